@@ -1,0 +1,1 @@
+"""Exact data-augmentation Gibbs steps for ordinary PyMC models."""

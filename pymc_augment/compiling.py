@@ -1,0 +1,77 @@
+"""How the numerical kernels are compiled and cached."""
+
+import contextlib
+import hashlib
+import sys
+from collections.abc import Callable
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar
+
+import numba
+import numpy as np
+from numba.core.caching import FunctionCache
+
+Array: TypeAlias = np.ndarray[Any, Any]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Never "nnan" or "ninf": infinite bounds and log densities are ordinary values here.
+_STRICT = frozenset({"contract"})
+_REORDERED = _STRICT | {"reassoc", "nsz"}
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python or another kernel calls. It releases the GIL."""
+    return _compile(function, _STRICT)
+
+
+def summing_kernel(function: Function) -> Function:
+    """Compile a kernel whose sums may be reordered, so that they vectorise.
+
+    Keep special functions out of these: reordering would spoil their range reductions.
+    """
+    return _compile(function, _REORDERED)
+
+
+def inlined(function: Function) -> Function:
+    """Compile a scalar helper that LLVM always inlines, so the calling loop can vectorise.
+
+    Python cannot call it, which halves its compile time.
+    """
+    return _jit(fastmath=set(_STRICT), forceinline=True, no_cpython_wrapper=True)(function)
+
+
+def internal(function: Function) -> Function:
+    """Compile a helper that only kernels call, and leave inlining to LLVM."""
+    return _jit(fastmath=set(_STRICT), no_cpython_wrapper=True)(function)
+
+
+_jit = partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+
+
+def _compile(function: Function, flags: frozenset[str]) -> Function:
+    dispatcher = _jit(fastmath=set(flags))(function)
+    # With no writable folder anywhere, each process compiles for itself.
+    with contextlib.suppress(RuntimeError):
+        dispatcher._cache = _Cache(function)
+    return dispatcher
+
+
+class _Cache(FunctionCache):
+    """Numba's disk cache, also keyed by the other modules whose code a kernel inlines."""
+
+    def _index_key(self, sig: Any, codegen: Any) -> Any:
+        return (*super()._index_key(sig, codegen), _digest(self._py_func.__module__))
+
+
+@cache
+def _digest(module_name: str) -> str:
+    """Hash the source of a module and of all the modules that it takes kernels from."""
+    module = sys.modules[module_name]
+    sources = {
+        value.py_func.__module__ for value in vars(module).values() if hasattr(value, "py_func")
+    }
+    digest = hashlib.sha256(Path(module.__file__ or __file__).read_bytes())
+    for source in sorted(sources - {module_name}):
+        digest.update(_digest(source).encode())
+    return digest.hexdigest()

@@ -1,0 +1,20 @@
+"""The package's one exception."""
+
+
+class UnsupportedModelError(ValueError):
+    """A model, or a variable in it, that a step cannot sample exactly.
+
+    The message names the variable, the cause and the remedy.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pymc_augment as pma
+    >>> with pm.Model():
+    ...     mu = pm.Normal("mu")
+    ...     y = pm.Normal("y", mu, observed=[0.3, 1.2])
+    ...     try:
+    ...         step = pma.auto_step()
+    ...     except pma.UnsupportedModelError:
+    ...         step = None  # PyMC's own choice
+    """

@@ -1,0 +1,1 @@
+"""One file per augmentation: from a predictor to a Gaussian pseudo-observation per row."""

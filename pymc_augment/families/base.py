@@ -1,0 +1,80 @@
+"""What the samplers need from a likelihood."""
+
+from abc import ABC, abstractmethod
+from typing import Self
+
+from pymc_augment.compiling import Array
+
+
+class Family(ABC):
+    """A likelihood bound to its observed rows, with one linear predictor ``eta`` a row.
+
+    All arrays are C-contiguous float64. No method keeps anything of the chain between calls.
+
+    Attributes
+    ----------
+    rows : int
+        How many rows it holds.
+    shape : ndarray
+        The parameters beside ``eta`` that a sampler may move, by writing into this array: the
+        cut-points, or the negative binomial's ``alpha``. Empty for most families.
+    unit_precision : bool
+        Every latent has precision one, so `augment` does not write ``precision``.
+    thresholded : bool
+        The outcome says which interval a latent ``eta + score / precision`` fell in.
+    corrected : bool
+        The augmentation is approximate, and a draw must be accepted by `correction`.
+    sweep_cost, likelihood_cost : float
+        Rough work a row of `augment` and of `log_likelihood`, in nanoseconds. Tuning counts
+        with these, so that it never reads a clock.
+    """
+
+    rows: int
+    shape: Array
+    unit_precision: bool = False
+    thresholded: bool = False
+    corrected: bool = False
+    sweep_cost: float
+    likelihood_cost: float
+
+    @abstractmethod
+    def augment(self, eta: Array, stream: Array, precision: Array, score: Array) -> None:
+        """Draw every latent afresh given ``eta``, and write the Gaussian that they imply.
+
+        Given the latents, the log likelihood of a row at ``eta + d`` is, up to a constant,
+        ``score * d - precision * d**2 / 2``. With pseudo-observation ``z``, the score is
+        ``precision * (z - eta)``. A row that carries no information gets two zeros.
+        """
+
+    @abstractmethod
+    def log_likelihood(self, eta: Array, shape: Array, out: Array) -> None:
+        """Write each row's log likelihood, for several candidates at once.
+
+        ``eta`` and ``out`` are candidates x rows, and ``shape`` is candidates x parameters.
+        Terms free of both ``eta`` and ``shape`` are left to `log_constant`. An impossible
+        candidate gives ``-inf``, never NaN.
+        """
+
+    @abstractmethod
+    def outcomes(self) -> Array:
+        """Return a rows x columns table; equal rows have equal likelihoods at equal ``eta``."""
+
+    @abstractmethod
+    def take(self, rows: Array | slice) -> Self:
+        """Return the same likelihood on some of its rows, sharing `shape` with this one."""
+
+    @abstractmethod
+    def open_sides(self) -> tuple[Array, Array]:
+        """Say by row whether the likelihood stays above zero as ``eta`` falls, and as it rises."""
+
+    def log_constant(self) -> float:
+        """Return the sum over rows of what `log_likelihood` leaves out."""
+        return 0.0
+
+    def correction(self, eta: Array) -> float:
+        """Return the log of the true over the approximate density of the last latents drawn.
+
+        Its change from the predictor that `augment` saw to a new one is the log of the
+        Metropolis ratio. A corrected family keeps its latents from `augment` for this.
+        """
+        return 0.0

@@ -1,0 +1,1 @@
+"""The conditional Gaussian draw, dense and grouped. Nothing here knows a family."""

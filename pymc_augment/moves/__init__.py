@@ -1,0 +1,1 @@
+"""Markov moves on plain arrays, and the schedule that mixes them."""

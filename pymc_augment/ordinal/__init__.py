@@ -1,0 +1,1 @@
+"""Proportional and non-proportional odds, and the jumps between them."""

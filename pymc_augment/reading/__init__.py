@@ -1,0 +1,1 @@
+"""From a PyMC graph to a description in plain arrays."""

@@ -1,0 +1,111 @@
+"""Evaluate PyTensor graphs with NumPy, because compiling one costs more than a small run."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import reduce
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.random.type import RandomType
+
+# Scalar operations that name no NumPy function; PyTensor would loop over them in Python.
+_UFUNCS: dict[str, Callable[..., Any]] = {
+    "Cast": lambda x: x,
+    "Identity": lambda x: x,
+    "Second": lambda x, y: np.broadcast_arrays(x, y)[1],
+    "Clip": np.clip,
+    "Softplus": lambda x: np.logaddexp(0.0, x),
+    "Log1mexp": lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
+    "Add": lambda *terms: reduce(np.add, terms),
+    "Mul": lambda *factors: reduce(np.multiply, factors),
+}
+
+
+def kind(node: Apply) -> str:
+    """Name a node's operation, looking inside elementwise and batched wrappers."""
+    op = node.op
+    return type(getattr(op, "scalar_op" if isinstance(op, Elemwise) else "core_op", op)).__name__
+
+
+def leaf_value(variable: Variable) -> Any:
+    """Return the data of a constant or a shared variable, without copying it."""
+    if isinstance(variable.type, RandomType):
+        return np.random.default_rng(0)  # Starting values drawn from a prior must repeat.
+    if isinstance(variable, Constant):
+        return variable.data
+    if isinstance(variable, SharedVariable):
+        return variable.container.storage[0]
+    raise KeyError(f"no value for {variable}")
+
+
+def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
+    """Apply one node to values. The results may be views of the inputs."""
+    op = node.op
+    if isinstance(op, DimShuffle):
+        kept = (
+            np.asarray(inputs[0])
+            .transpose(op.transposition)
+            .squeeze(tuple(range(len(op.shuffle), op.input_ndim)))
+        )
+        return [np.expand_dims(kept, tuple(op.augment))]
+    if isinstance(op, Elemwise) and (function := _ufunc(node)) is not None:
+        dtype = node.outputs[0].dtype
+        if dtype.startswith("float"):
+            # NumPy would take the root of an int8 in half precision.
+            inputs = [np.asarray(value, dtype) for value in inputs]
+        with np.errstate(all="ignore"):
+            return [np.asarray(function(*inputs), dtype)]
+    if isinstance(op, OpFromGraph):
+        return evaluate(op.inner_outputs, dict(zip(op.inner_inputs, inputs, strict=True)))
+    storage: list[list[Any]] = [[None] for _ in node.outputs]
+    with np.errstate(all="ignore"):
+        try:
+            op.perform(node, list(inputs), storage)
+        except NotImplementedError:
+            # Only compiled code knows this operation.
+            stand_ins = [variable.type() for variable in node.inputs]
+            values = dict(zip(stand_ins, inputs, strict=True))
+            return [out.eval(values) for out in op.make_node(*stand_ins).outputs]
+    return [cell[0] for cell in storage]
+
+
+def _ufunc(node: Apply) -> Callable[..., Any] | None:
+    if (function := _UFUNCS.get(kind(node))) is not None:
+        return function
+    spec = getattr(node.op.scalar_op, "nfunc_spec", None)
+    if spec is None or spec[1] != len(node.inputs) or spec[2] != 1:
+        return None
+    module, _, name = spec[0].rpartition(".")
+    return getattr(import_module(module or "numpy"), name)
+
+
+def evaluate(outputs: Sequence[Variable], givens: Mapping[Variable, Any]) -> list[Any]:
+    """Return the values of ``outputs``, freeing each intermediate as soon as it is spent."""
+    nodes = list(toposort(outputs, blockers=list(givens)))
+    uses = Counter(variable for node in nodes for variable in node.inputs)
+    uses.update(outputs)
+    values = dict(givens)
+    for node in nodes:
+        inputs = [values[v] if v in values else leaf_value(v) for v in node.inputs]
+        for output, value in zip(node.outputs, perform(node, inputs), strict=True):
+            values.setdefault(output, value)
+        for variable in node.inputs:
+            uses[variable] -= 1
+            if not uses[variable]:
+                values.pop(variable, None)
+    return [values[v] if v in values else leaf_value(v) for v in outputs]
+
+
+def shared_inputs(outputs: Iterable[Variable]) -> list[SharedVariable]:
+    """Return the data containers, such as ``pm.Data``, that some graphs read."""
+    return [
+        variable
+        for variable in ancestors(outputs)
+        if isinstance(variable, SharedVariable) and not isinstance(variable.type, RandomType)
+    ]

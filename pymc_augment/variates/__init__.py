@@ -1,0 +1,1 @@
+"""Random variates and special functions, written so that LLVM vectorises them."""
