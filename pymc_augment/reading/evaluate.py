@@ -48,11 +48,8 @@ def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
     """Apply one node to values. The results may be views of the inputs."""
     op = node.op
     if isinstance(op, DimShuffle):
-        kept = (
-            np.asarray(inputs[0])
-            .transpose(op.transposition)
-            .squeeze(tuple(range(len(op.shuffle), op.input_ndim)))
-        )
+        moved = np.asarray(inputs[0]).transpose((*op.shuffle, *op.drop))
+        kept = moved.reshape(moved.shape[: len(op.shuffle)])
         return [np.expand_dims(kept, tuple(op.augment))]
     if isinstance(op, Elemwise) and (function := _ufunc(node)) is not None:
         dtype = node.outputs[0].dtype
