@@ -1,0 +1,78 @@
+"""What all likelihoods share whose outcome says which interval a latent variable fell in."""
+
+import copy
+from typing import Self
+
+import numpy as np
+
+from pymc_augment.compiling import Array
+from pymc_augment.families.base import Family
+
+
+class _Thresholded(Family):
+    """A latent ``z = eta + error``, seen only through the code ``y`` of its interval."""
+
+    thresholded = True
+    y: Array
+
+    def outcomes(self) -> Array:
+        return self.y[:, None]
+
+    def take(self, rows: Array | slice) -> Self:
+        part = copy.copy(self)
+        part.y = np.ascontiguousarray(self.y[rows])
+        part.rows = part.y.size
+        return part
+
+    def open_sides(self) -> tuple[Array, Array]:
+        return self.y == 0, self.y == max(self.shape.size, 1)
+
+
+class Binary(_Thresholded):
+    """Two outcomes: ``y`` is 1 when the latent is above zero, and otherwise 0.
+
+    Parameters
+    ----------
+    y : ndarray
+        The outcomes, kept as int8.
+    """
+
+    def __init__(self, y: Array) -> None:
+        self.y = _codes(y, 2, np.int8)
+        self.rows = self.y.size
+        self.shape = np.empty(0)
+
+
+class Ordered(_Thresholded):
+    """Ordered levels: ``y`` is ``k`` when ``cutpoints[k - 1] < z <= cutpoints[k]``.
+
+    Parameters
+    ----------
+    y : ndarray
+        The levels, counted from 0 and kept as int16.
+    cutpoints : ndarray
+        One fewer than there are levels. `shape` starts as a copy of them.
+    """
+
+    def __init__(self, y: Array, cutpoints: Array) -> None:
+        self.shape = np.array(cutpoints, dtype=np.float64)
+        if self.shape.ndim != 1 or not 0 < self.shape.size < np.iinfo(np.int16).max:
+            raise ValueError(
+                f"cutpoints has shape {self.shape.shape}. Pass a vector of 1 to 32,766 values."
+            )
+        self.y = _codes(y, self.shape.size + 1, np.int16)
+        self.rows = self.y.size
+
+
+def _codes(y: Array, levels: int, dtype: type) -> Array:
+    """Return a compact copy of the outcomes, checked because kernels index by them."""
+    y = np.ravel(y)
+    with np.errstate(invalid="ignore"):
+        codes: Array = y.astype(dtype)
+    wrong = (codes != y) | (codes < 0) | (codes >= levels)
+    if wrong.any():
+        row = wrong.argmax()
+        raise ValueError(
+            f"y is {y[row]} in row {row}. Code the outcomes as whole numbers, 0 to {levels - 1}."
+        )
+    return codes
