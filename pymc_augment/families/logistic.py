@@ -1,0 +1,116 @@
+"""Binary and ordered logit by Kolmogorov-Smirnov mixing (Holmes and Held, 2006)."""
+
+import numpy as np
+
+from pymc_augment.compiling import Array, kernel
+from pymc_augment.families.threshold import Binary, Ordered
+from pymc_augment.variates.elementary import exp, log1p, select, softplus
+from pymc_augment.variates.kolmogorov import logistic_above, logistic_between, mix_residuals
+from pymc_augment.variates.stream import reserve, uniform_at
+
+
+class BinaryLogistic(Binary):
+    """``y`` is 1 when ``eta`` plus a logistic error is above zero.
+
+    Examples
+    --------
+    >>> family, out = BinaryLogistic(np.array([0, 1])), np.empty((1, 2))
+    >>> family.log_likelihood(np.zeros((1, 2)), family.shape[None], out)
+    >>> np.exp(out).round(3).tolist()
+    [[0.5, 0.5]]
+    """
+
+    sweep_cost = 13.0
+    likelihood_cost = 1.5
+
+    def augment(self, eta: Array, stream: Array, precision: Array, score: Array) -> None:
+        _binary_residuals(self.y, eta, stream, score)
+        mix_residuals(stream, precision, score)
+
+    def log_likelihood(self, eta: Array, shape: Array, out: Array) -> None:
+        bernoulli_log_likelihood(self.y, eta, out)
+
+
+class OrderedLogistic(Ordered):
+    """``y`` counts the cut-points below ``eta`` plus a logistic error.
+
+    Examples
+    --------
+    >>> family, out = OrderedLogistic(np.arange(3), np.log([1 / 3, 3])), np.empty((1, 3))
+    >>> family.log_likelihood(np.zeros((1, 3)), family.shape[None], out)
+    >>> np.exp(out).round(3).tolist()
+    [[0.25, 0.5, 0.25]]
+    """
+
+    sweep_cost = 16.0
+    likelihood_cost = 3.5
+
+    def augment(self, eta: Array, stream: Array, precision: Array, score: Array) -> None:
+        _ordered_residuals(self.y, self.shape, eta, stream, precision, score)
+        mix_residuals(stream, precision, score)
+
+    def log_likelihood(self, eta: Array, shape: Array, out: Array) -> None:
+        _ordered_log_likelihood(self.y, eta, shape, out)
+
+
+@kernel
+def _binary_residuals(y: Array, eta: Array, stream: Array, out: Array) -> None:
+    origin = reserve(stream, y.size)
+    for row in range(y.size):
+        sign = select(y[row] > 0, 1.0, -1.0)
+        out[row] = sign * logistic_above(-sign * eta[row], uniform_at(origin, row))
+
+
+@kernel
+def bernoulli_log_likelihood(y: Array, eta: Array, out: Array) -> None:
+    """Write the log likelihood of int8 outcomes at candidates x rows log odds."""
+    for candidate in range(eta.shape[0]):
+        for row in range(y.size):
+            log_odds = eta[candidate, row]
+            loss = softplus(select(y[row] > 0, -log_odds, log_odds))
+            out[candidate, row] = select(loss >= 0.0, -loss, -np.inf)
+
+
+@kernel
+def _ordered_residuals(
+    y: Array, cutpoints: Array, eta: Array, stream: Array, spare: Array, out: Array
+) -> None:
+    edges = np.empty(cutpoints.size + 2)
+    edges[0], edges[-1] = -np.inf, np.inf
+    for cut in range(cutpoints.size):
+        edges[cut + 1] = cutpoints[cut]
+    # Looked up apart from the arithmetic, which would otherwise not vectorise.
+    for row in range(y.size):
+        level = np.uint16(y[row])
+        out[row], spare[row] = edges[level], edges[level + 1]
+    origin = reserve(stream, y.size)
+    for row in range(y.size):
+        lower, upper = out[row] - eta[row], spare[row] - eta[row]
+        out[row] = logistic_between(lower, upper, uniform_at(origin, row))
+
+
+@kernel
+def _ordered_log_likelihood(y: Array, eta: Array, cutpoints: Array, out: Array) -> None:
+    """Use ``F(b) - F(a) = F(b) F(-a) (1 - exp(a - b))``, whose last factor is free of ``eta``."""
+    cuts = cutpoints.shape[1]
+    edges, log_width = np.empty(cuts + 2), np.empty(cuts + 1)
+    edges[0], edges[-1] = -np.inf, np.inf
+    lowers, uppers = np.empty(y.size), np.empty(y.size)
+    for candidate in range(eta.shape[0]):
+        ordered = True
+        for cut in range(cuts):
+            edges[cut + 1] = cutpoints[candidate, cut]
+            ordered &= edges[cut + 1] >= edges[cut]
+        for level in range(cuts + 1):
+            width = np.log(-np.expm1(edges[level] - edges[level + 1]))
+            log_width[level] = select(ordered, width, -np.inf)
+        for row in range(y.size):
+            level = np.uint16(y[row])
+            lowers[row], uppers[row] = edges[level], edges[level + 1]
+            out[candidate, row] = log_width[level]
+        for row in range(y.size):
+            below, above = lowers[row] - eta[candidate, row], eta[candidate, row] - uppers[row]
+            first, second = exp(-abs(below)), exp(-abs(above))
+            loss = select(below > 0.0, below, 0.0) + select(above > 0.0, above, 0.0)
+            value = out[candidate, row] - loss - log1p(first + second + first * second)
+            out[candidate, row] = select(value <= 0.0, value, -np.inf)
