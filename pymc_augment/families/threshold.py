@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from pymc_augment.compiling import Array
+from pymc_augment.compiling import Array, internal
 from pymc_augment.families.base import Family
 
 
@@ -76,3 +76,27 @@ def _codes(y: Array, levels: int, dtype: type) -> Array:
             f"y is {y[row]} in row {row}. Code the outcomes as whole numbers, 0 to {levels - 1}."
         )
     return codes
+
+
+@internal
+def fill_bounds(y: Array, cutpoints: Array, lower: Array, upper: Array) -> bool:
+    """Write each row's two cut-points, and say whether all the cut-points are in order.
+
+    Looking them up in a loop of its own lets the loops that follow vectorise.
+    """
+    edges = np.empty(cutpoints.size + 2)
+    edges[0] = -np.inf
+    edges[cutpoints.size + 1] = np.inf
+    in_order = True
+    for index in range(cutpoints.size):
+        edges[index + 1] = cutpoints[index]
+        in_order &= cutpoints[index] >= edges[index]
+    for row in range(y.size):
+        lower[row] = edges[np.uint16(y[row])]
+        upper[row] = edges[np.uint16(y[row] + 1)]
+    return in_order
+
+
+def unordered_error(cutpoints: Array) -> ValueError:
+    """Return the error for latents that are asked for between unordered cut-points."""
+    return ValueError(f"The cut-points {cutpoints} are not in order. Start from increasing ones.")
