@@ -1,0 +1,145 @@
+"""The t link: each latent is a truncated t, written as a normal with a gamma precision.
+
+The augmentation is that of Albert and Chib (1993). The latent is drawn with its precision
+integrated out, and then the precision given the latent.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from pymc_augment.compiling import Array, kernel
+from pymc_augment.families.threshold import Binary, Ordered, fill_bounds, unordered_error
+from pymc_augment.variates.elementary import select
+from pymc_augment.variates.student import fill_precision, fill_student_below, fill_student_between
+from pymc_augment.variates.student_cdf import expand, load, log_cdf, log_mass
+
+# Families of one ``nu`` share an expansion, and one that only augments never pays for it.
+_expansion = lru_cache(maxsize=16)(expand)
+
+
+class BinaryStudent(Binary):
+    """Binary outcomes with ``P(y = 1) = T(eta)``, where ``T`` is Student's distribution function.
+
+    Parameters
+    ----------
+    y : ndarray
+        The outcomes, 0 or 1.
+    nu : float
+        The degrees of freedom: any positive number.
+
+    Examples
+    --------
+    >>> family, out = BinaryStudent(np.array([0, 1]), nu=1), np.empty((1, 2))
+    >>> family.log_likelihood(np.ones((1, 2)), family.shape[None], out)
+    >>> np.exp(out).round(3)
+    array([[0.25, 0.75]])
+    """
+
+    sweep_cost = 13.0
+    likelihood_cost = 4.0
+
+    def __init__(self, y: Array, nu: float) -> None:
+        super().__init__(y)
+        self.nu = _checked(nu)
+
+    def augment(self, eta: Array, stream: Array, precision: Array, score: Array) -> None:
+        _augment_binary(self.y, self.nu, eta, stream, precision, score)
+
+    def log_likelihood(self, eta: Array, shape: Array, out: Array) -> None:
+        _binary_log_likelihood(self.y, _expansion(self.nu), eta, out)
+
+
+class OrderedStudent(Ordered):
+    """Ordered outcomes with ``P(y <= k) = T(cutpoints[k] - eta)``, for Student's ``T``.
+
+    Parameters
+    ----------
+    y : ndarray
+        The levels, counted from 0.
+    cutpoints : ndarray
+        One fewer than there are levels.
+    nu : float
+        The degrees of freedom: any positive number.
+
+    Examples
+    --------
+    >>> family, out = OrderedStudent(np.arange(3), np.array([-1.0, 1.0]), nu=1), np.empty((1, 3))
+    >>> family.log_likelihood(np.zeros((1, 3)), family.shape[None], out)
+    >>> np.exp(out).round(3)
+    array([[0.25, 0.5 , 0.25]])
+    """
+
+    sweep_cost = 17.0
+    likelihood_cost = 8.0
+
+    def __init__(self, y: Array, cutpoints: Array, nu: float) -> None:
+        super().__init__(y, cutpoints)
+        self.nu = _checked(nu)
+
+    def augment(self, eta: Array, stream: Array, precision: Array, score: Array) -> None:
+        if not _augment_ordered(self.y, self.shape, self.nu, eta, stream, precision, score):
+            raise unordered_error(self.shape)
+
+    def log_likelihood(self, eta: Array, shape: Array, out: Array) -> None:
+        _ordered_log_likelihood(self.y, shape, _expansion(self.nu), eta, out)
+
+
+def _checked(nu: float) -> float:
+    if not nu > 0:
+        raise ValueError(f"nu is {nu}. The t link needs positive degrees of freedom.")
+    # Beyond these limits nothing changes in double precision, but the arithmetic would overflow.
+    return min(max(float(nu), 1e-50), 1e50)
+
+
+@kernel
+def _augment_binary(
+    y: Array, nu: float, eta: Array, stream: Array, precision: Array, score: Array
+) -> None:
+    # With sign = 2 y - 1, the outcome says that -sign * error is below sign * eta.
+    upper = np.empty(y.size)
+    for row in range(y.size):
+        upper[row] = select(y[row] > 0, eta[row], -eta[row])
+    fill_student_below(stream, nu, upper, score)
+    fill_precision(stream, nu, score, precision)
+    for row in range(y.size):
+        score[row] *= select(y[row] > 0, -precision[row], precision[row])
+
+
+@kernel
+def _binary_log_likelihood(y: Array, constants: Array, eta: Array, out: Array) -> None:
+    expansion = load(constants)
+    for candidate in range(eta.shape[0]):
+        for row in range(y.size):
+            sign = select(y[row] > 0, 1.0, -1.0)
+            out[candidate, row] = log_cdf(sign * eta[candidate, row], expansion)
+
+
+@kernel
+def _augment_ordered(
+    y: Array, cutpoints: Array, nu: float, eta: Array, stream: Array, precision: Array, score: Array
+) -> bool:
+    lower, upper = np.empty(y.size), np.empty(y.size)
+    in_order = fill_bounds(y, cutpoints, lower, upper)
+    for row in range(y.size):
+        lower[row] -= eta[row]
+        upper[row] -= eta[row]
+    fill_student_between(stream, nu, lower, upper, score)
+    fill_precision(stream, nu, score, precision)
+    for row in range(y.size):
+        score[row] *= precision[row]
+    return in_order
+
+
+@kernel
+def _ordered_log_likelihood(
+    y: Array, cutpoints: Array, constants: Array, eta: Array, out: Array
+) -> None:
+    expansion = load(constants)
+    lower, upper = np.empty(y.size), np.empty(y.size)
+    for candidate in range(eta.shape[0]):
+        in_order = fill_bounds(y, cutpoints[candidate], lower, upper)
+        for row in range(y.size):
+            centre, width = eta[candidate, row], upper[row] - lower[row]
+            value = log_mass(lower[row] - centre, upper[row] - centre, width, expansion)
+            out[candidate, row] = select(in_order, value, -np.inf)
