@@ -1,0 +1,181 @@
+"""Poisson counts with a log link, by auxiliary mixtures."""
+
+from abc import abstractmethod
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.special import gammaln
+
+from pymc_augment.compiling import Array
+from pymc_augment.families import arrivals
+from pymc_augment.families.base import Family
+from pymc_augment.families.mixtures import gamma_mixtures, last_gap_mixture, published_mixture
+
+# The interarrival scheme keeps a latent for every event, so a step refuses a larger total count.
+MAX_INTERARRIVAL_COUNT = 1_000_000
+
+_NO_STREAM = np.zeros(1, dtype=np.uint64)
+_NO_ROWS = np.empty(0)
+
+
+class _Latents(NamedTuple):
+    """The latent times and their mixtures, in the order that `arrivals.weigh` takes them."""
+
+    log_times: Array
+    rows: Array
+    mixtures: Array
+    blocks: Array
+    table: Array
+    work: Array
+
+
+def _arrange(rows: Array, mixtures: Array, shapes: Array, tables: list[Array]) -> _Latents:
+    """Lay out latents, given the row and the (ascending) mixture number of each."""
+    most_normals = max(tier.shape[1] for tier in tables)
+    table = np.zeros((shapes.size, 1 + 3 * most_normals))
+    table[:, 0] = shapes
+    blocks, first = [], 0
+    for tier in tables:
+        count, normals, _ = tier.shape
+        table[first : first + count, 1 : 1 + 3 * normals] = tier.reshape(count, -1)
+        begin, end = np.searchsorted(mixtures, [first, first + count])
+        for start in range(begin, end, arrivals.BLOCK):
+            blocks.append((start, min(arrivals.BLOCK, end - start), normals))
+        first += count
+    return _Latents(
+        log_times=np.zeros(rows.size),
+        rows=rows.astype(np.uint32),
+        mixtures=mixtures.astype(np.uint32),
+        blocks=np.array(blocks, dtype=np.int64).reshape(-1, 3),
+        table=table,
+        work=np.empty((most_normals + 5, arrivals.BLOCK)),
+    )
+
+
+class _Poisson(Family):
+    """What the two schemes share: all but the latent times.
+
+    Attributes
+    ----------
+    base_correction : float
+        `correction` at the predictor that `augment` last saw.
+    """
+
+    corrected = True
+    likelihood_cost = 1.0
+
+    def __init__(self, counts: Array) -> None:
+        self.counts = np.array(counts, dtype=np.float64)
+        whole = np.isfinite(self.counts) & (self.counts == np.floor(np.abs(self.counts)))
+        if self.counts.ndim != 1 or not whole.all():
+            raise ValueError("counts must be a vector of non-negative whole numbers.")
+        self.rows = self.counts.size
+        self.shape = np.empty(0)
+        self.base_correction = 0.0
+        self._log_counts = np.log(np.maximum(self.counts, 1.0))
+
+    @cached_property
+    def _latents(self) -> _Latents:
+        # Built on first use: a family taken only for its likelihood never needs them.
+        return self._arrange_latents()
+
+    @abstractmethod
+    def _arrange_latents(self) -> _Latents: ...
+
+    @abstractmethod
+    def _draw_times(self, eta: Array, stream: Array) -> None: ...
+
+    def augment(self, eta: Array, stream: Array, precision: Array, score: Array) -> None:
+        self._draw_times(eta, stream)
+        self.base_correction = arrivals.weigh(eta, *self._latents, stream, precision, score)
+
+    def correction(self, eta: Array) -> float:
+        return arrivals.weigh(eta, *self._latents, _NO_STREAM, _NO_ROWS, _NO_ROWS)
+
+    def log_likelihood(self, eta: Array, shape: Array, out: Array) -> None:
+        arrivals.log_likelihood(eta, self.counts, self._log_counts, out)
+
+    def log_constant(self) -> float:
+        small, large = self.counts[self.counts < 100], self.counts[self.counts >= 100]
+        direct = small * np.log(np.maximum(small, 1.0)) - small - gammaln(small + 1)
+        # Those three terms cancel for a large count; Stirling's series gives what is left.
+        series = -0.5 * np.log(2 * np.pi * large) - (1 - 1 / (30 * large**2)) / (12 * large)
+        return float(direct.sum() + series.sum())
+
+    def outcomes(self) -> Array:
+        return self.counts[:, None]
+
+    def take(self, rows: Array | slice) -> Self:
+        part = type(self)(self.counts[rows])
+        part.shape = self.shape
+        return part
+
+    def open_sides(self) -> tuple[Array, Array]:
+        return self.counts == 0, np.zeros(self.rows, dtype=bool)
+
+
+class PoissonLog(_Poisson):
+    """Counts with mean ``exp(eta)``, augmented by at most two latent times a row.
+
+    The scheme of Frühwirth-Schnatter, Frühwirth, Held and Rue (2009): the time of a row's last
+    event, and the gap from there to the next.
+
+    Examples
+    --------
+    >>> family = PoissonLog(np.array([0, 3, 2_000_000]))
+    >>> eta, precision, score = np.array([0.0, 1.0, 14.5]), np.empty(3), np.empty(3)
+    >>> family.augment(eta, np.zeros(1, dtype=np.uint64), precision, score)
+    >>> family.correction(eta) == family.base_correction
+    True
+    """
+
+    def __init__(self, counts: Array) -> None:
+        super().__init__(counts)
+        self.sweep_cost = 29.0 + 22.0 * np.count_nonzero(self.counts) / max(self.rows, 1)
+
+    def _arrange_latents(self) -> _Latents:
+        by_count = np.argsort(self.counts, kind="stable")
+        with_events = by_count[self.counts[by_count] > 0]
+        shapes, mixtures = np.unique(self.counts[with_events], return_inverse=True)
+        return _arrange(
+            rows=np.concatenate([np.arange(self.rows), with_events]),
+            mixtures=np.concatenate([np.zeros(self.rows, dtype=int), 1 + mixtures]),
+            shapes=np.concatenate([[1.0], shapes]),
+            tables=[last_gap_mixture(), *gamma_mixtures(shapes)],
+        )
+
+    def _draw_times(self, eta: Array, stream: Array) -> None:
+        latents = self._latents
+        arrivals.draw_last_arrivals(
+            eta, self.counts, self._log_counts, latents.rows, stream, latents.log_times
+        )
+
+
+class InterarrivalPoisson(_Poisson):
+    """Counts with mean ``exp(eta)``, augmented by every gap between a row's events.
+
+    The scheme of Frühwirth-Schnatter and Wagner (2006). Its time and memory grow with the total
+    count, which should not pass `MAX_INTERARRIVAL_COUNT`.
+
+    Examples
+    --------
+    >>> family = InterarrivalPoisson(np.array([0, 3]))
+    >>> precision, score = np.empty(2), np.empty(2)
+    >>> family.augment(np.zeros(2), np.zeros(1, dtype=np.uint64), precision, score)
+    >>> bool((precision > 0).all())
+    True
+    """
+
+    def __init__(self, counts: Array) -> None:
+        super().__init__(counts)
+        self.sweep_cost = 23.0 + 12.0 * float(self.counts.sum()) / max(self.rows, 1)
+
+    def _arrange_latents(self) -> _Latents:
+        rows = np.repeat(np.arange(self.rows), self.counts.astype(np.int64) + 1)
+        return _arrange(rows, np.zeros_like(rows), np.ones(1), [published_mixture()])
+
+    def _draw_times(self, eta: Array, stream: Array) -> None:
+        arrivals.draw_all_gaps(
+            eta, self.counts, stream, self._latents.log_times, np.empty(self.rows)
+        )
