@@ -59,7 +59,7 @@ def draw_last_arrivals(
 
 @kernel
 def draw_all_gaps(eta: Array, counts: Array, stream: Array, log_times: Array, ends: Array) -> None:
-    """Draw the ``count + 1`` gaps between each row's events, row after row; ``ends`` is work space."""
+    """Draw the ``count + 1`` gaps between events, row after row; ``ends`` is work space."""
     origin = reserve(stream, log_times.size + eta.size)
     for latent in range(log_times.size):
         log_times[latent] = -log_positive(uniform_at(origin, latent))
@@ -78,7 +78,7 @@ def draw_all_gaps(eta: Array, counts: Array, stream: Array, log_times: Array, en
         log_times[latent] = log_positive(log_times[latent])
     for row in range(eta.size):
         ends[row] = _log_last_gap(eta[row], ends[row], uniform_at(origin, log_times.size + row))
-    last = -1
+    last = np.int64(-1)
     for row in range(eta.size):
         last += np.int64(counts[row]) + 1
         log_times[last] = ends[row]

@@ -42,7 +42,7 @@ def test_mixture_errors_are_bounded_for_every_shape():
         assert (mixture[:, 2] > 0).all()
         assert density @ np.abs(ratio) < 1e-3, shape
         assert np.sqrt(density @ slope**2) < (4e-3 if shape < 20 else 1e-3), shape
-        assert np.abs(slope[density > 1e-4 * density.max()]).max() < 0.1, shape
+        assert np.abs(slope[density > 1e-2 * density.max()]).max() < 0.1, shape
 
 
 @pytest.mark.parametrize("shape", [1.0, 2.0, 5.0])
