@@ -32,8 +32,8 @@ class BinaryProbit(Binary):
     """
 
     unit_precision = True
-    sweep_cost = 4.0
-    likelihood_cost = 2.0
+    sweep_cost = 3.7
+    likelihood_cost = 2.2
 
     def augment(self, eta: Array, stream: Array, precision: Array, score: Array) -> None:
         _augment_binary(self.y, eta, stream, score)
@@ -55,7 +55,7 @@ class OrderedProbit(Ordered):
 
     unit_precision = True
     sweep_cost = 6.0
-    likelihood_cost = 4.0
+    likelihood_cost = 4.5
 
     def augment(self, eta: Array, stream: Array, precision: Array, score: Array) -> None:
         if not _augment_ordered(self.y, self.shape, eta, stream, score):

@@ -36,12 +36,12 @@ class BinaryStudent(Binary):
     array([[0.25, 0.75]])
     """
 
-    sweep_cost = 13.0
-    likelihood_cost = 4.0
+    likelihood_cost = 3.7
 
     def __init__(self, y: Array, nu: float) -> None:
         super().__init__(y)
         self.nu = _checked(nu)
+        self.sweep_cost = 11.5 + _retry_cost(self.nu)
 
     def augment(self, eta: Array, stream: Array, precision: Array, score: Array) -> None:
         _augment_binary(self.y, self.nu, eta, stream, precision, score)
@@ -70,12 +70,12 @@ class OrderedStudent(Ordered):
     array([[0.25, 0.5 , 0.25]])
     """
 
-    sweep_cost = 17.0
     likelihood_cost = 8.0
 
     def __init__(self, y: Array, cutpoints: Array, nu: float) -> None:
         super().__init__(y, cutpoints)
         self.nu = _checked(nu)
+        self.sweep_cost = 14.5 + _retry_cost(self.nu)
 
     def augment(self, eta: Array, stream: Array, precision: Array, score: Array) -> None:
         if not _augment_ordered(self.y, self.shape, self.nu, eta, stream, precision, score):
@@ -90,6 +90,11 @@ def _checked(nu: float) -> float:
         raise ValueError(f"nu is {nu}. The t link needs positive degrees of freedom.")
     # Beyond these limits nothing changes in double precision, but the arithmetic would overflow.
     return min(max(float(nu), 1e-50), 1e50)
+
+
+def _retry_cost(nu: float) -> float:
+    """Return the nanoseconds a row that rejected proposals add. Heavy tails have more of them."""
+    return 70.0 / (1.0 + 4.0 * nu * nu)
 
 
 @kernel
