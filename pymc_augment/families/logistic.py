@@ -20,7 +20,7 @@ class BinaryLogistic(Binary):
     [[0.5, 0.5]]
     """
 
-    sweep_cost = 13.0
+    sweep_cost = 10.0
     likelihood_cost = 1.5
 
     def augment(self, eta: Array, stream: Array, precision: Array, score: Array) -> None:
@@ -42,7 +42,7 @@ class OrderedLogistic(Ordered):
     [[0.25, 0.5, 0.25]]
     """
 
-    sweep_cost = 16.0
+    sweep_cost = 12.0
     likelihood_cost = 3.5
 
     def augment(self, eta: Array, stream: Array, precision: Array, score: Array) -> None:
@@ -105,9 +105,9 @@ def _ordered_log_likelihood(y: Array, eta: Array, cutpoints: Array, out: Array) 
             width = np.log(-np.expm1(edges[level] - edges[level + 1]))
             log_width[level] = select(ordered, width, -np.inf)
         for row in range(y.size):
-            level = np.uint16(y[row])
-            lowers[row], uppers[row] = edges[level], edges[level + 1]
-            out[candidate, row] = log_width[level]
+            code = np.uint16(y[row])
+            lowers[row], uppers[row] = edges[code], edges[code + 1]
+            out[candidate, row] = log_width[code]
         for row in range(y.size):
             below, above = lowers[row] - eta[candidate, row], eta[candidate, row] - uppers[row]
             first, second = exp(-abs(below)), exp(-abs(above))

@@ -53,7 +53,7 @@ class BinomialLogit(Family):
         self._bernoulli = bool((self.trials == 1).all())
         if self._bernoulli:
             self.successes = self.successes.astype(np.int8)
-        self.sweep_cost = 10.0 if self._bernoulli else 45.0
+        self.sweep_cost = 8.0 if self._bernoulli else 25.0
         self.likelihood_cost = 1.5
 
     def augment(self, eta: Array, stream: Array, precision: Array, score: Array) -> None:
@@ -105,8 +105,8 @@ class NegativeBinomialLog(Family):
     0.125
     """
 
-    sweep_cost = 50.0
-    likelihood_cost = 2.5
+    sweep_cost = 27.0
+    likelihood_cost = 2.0
 
     def __init__(self, counts: Array, alpha: Array) -> None:
         self.shape = np.ascontiguousarray(alpha, dtype=np.float64)

@@ -1,4 +1,4 @@
-"""Pólya-Gamma variates of large shape, by rejection, at a cost that falls as the shape grows.
+"""Pólya-Gamma variates of large shape, by rejection, at a cost free of the shape.
 
 Write a PG(b, 2z) variate as ``b / (4 r)``, and let ``r0 = z coth(z)``. The proposal for ``1 / r``
 is the inverse Gaussian of mean ``1 / r0`` and concentration ``b r0``, made from a normal ``w``.
@@ -7,12 +7,12 @@ by a share ``V(r)``. The saddle-point density, over the proposal's, is a constan
 
     sqrt(1 + V(r)) * exp(-w**2 * integral(t * V(r + t * (r0 - r)), t from 0 to 1)).
 
-``V`` is convex, which brackets the integral, and the true density is within known factors of the
-saddle-point one. These squeezes decide all but about ``0.2 / b`` of the attempts. The others are
-decided by the true density, found by inverting the Laplace transform.
+The fourth derivative of ``V`` is positive, so the integral lies between its Gauss and Lobatto
+rules. The log of the true density exceeds the saddle-point one by ``-C(r) / b``, plus between 0 and
+``0.015 / b**2``. These squeezes decide all but a few attempts in a thousand. The others are decided
+by the true density, found by inverting the Laplace transform.
 """
 
-import cmath
 import math
 
 import numpy as np
@@ -26,20 +26,28 @@ from pymc_augment.variates.inverse_gaussian import (
     settle,
 )
 from pymc_augment.variates.normal import ndtri_inside
-from pymc_augment.variates.polya_gamma_small import LARGE_SHAPE
+from pymc_augment.variates.polya_gamma_small import is_large
 from pymc_augment.variates.stream import reserve, uniform_at
 
-# r * exp(2 r) * V(r). The error that this fit leaves in V is below _FIT_ERROR * (V + 0.001).
+# These two serve only the squeezes; ``tools/fit_polya_gamma.py`` fits them.
+# r * exp(2 r) * V(r). The error left in V is below _FIT_ERROR * (V + 0.001).
 _EXCESS = (
-    0.9996355191419338, 1.4075170297798125, 0.9159699404014365, 0.2551346132285811,
-    0.1483648571500173, -0.03566137734578045, 0.0023026489086220903,
+    1.000118552, 1.400312802, 0.9280830527, 0.2675241241,
+    0.113254974, -0.01076188661, -0.005509720296, 0.001132843279,
+    -6.168563964e-05,
 )  # fmt: skip
-_FIT_ERROR = 4e-4
-# Times 1 / b: how far the log of the true density can be below and above the saddle-point one,
-# and how far the log of its ratio to the proposal can rise above the value at r0.
-_BELOW = 1.0 / 12.0
-_ABOVE = 0.04
-_HEADROOM = 0.15
+# exp(2 r) * C(r). The error left in C is below _FIT_ERROR.
+_CORRECTION = (
+    0.08340098922, 0.1632697156, 0.1786593308, 0.03260548902,
+    0.07829473076, -0.008834020447,
+)  # fmt: skip
+_FIT_ERROR = 1.5e-4
+_SECOND_ORDER = 0.016
+# Over b: how far the log of the target over the proposal can pass log(1 + V(r0)) / 2.
+_HEADROOM = 0.03
+# Two nodes and their weights, for an integral of t * f(t) from 0 to 1.
+_GAUSS_NODES = (0.6 - math.sqrt(6.0) / 10.0, 0.6 + math.sqrt(6.0) / 10.0)
+_GAUSS_WEIGHTS = (0.25 - math.sqrt(6.0) / 36.0, 0.25 + math.sqrt(6.0) / 36.0)
 # The spacing of the inversion's nodes, in standard deviations of its integrand.
 _SPACING = 0.5
 _UNDECIDED = -2.0
@@ -67,16 +75,29 @@ def _squeezes(shape: float, centre: float, r: float, square: float) -> tuple[flo
 
     ``square`` is ``w**2``.
     """
-    here, there = _excess(r), _excess(centre)
-    least = 0.5 * _excess((r + 2.0 * centre) / 3.0)
-    most = here / 6.0 + there / 3.0
-    slack = _FIT_ERROR * (0.51 + square * (most + 0.001))
-    height = 0.5 * log_positive(1.0 + here)
+    here, there, gap = _excess(r), _excess(centre), centre - r
+    least = _GAUSS_WEIGHTS[0] * _excess(r + _GAUSS_NODES[0] * gap)
+    least += _GAUSS_WEIGHTS[1] * _excess(r + _GAUSS_NODES[1] * gap)
+    most = (2.0 * here + 25.0 * _excess(r + 0.6 * gap) + 9.0 * there) * (1.0 / 72.0)
+    r, inverse = select(r > 40.0, 40.0, r), 1.0 / shape
+    height = 0.5 * log_positive(1.0 + here) - polynomial(r, _CORRECTION) * exp(-2.0 * r) * inverse
+    slack = _FIT_ERROR * (0.51 + inverse + square * (most + 0.001))
     return (
-        height - square * most - slack - _BELOW / shape,
-        height - square * least + slack + _ABOVE / shape,
-        0.5 * log_positive(1.0 + there) + _FIT_ERROR + _HEADROOM / shape,
+        height - square * most - slack,
+        height - square * least + slack + _SECOND_ORDER * inverse * inverse,
+        0.5 * log_positive(1.0 + there) + _FIT_ERROR + _HEADROOM * inverse,
     )
+
+
+@inlined
+def _root_shift(z: float, real: float, imaginary: float) -> tuple[float, float]:
+    """Return the parts of ``sqrt(z**2 + real + 1j * imaginary) - z``, for ``imaginary > 0``."""
+    across = z * z + real
+    larger = math.sqrt(0.5 * (math.sqrt(across * across + imaginary * imaginary) + abs(across)))
+    smaller = 0.5 * imaginary / larger
+    root_real = select(across > 0.0, larger, smaller)
+    root_imaginary = select(across > 0.0, smaller, larger)
+    return (real + root_imaginary * root_imaginary) / (root_real + z), root_imaginary
 
 
 @internal
@@ -97,18 +118,17 @@ def _log_ratio(shape: float, z: float, centre: float, r: float, square: float) -
     total = 0.0
     for node in range(200):
         t = (node + 0.5) * spacing
-        gain = complex(saddle - t * t, 2.0 * v * t)
         # Everything is a function of s - z, or a large shape would magnify the rounding of s.
-        shift = gain / (cmath.sqrt(gain + z * z) + z)
-        size = math.exp(-2.0 * (z + shift.real))
-        growth = small * math.expm1(-2.0 * shift.real) if shift.real > -1.0 else size - small
-        sine, cosine = math.sin(shift.imag), math.cos(shift.imag)
+        shift_real, shift_imaginary = _root_shift(z, saddle - t * t, 2.0 * v * t)
+        size = math.exp(-2.0 * (z + shift_real))
+        growth = small * math.expm1(-2.0 * shift_real) if shift_real > -1.0 else size - small
+        sine, cosine = math.sin(shift_imaginary), math.cos(shift_imaginary)
         real = (growth - 2.0 * size * sine * sine) / (1.0 + small)
         imaginary = -2.0 * size * sine * cosine / (1.0 + small)
-        log_modulus = shift.real + 0.5 * math.log1p(real * (2.0 + real) + imaginary * imaginary)
-        angle = shift.imag + math.atan2(imaginary, 1.0 + real)
-        modulus = math.exp(shape * (0.5 * gain.real / r - log_modulus) + 0.5 * square)
-        phase = shape * (0.5 * gain.imag / r - angle)
+        log_modulus = shift_real + 0.5 * math.log1p(real * (2.0 + real) + imaginary * imaginary)
+        angle = shift_imaginary + math.atan2(imaginary, 1.0 + real)
+        modulus = math.exp(shape * (0.5 * (saddle - t * t) / r - log_modulus) + 0.5 * square)
+        phase = shape * (v * t / r - angle)
         total += modulus * (v * math.cos(phase) - t * math.sin(phase))
         if not modulus * v > 1e-15 * total:
             break
@@ -117,12 +137,12 @@ def _log_ratio(shape: float, z: float, centre: float, r: float, square: float) -
 
 @kernel
 def fill_large_shapes(stream: Array, shape: Array, tilt: Array, out: Array) -> None:
-    """Draw PG(shape, tilt) in the rows whose shape is at least `LARGE_SHAPE`."""
+    """Draw PG(shape, tilt) in the rows of large shape."""
     pending = np.empty(shape.size, np.uint64)
     count = 0
     for row in range(shape.size):
         pending[count] = row
-        count += shape[row] >= LARGE_SHAPE
+        count += is_large(shape[row])
     room = padded(count)
     shapes, centres, points = np.empty(room), np.empty(room), np.empty(room)
     squares, levels, draws = np.empty(room), np.empty(room), np.empty(room)
@@ -130,14 +150,15 @@ def fill_large_shapes(stream: Array, shape: Array, tilt: Array, out: Array) -> N
         lanes = padded(count)
         origin = reserve(stream, 3 * lanes)
         for index in range(lanes):
-            row = pending[min(index, count - 1)]
+            row = pending[index if index < count else 0]
             shapes[index], centres[index] = shape[row], 0.5 * abs(tilt[row])
         for index in range(lanes):
             centre = _centre(centres[index])
             normal = ndtri_inside(uniform_at(origin, index))
             side = uniform_at(origin, lanes + index)
             relative = relative_inverse_gaussian(shapes[index] * centre, 0.0, normal, side)
-            centres[index], points[index], squares[index] = centre, centre / relative, normal**2
+            centres[index], points[index] = centre, centre / relative
+            squares[index] = normal * normal
         for index in range(lanes):
             low, high, top = _squeezes(shapes[index], centres[index], points[index], squares[index])
             level = top + log_positive(uniform_at(origin, 2 * lanes + index))

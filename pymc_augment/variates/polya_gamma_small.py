@@ -13,18 +13,21 @@ import numpy as np
 
 from pymc_augment.compiling import Array, inlined, kernel
 from pymc_augment.variates.elementary import exp, select
-from pymc_augment.variates.inverse_gaussian import padded, relative_inverse_gaussian, steepen
+from pymc_augment.variates.inverse_gaussian import LANES, padded, relative_inverse_gaussian, steepen
 from pymc_augment.variates.normal import ndtri_inside
 from pymc_augment.variates.stream import reserve, uniform_at
-
-# From this shape on, rejection costs less than the jumps do.
-LARGE_SHAPE = 12.0
 
 _HEIGHT = 0.63
 _JUMP_RATE = _HEIGHT * math.sqrt(2.0 * math.pi)
 _BATCH = 512
-# A Poisson count with a mean of 12.1 passes this with probability 1e-25.
-_MOST_JUMPS = 64
+# A Poisson count with a mean of 4.03 passes 31 with probability 2e-18.
+_RECIPROCALS = tuple(1.0 / count for count in range(1, 32))
+
+
+@inlined
+def is_large(shape: float) -> bool:
+    """Say whether rejection would cost less than the jumps do."""
+    return shape >= 4.0
 
 
 @inlined
@@ -38,49 +41,65 @@ def _share_kept(x: float) -> float:
     return (select(left, dual, root * (1.0 + nome + cube)) - 1.0) / (_JUMP_RATE * x)
 
 
+@inlined
+def _poisson(mean: float, uniform: float) -> float:
+    """Return a Poisson count by inversion. A fixed number of terms lets the rows vectorise."""
+    chance, count = exp(-mean), 0.0
+    for reciprocal in _RECIPROCALS:
+        uniform -= chance
+        count += select(uniform > 0.0, 1.0, 0.0)
+        chance *= mean * reciprocal
+    return count
+
+
 @kernel
 def fill_small_shapes(stream: Array, shape: Array, tilt: Array, out: Array) -> int:
-    """Draw PG(shape, tilt) in the rows of shape below `LARGE_SHAPE`, and count the other rows."""
-    rows = shape.size
-    scale = np.empty(rows)
-    empty_chance = np.empty(rows)
-    origin = reserve(stream, 3 * rows)
-    for row in range(rows):
-        steepness = steepen(0.5 * tilt[row], math.pi**2 / 4.0)
-        scale[row] = 1.0 / steepness
-        normal = ndtri_inside(uniform_at(origin, row))
-        side = uniform_at(origin, rows + row)
-        relative = relative_inverse_gaussian(shape[row] * steepness, 0.0, normal, side)
-        out[row] = 0.25 * shape[row] * scale[row] * relative
-        empty_chance[row] = exp(-_JUMP_RATE * shape[row] * scale[row])
+    """Draw PG(shape, tilt) in the rows of small shape, and count the other rows."""
+    rows = np.empty(shape.size, np.uint64)
+    draws, scales = np.empty(padded(shape.size)), np.empty(padded(shape.size))
+    small = 0
+    for row in range(shape.size):
+        rows[small], draws[small], scales[small] = row, shape[row], tilt[row]
+        small += not is_large(shape[row])
+    lanes = padded(small)
+    counts = np.empty(lanes)
+    origin = reserve(stream, 3 * lanes)
+    for index in range(lanes):
+        steepness = steepen(0.5 * scales[index], math.pi**2 / 4.0)
+        scales[index] = 1.0 / steepness
+        mean = draws[index] * scales[index]
+        normal = ndtri_inside(uniform_at(origin, index))
+        side = uniform_at(origin, lanes + index)
+        draws[index] = mean * relative_inverse_gaussian(draws[index] * steepness, 0.0, normal, side)
+        counts[index] = _JUMP_RATE * mean
+    for index in range(lanes):
+        counts[index] = _poisson(counts[index], uniform_at(origin, 2 * lanes + index))
 
-    jumps = np.empty(padded(_BATCH + _MOST_JUMPS))
-    owner = np.empty(jumps.size, np.uint64)
-    large = count = 0
-    for row in range(rows):
-        if shape[row] >= LARGE_SHAPE:
-            large += 1
-        else:
-            # The Poisson count, by inversion.
-            expected, chance = _JUMP_RATE * shape[row] * scale[row], empty_chance[row]
-            remaining = uniform_at(origin, 2 * rows + row) - chance
-            drawn = 0
-            while remaining > 0.0 and drawn < _MOST_JUMPS:
-                drawn += 1
-                chance *= expected / drawn
-                remaining -= chance
-                owner[np.uint64(count)] = row
-                jumps[np.uint64(count)] = scale[row]
-                count += 1
-        if count >= _BATCH or row == rows - 1:
-            lanes = padded(count)
-            batch = reserve(stream, 2 * lanes)
-            for index in range(lanes):
-                jumps[index] = (jumps[index] * ndtri_inside(uniform_at(batch, index))) ** 2
-            for index in range(lanes):
-                kept = uniform_at(batch, lanes + index) < _share_kept(jumps[index])
-                jumps[index] = select(kept, 0.25 * jumps[index], 0.0)
-            for index in range(count):
-                out[owner[index]] += jumps[index]
-            count = 0
-    return large
+    jumps = np.empty(padded(_BATCH + len(_RECIPROCALS)))
+    owners = np.empty(jumps.size, np.uint64)
+    waiting = 0
+    for index in range(small):
+        # Writing spare places saves a mispredicted branch on nearly every row.
+        count = int(counts[index])
+        for place in range(LANES):
+            owners[np.uint64(waiting + place)] = index
+        for place in range(LANES, count):
+            owners[np.uint64(waiting + place)] = index
+        waiting += count
+        if waiting >= _BATCH or index == small - 1:
+            lanes = padded(waiting)
+            origin = reserve(stream, 2 * lanes)
+            for jump in range(waiting):
+                jumps[jump] = scales[owners[jump]]
+            for jump in range(lanes):
+                root = jumps[jump] * ndtri_inside(uniform_at(origin, jump))
+                jumps[jump] = root * root
+            for jump in range(lanes):
+                kept = uniform_at(origin, lanes + jump) < _share_kept(jumps[jump])
+                jumps[jump] = select(kept, jumps[jump], 0.0)
+            for jump in range(waiting):
+                draws[owners[jump]] += jumps[jump]
+            waiting = 0
+    for index in range(small):
+        out[rows[index]] = 0.25 * draws[index]
+    return shape.size - small
