@@ -1,0 +1,185 @@
+"""One regression in a PyMC model: checks it can be sampled, and moves its part of a point."""
+
+from typing import Any
+
+import numpy as np
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+from scipy.special import logit
+
+from pymc_augment.compiling import Array
+from pymc_augment.errors import UnsupportedModelError
+from pymc_augment.ordinal.likelihood import arrange_rows, log_likelihood
+from pymc_augment.ordinal.prior import arrange_prior, draw_sds, log_prior
+from pymc_augment.ordinal.regression import Regression
+from pymc_augment.ordinal.sampler import JumpSampler
+from pymc_augment.ordinal.state import read_increments, write_values
+from pymc_augment.ordinal.structures import NPO
+from pymc_augment.reading.evaluate import evaluate, shared_inputs
+
+_TRANSFORMS = {
+    "structure": None,
+    "coefficients": None,
+    "cutpoints": "room",
+    "coef_sigma": "interval",
+}
+
+
+def own_variables(model: Any, name: str, regression: Regression) -> dict[str, TensorVariable]:
+    """Return a regression's free variables by role, or refuse if the moves would not be exact."""
+    absent = {
+        "structure": not regression.structures.is_free,
+        "coef_sigma": not regression.hyperprior,
+    }
+    variables = {}
+    for role, transform in _TRANSFORMS.items():
+        if absent.get(role):
+            continue
+        rv = variables[role] = model.named_vars.get(f"{name}_{role}")
+        if (
+            rv not in model.free_RVs
+            or getattr(model.rvs_to_transforms[rv], "name", None) != transform
+        ):
+            raise UnsupportedModelError(
+                f"'{name}_{role}' is no longer the free variable that CumulativeRegression made. "
+                "Leave it as it was, and fix structures with structure=."
+            )
+    outcome = model.named_vars[name]
+    if outcome not in model.observed_RVs:
+        raise UnsupportedModelError(f"{name!r} is not observed. Give it data, or sample the prior.")
+    own = set(variables.values())
+    graphs = {f"the offset of {name!r}": [outcome.owner.inputs[-1]]}
+    graphs |= {f"the Potential {term.name!r}": [term] for term in model.potentials}
+    graphs |= {
+        repr(rv.name): rv.owner.inputs for rv in model.basic_RVs if rv not in own | {outcome}
+    }
+    values = {model.rvs_to_values[rv] for rv in own}
+    for user, graph in graphs.items():
+        for variable in ancestors(graph, blockers=model.basic_RVs):
+            if variable in own or variable in values:
+                raise UnsupportedModelError(
+                    f"{variable.name!r} also enters {user}, which the jump moves would ignore. "
+                    "Remove that, or fix every structure to 'po' or 'npo' and sample with NUTS."
+                )
+    return variables
+
+
+class RegressionBlock:
+    """Reads a regression's state and offset from a point, and writes its next state."""
+
+    def __init__(self, model: Any, name: str, regression: Regression, accelerate: bool) -> None:
+        self.name, self.slots, self.start = name, regression.slots, regression.structures.start
+        variables = own_variables(model, name, regression)
+        self.values = {role: model.rvs_to_values[rv] for role, rv in variables.items()}
+        outcome = model.named_vars[name]
+        [self.offset] = model.replace_rvs_by_values([outcome.owner.inputs[-1]])
+        reached = set(ancestors([self.offset]))
+        self.offset_inputs = [value for value in model.value_vars if value in reached]
+        self.offset_varies = bool(self.offset_inputs or shared_inputs([self.offset]))
+        self.row_count = len(regression.matrix)
+
+        observed = model.rvs_to_values[outcome]
+        codes, levels = evaluate([observed], {})[0], len(regression.levels)
+        if shared_inputs([observed]) or not np.isin(codes, range(levels)).all():
+            raise UnsupportedModelError(f"{name!r} needs fixed codes from 0 to {levels - 1}.")
+        offset = None if self.offset_varies else self._offset_at({})
+        probit = regression.link == "probit"
+        rows, self.order = arrange_rows(regression.matrix, codes, levels, probit, offset)
+        self.prior = arrange_prior(
+            regression.structures,
+            regression.bounds,
+            regression.scales,
+            regression.cutpoint_sigma,
+            regression.hyperprior,
+        )
+        self.sampler = JumpSampler(rows, self.prior, regression.structures, levels, accelerate)
+
+    def update(self, point: dict[str, Any], tally: Array, stream: Array, tune: bool) -> None:
+        """Replace this regression's entries of the point."""
+        structure, increments = self._read(point)
+        self.sampler.draw(structure, increments, tally, stream, tune)
+        self._write(point, structure, increments, stream)
+
+    def check_against(self, model: Any, point: dict[str, Any]) -> None:
+        """Refuse unless the moves' target changes as the model's logp does, over a few points."""
+        rvs = [model.values_to_rvs[value] for value in self.values.values()]
+        logp = model.logp([*rvs, model.named_vars[self.name]], jacobian=False)
+        rng, point, gaps = np.random.default_rng(0), dict(point), []
+        allowed = np.isfinite(self.prior.log_weights)
+        reach = np.maximum(np.abs(self.prior.low), np.abs(self.prior.high))[1:, None]
+        spread = np.minimum(self.prior.scale[1:, None], 1 / reach) / len(reach) ** 0.5
+        spread = np.broadcast_to(spread, self.slots.shape)[self.slots]
+        for kinds in (self.start, self.start, np.where(allowed[1:, NPO], NPO, self.start)):
+            slots = spread * rng.normal(size=len(spread))
+            cutpoints = rng.normal(size=self.slots.shape[1]) / 2
+            # Equal sds of half the limit, whose log density is constant.
+            drawn = {"structure": kinds, "coefficients": slots, "cutpoints": cutpoints}
+            self._store(point, drawn | {"coef_sigma": np.zeros_like(slots)})
+            structure, increments = self._read(point)
+            own = self._log_target(structure, increments, slots)
+            gaps.append(evaluate([logp], {v: point[v.name] for v in model.value_vars})[0] - own)
+        tolerance = 1e3 * np.finfo(self.values["cutpoints"].dtype).eps ** 0.75 * (10 + abs(own))
+        if not np.ptp(gaps) < max(tolerance, 1e-6):
+            raise UnsupportedModelError(
+                f"The logp of {self.name!r} is not the one that CumulativeRegression made, or is "
+                "not finite at the start. Undo any change to its variables, and check the offset."
+            )
+
+    def _log_target(self, structure: Array, increments: Array, slots: Array) -> float:
+        """Return the log density of all the slots, given sds of half any hyperprior's limit."""
+        scale = self.prior.scale / np.where(
+            np.arange(len(structure)) > 0, 1 + self.prior.hyperprior, 1
+        )
+        used = np.where(structure == NPO, increments.shape[1], structure)[1:, None]
+        unused = (np.arange(increments.shape[1]) >= used)[self.slots]
+        sds = scale[1 + np.nonzero(self.slots)[0]]
+        spare = -0.5 * (slots / sds) ** 2 - np.log(sds * np.sqrt(2 * np.pi))
+        given_sds = self.prior._replace(scale=scale, hyperprior=False)
+        likelihood = log_likelihood(self.sampler.rows, structure, increments)
+        return log_prior(given_sds, structure, increments) + likelihood + spare[unused].sum()
+
+    def _offset_at(self, point: dict[str, Any]) -> Array:
+        [offset] = evaluate([self.offset], {v: point[v.name] for v in self.offset_inputs})
+        if np.size(offset) not in (1, self.row_count) or not np.isfinite(offset).all():
+            raise ValueError(
+                f"The offset of {self.name!r} must be finite, with one value for each of the "
+                f"{self.row_count} rows. Check the data that it is made from."
+            )
+        return np.broadcast_to(offset, self.row_count)
+
+    def _read(self, point: dict[str, Any]) -> tuple[Array, Array]:
+        if self.offset_varies:
+            self.sampler.set_offset(self._offset_at(point)[self.order])
+        structure = np.full(len(self.start) + 1, NPO)
+        free = self.values.get("structure")
+        structure[1:] = self.start if free is None else point[free.name]
+        if free is not None and not (structure.min() >= 0 and structure.max() <= NPO):
+            raise ValueError(f"{free.name!r} is {structure[1:]}. Start it at values 0, 1 or 2.")
+        slots, cutpoints = (
+            np.array(point[self.values[role].name], dtype=float)
+            for role in ("coefficients", "cutpoints")
+        )
+        increments = np.empty_like(self.sampler.sds)
+        first = self.sampler.expansion.first
+        read_increments(self.prior, first, structure, slots, cutpoints, increments)
+        return structure, increments
+
+    def _write(
+        self, point: dict[str, Any], structure: Array, increments: Array, stream: Array
+    ) -> None:
+        expansion, sds = self.sampler.expansion, self.sampler.sds
+        thresholds = increments.shape[1]
+        slots, cutpoints = np.empty(len(expansion.column) - thresholds), np.empty(thresholds)
+        new = {"structure": structure[1:], "coefficients": slots, "cutpoints": cutpoints}
+        if self.prior.hyperprior:
+            draw_sds(self.prior, structure, increments, sds, stream)
+            shares = (sds / self.prior.scale[:, None])[1:][self.slots]
+            new["coef_sigma"] = logit(np.minimum(shares, 1 - 1e-15))
+        write_values(
+            self.prior, expansion.first, structure, increments, sds, slots, cutpoints, stream
+        )
+        self._store(point, new)
+
+    def _store(self, point: dict[str, Any], new: dict[str, Array]) -> None:
+        for role, variable in self.values.items():
+            point[variable.name] = new[role].astype(variable.dtype, copy=False)

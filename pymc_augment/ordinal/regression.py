@@ -1,0 +1,34 @@
+"""What `CumulativeRegression` was told, kept with its outcome for the step and the analysis."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from pymc_augment.compiling import Array
+from pymc_augment.ordinal.design import Design
+from pymc_augment.ordinal.structures import StructurePrior
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """A cumulative regression's data and priors."""
+
+    design: Design
+    matrix: Array
+    bounds: Array
+    levels: list[Any]
+    link: str
+    structures: StructurePrior
+    scales: Array  # Each column's prior sd, or with a hyperprior the upper limit of that.
+    hyperprior: bool
+    cutpoint_sigma: float
+    has_offset: bool
+
+    @property
+    def slots(self) -> Array:
+        """Which of the columns-by-thresholds coefficients are variables of the model."""
+        return self.structures.slots(len(self.levels) - 1)
+
+
+def find_regressions(model: Any) -> dict[str, Regression]:
+    """Return a model's cumulative regressions, by the full names of their outcomes."""
+    return {rv.name: rv.tag.regression for rv in model.basic_RVs if hasattr(rv.tag, "regression")}
