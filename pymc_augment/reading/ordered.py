@@ -1,0 +1,106 @@
+"""Read a vector of probabilities as differences of one CDF at cut-points less a predictor."""
+
+from collections.abc import Iterator
+from itertools import accumulate
+
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pymc_augment.reading.algebra import CDFS, ONE, Cdf, Form, as_cdf, fold_odds, product
+from pymc_augment.reading.entries import Entries
+from pymc_augment.reading.predictors import Predictors
+from pymc_augment.reading.rebuilding import axes_of
+from pymc_augment.reading.refusals import Refusal, refuse_clipping, refuse_cloglog
+
+
+def cumulative_cdfs(columns: list[Form]) -> list[Cdf]:
+    """Prove that P(y <= k) is one CDF for every level but the last, where it is 1."""
+    refuse_clipping(columns)
+    columns = [fold_odds(column) for column in columns]
+    if not any(column.has(*CDFS) for column in columns):
+        refuse_cloglog(columns[0])
+        raise Refusal(
+            "its probabilities are neither a softmax nor differences of a probit, t or logit CDF",
+            "Use logit_p=, pm.OrderedProbit or pm.OrderedLogistic",
+        )
+    *partial_sums, total = accumulate(columns)
+    cdfs = [found for partial in partial_sums if (found := as_cdf(partial))]
+    if total != ONE or len(cdfs) < len(partial_sums):
+        raise Refusal(
+            "its probabilities are not differences of one CDF that add up to 1 "
+            "(a lapse rate, a sequential model or finite outer edges, say)",
+            "Write P(y <= k) as F(cutpoints[k] - eta), with -inf and inf as outer edges",
+        )
+    if len({(found.link, found.nu) for found in cdfs}) > 1:
+        raise Refusal("its levels have different links", "Use one link for all levels")
+    return cdfs
+
+
+def split_edges(
+    edges: list[Form], predictors: Predictors, ndim: int
+) -> tuple[Variable, Variable | None]:
+    """Write each edge as cutpoints[k] - eta, and return eta and the cut-points.
+
+    One edge with no vector of cut-points behind it is a binary outcome, and has None for them.
+    """
+    scale = _common_scale(edges)
+    unscaled = [edge / scale for edge in edges]
+
+    def rescaled(tensor: Variable) -> Variable:
+        if scale == ONE:
+            return tensor
+        if all(n < 0 for _, n in scale.as_term()[0]):
+            return tensor / predictors.build(scale**-1, 0)
+        return tensor * predictors.build(scale, 0)
+
+    if written := list(_written_cutpoints(unscaled, predictors)):
+        # The innermost vector leaves every intercept to eta; outer ones may add only numbers.
+        innermost = written[0][2]
+        vector, factor, eta = [w for w in written if (w[2] - innermost).number is not None][-1]
+        cutpoints = vector if factor == 1 else pt.constant(factor, dtype="float64") * vector
+        return rescaled(predictors.build(eta, ndim)), rescaled(cutpoints)
+    if len(edges) == 1:
+        return predictors.build(-edges[0], ndim), None
+
+    first = unscaled[0].terms.items()
+    shared = Form((m, c) for m, c in first if m and all(e.terms.get(m) == c for e in unscaled))
+    cuts = [edge - shared for edge in unscaled]
+    if any(map(axes_of, cuts)):
+        raise Refusal(
+            "its cut-points differ by row (level-specific slopes, cut-points by group, "
+            "or a scale that differs by row)",
+            "Use one vector of cut-points, one scale and one predictor for all levels",
+        )
+    cutpoints = pt.stack([predictors.build(cut, 0) for cut in cuts])
+    return rescaled(predictors.build(-shared, ndim)), rescaled(cutpoints)
+
+
+def _common_scale(edges: list[Form]) -> Form:
+    """Return the factor, free of rows, that multiplies every term of every edge."""
+    monomials = [set(monomial) for edge in edges for monomial in edge.terms]
+    common = set.intersection(*monomials) if monomials else set()
+    return product(
+        (atom, n)
+        for atom, n in common
+        # With a single edge, c - eta itself is common to all.
+        if not axes_of(product([(atom, n)])) and (n < 0 or atom.kind != "bracket")
+    )
+
+
+def _written_cutpoints(
+    edges: list[Form], predictors: Predictors
+) -> Iterator[tuple[Variable, float, Form]]:
+    """Yield each vector v of the user's with edges[k] = factor * v[k] - eta, and those two."""
+    for vector in list(predictors.vectors):
+        if predictors.tracer.length(vector, 0) != len(edges):
+            continue
+        cuts = [predictors.form(Entries.of(vector, (k,))) for k in range(len(edges))]
+        if len(edges) > 1:
+            factor = (edges[-1] - edges[0]).multiple_of(cuts[-1] - cuts[0]) or 1.0
+        else:
+            factor = edges[0].multiple_of(cuts[0]) if cuts[0].terms else 1.0
+            if factor is None or factor < 0:
+                continue  # An intercept, not a cut-point.
+        etas = [cut.scaled(factor) - edge for cut, edge in zip(cuts, edges, strict=True)]
+        if len(set(etas)) == 1:
+            yield vector, factor, etas[0]

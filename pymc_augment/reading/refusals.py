@@ -1,0 +1,70 @@
+"""Say why the normal form of a parameter is none that the package can sample."""
+
+from collections.abc import Iterable
+
+from pymc_augment.reading.algebra import CDFS, Form, fold_odds, lone
+from pymc_augment.reading.constants import constant_value
+from pymc_augment.reading.links import CLIPS
+
+
+class Refusal(Exception):
+    """A likelihood that cannot be read, before its variable's name is attached."""
+
+    def __init__(self, cause: str, remedy: str) -> None:
+        super().__init__(f"{cause}. {remedy}, or leave the model to PyMC's own steps.")
+
+
+def refuse_clipping(forms: Iterable[Form]) -> None:
+    """Raise if a parameter is clipped or switched outside its link."""
+    for atom in (atom for form in forms for monomial in form.terms for atom, _ in monomial):
+        if atom.kind in ("bracket", "log"):
+            refuse_clipping([atom.argument])
+        elif atom.kind == "leaf" and atom.argument.operation in CLIPS:
+            bounds = [constant_value(operand) for operand in atom.argument.operands()]
+            at = " and ".join(f"{bound:.7g}" for bound in bounds if bound is not None)
+            raise Refusal(
+                f"its parameter is clipped at {at or 'a varying bound'}, which is another model",
+                "Remove the clip (the steps are stable in the far tails)",
+            )
+        elif atom.kind == "leaf" and atom.argument.operation == "Switch":
+            raise Refusal(
+                "its parameter is chosen by a switch outside the link",
+                "Apply one link to every row",
+            )
+
+
+def refuse_cloglog(form: Form) -> None:
+    """Raise if a probability holds exp(-exp(x))."""
+    for exponent in (atom.argument for atom in form.atoms() if atom.kind == "exp"):
+        for inner in (lone(monomial) for monomial, c in exponent.terms.items() if c < 0):
+            if inner and inner.kind == "leaf" and inner.argument.operation == "Exp":
+                raise Refusal(
+                    "its link is the complementary log-log (cloglog) or the log-log",
+                    "Use a probit, t or logit link",
+                )
+
+
+def probability_refusal(form: Form) -> Refusal:
+    """Explain a probability that is not a CDF."""
+    form = fold_odds(form)
+    refuse_clipping([form])
+    refuse_cloglog(form)
+    if form.has(*CDFS):
+        return Refusal(
+            "its probability is rescaled, shifted or mixed outside the link, as by a lapse rate",
+            "Make the probability one CDF of the predictor",
+        )
+    return Refusal(
+        "its probability is not a probit, t or logit link of a predictor",
+        "Write it as pm.math.invprobit(eta), pm.math.sigmoid(eta) or exp(pm.logcdf(dist, eta))",
+    )
+
+
+def mean_refusal(log_mean: Form) -> Refusal:
+    """Explain a mean count that has no exponential factor."""
+    refuse_clipping([log_mean])
+    if any(atom.kind == "log" and atom.argument.has("exp") for atom in log_mean.atoms()):
+        cause = "its mean is a sum of exponentials, or of an exponential and other terms"
+    else:
+        cause = "its mean has no log link (an identity link, say)"
+    return Refusal(cause, "Write the mean as exp(eta) or exposure * exp(eta)")

@@ -1,0 +1,115 @@
+"""Read a vector of probabilities as the softmax of a predictor along its last axis."""
+
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pymc_augment.reading import algebra
+from pymc_augment.reading.algebra import ZERO, Form, lone, product
+from pymc_augment.reading.entries import Axis, Entries, View
+from pymc_augment.reading.links import Links
+from pymc_augment.reading.rebuilding import axes_of, broadcast_like
+from pymc_augment.reading.refusals import Refusal
+
+_WRONG_AXIS = (
+    "its softmax is taken over the wrong axis: the last axis holds the classes",
+    "Pass axis=-1 (the default, axis=None, normalises the whole array)",
+)
+
+
+def read_softmax(p: Variable, links: Links) -> Variable | None:
+    """Return the predictor of a softmax that is written for all classes at once."""
+    classes = Axis(p.ndim - 1)
+    eta = _logits(links.form(Entries.whole(p)), classes, links)
+    if eta is None:
+        return None
+    eta = Form(item for item in eta.terms.items() if not _is_shift(item[0], classes))
+    tensor = links.predictors.build(eta, p.ndim)
+    return broadcast_like(tensor, p) if tensor.broadcastable[-1] else tensor
+
+
+def read_softmax_columns(p: Variable, columns: list[Form], links: Links) -> Variable | None:
+    """Return the predictor of columns written as weight[k] / (weight[0] + weight[1] + ...)."""
+    for atom, n in columns[0].as_term()[0]:
+        if atom.kind == "bracket" and n == -1 and atom.argument.has("exp"):
+            weights = [column * atom.argument for column in columns]
+            positive = all(len(weight.terms) == 1 and weight.leading > 0 for weight in weights)
+            if positive and sum(weights, ZERO) == atom.argument:
+                return stack_classes(p, [algebra.log(weight) for weight in weights], links)
+    return None
+
+
+def stack_classes(p: Variable, logits: list[Form], links: Links) -> Variable:
+    """Join a predictor per class along a last axis."""
+    tensors = [broadcast_like(links.predictors.build(form, p.ndim - 1), p) for form in logits]
+    return pt.stack(tensors, axis=-1)
+
+
+def _logits(form: Form, classes: Axis, links: Links) -> Form | None:
+    if len(form.terms) != 1:
+        return None
+    if (entries := _node(form, "Softmax")) is None and form.atom and form.atom.kind == "exp":
+        entries = _node(form.atom.argument, "LogSoftmax")
+    if entries is not None:
+        source = entries.variable.owner.inputs[0]
+        if [entries.view[axis] for axis in _reduced_axes(entries)] != [classes]:
+            raise Refusal(*_WRONG_AXIS)
+        return links.predictors.form(Entries.of(source, entries.view))
+
+    # weights / sum(weights), with the sum as a divisor or as a logarithm in the exponent
+    for atom, n in form.as_term()[0]:
+        if n == -1 and form.has("exp") and (total := _node(algebra.single(atom), "Sum")):
+            weights = form * algebra.single(atom)
+            if weights == links.form(_summands(total, classes)):
+                return algebra.log(weights)
+        for monomial, c in atom.argument.terms.items() if atom.kind == "exp" else ():
+            if c == -1 and (summed := _log_total(product(monomial), classes, links)) is not None:
+                weights = form * algebra.exp(product(monomial))
+                if weights == summed:
+                    return algebra.log(weights)
+    return None
+
+
+def _log_total(form: Form, classes: Axis, links: Links) -> Form | None:
+    """Return the weights, if a form is the logarithm of their sum over the classes."""
+    if total := _node(form, "LogSumExp"):
+        return algebra.exp(links.predictors.form(_summands(total, classes)))
+    if (log := _node(form, "Log")) and (total := _node(links.form(log.operands()[0]), "Sum")):
+        return links.form(_summands(total, classes))
+    return None
+
+
+def _node(form: Form, operation: str) -> Entries | None:
+    """Return the entries that a form is, if they are the output of this operation."""
+    atom = form.atom
+    matches = atom and atom.kind == "leaf" and atom.argument.operation == operation
+    return atom.argument if atom and matches else None
+
+
+def _all_reduced_axes(entries: Entries) -> list[int]:
+    node = entries.variable.owner
+    axis, ndim = node.op.axis, node.inputs[0].ndim
+    axes = range(ndim) if axis is None else [axis] if isinstance(axis, int) else axis
+    return sorted(axis % ndim for axis in axes)
+
+
+def _reduced_axes(entries: Entries) -> list[int]:
+    source = entries.variable.owner.inputs[0]
+    return [axis for axis in _all_reduced_axes(entries) if not source.broadcastable[axis]]
+
+
+def _summands(total: Entries, classes: Axis) -> Entries:
+    """Return the entries that a sum adds up, laid out along the classes."""
+    if classes.number in total.axes or len(_reduced_axes(total)) != 1:
+        raise Refusal(*_WRONG_AXIS)
+    view: View = total.view
+    for axis in _all_reduced_axes(total):
+        view = (*view[:axis], classes, *view[axis:])
+    return Entries.of(total.variable.owner.inputs[0], view)
+
+
+def _is_shift(monomial: algebra.Monomial, classes: Axis) -> bool:
+    """Whether a term is a row's maximum or the like, subtracted only against overflow."""
+    atom = lone(monomial)
+    if atom is None or atom.kind != "leaf" or classes.number in axes_of(algebra.single(atom)):
+        return False
+    return atom.argument.operation in ("Max", "LogSumExp", "Log")
