@@ -11,11 +11,16 @@ from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.reading import algebra
 from pymc_augment.reading.algebra import ZERO, Cdf, Form, as_cdf, lone
 from pymc_augment.reading.entries import Axis, Entries, current_length
-from pymc_augment.reading.links import Links
+from pymc_augment.reading.links import Links, node_of
 from pymc_augment.reading.ordered import cumulative_cdfs, split_edges
 from pymc_augment.reading.predictors import Predictors
 from pymc_augment.reading.rebuilding import axes_of
-from pymc_augment.reading.refusals import Refusal, mean_refusal, probability_refusal
+from pymc_augment.reading.refusals import (
+    Refusal,
+    mean_refusal,
+    probability_refusal,
+    refuse_clipping,
+)
 from pymc_augment.reading.softmax import read_softmax, read_softmax_columns, stack_classes
 
 Outcome = Literal[
@@ -158,9 +163,8 @@ def _negative_binomial(
     # The mean is n (1 - p) / p. PyMC 6 writes the log odds as log(n) - log(mu).
     log_mean = algebra.log(links.form(Entries.whole(n)))
     for monomial, c in found.argument.terms.items():
-        atom = lone(monomial)
-        if atom and atom.kind == "leaf" and atom.argument.operation == "Log":
-            log_mean -= algebra.log(links.form(atom.argument.operands()[0])).scaled(c)
+        if log := node_of(algebra.product(monomial), "Log"):
+            log_mean -= algebra.log(links.form(log.operands()[0])).scaled(c)
         else:
             log_mean -= Form([(monomial, c)])
     eta = _log_mean(log_mean, predictors, p.ndim)
@@ -179,6 +183,9 @@ def _categorical(
     links = Links(predictors, by_column=True)
     rows = tuple(map(Axis, range(p.ndim - 1)))
     columns = [links.form(Entries.of(p, (*rows, k))) for k in range(levels)]
+    refuse_clipping(
+        predictors.leaf(clip) for form, clip in links.assumed_levels.items() if form not in columns
+    )
     if (eta := read_softmax_columns(p, columns, links)) is not None:
         return Likelihood(rv, outcome, "logit", eta)
 

@@ -32,6 +32,8 @@ class Links:
 
     def __init__(self, predictors: Predictors, by_column: bool = False) -> None:
         self.by_column = by_column
+        # Clips to [0, 1] that were dropped on trust: each must turn out to be a level's own.
+        self.assumed_levels: dict[Form, Entries] = {}
         self.predictors = predictors
         self.tracer = predictors.tracer
         self._forms: dict[Entries, Form] = {}
@@ -76,7 +78,10 @@ class Links:
 
     def _arithmetic(self, entries: Entries) -> Form | None:
         forms = [self.form(operand) for operand in entries.operands()]
-        if not any(_has_link(form) for form in forms) and any(f.number is None for f in forms):
+        # A clip or a switch is kept in sight so that a refusal can name it.
+        leaves = (atom.argument for form in forms for atom in form.atoms() if atom.kind == "leaf")
+        kinked = any(leaf.operation in (*CLIPS, "Switch") for leaf in leaves)
+        if not (kinked or any(map(_has_link, forms)) or all(f.number is not None for f in forms)):
             return None
         if self.tracer.levels and entries.operation == "Mul" and ZERO in forms:
             return ZERO  # 0 * column, as the edge below the first level
@@ -148,10 +153,16 @@ class Links:
         if lower is None or upper is None or lower > _rounding(inner):
             return None
         form = self.form(inner)
+        if form.atom and form.atom.kind == "exp":
+            return form if upper == math.inf else None
+        if upper < 1 - _rounding(inner):
+            return None
         if _is_probability(form):
-            return form if upper >= 1 - _rounding(inner) else None
-        is_exponential = form.atom is not None and form.atom.kind == "exp"
-        return form if is_exponential and upper == math.inf else None
+            return form
+        if self.by_column and _has_link(form):
+            self.assumed_levels[form] = entries
+            return form
+        return None
 
     def _unguarded(self, entries: Entries) -> Form | None:
         """Drop switch(p == 0, eps, p) and switch(p == 1, 1 - eps, p)."""
@@ -214,10 +225,12 @@ def _rounding(entries: Entries) -> float:
 
 
 def _is_probability(form: Form) -> bool:
-    """Whether a form is a CDF, a difference of two, or a softmax."""
-    if (atom := form.atom) and atom.kind == "leaf":
-        return atom.argument.operation == "Softmax"
-    form = algebra.fold_odds(form)
-    steps = [algebra.single(only) for monomial in form.terms if (only := lone(monomial))]
-    lower_edges = [ZERO, *steps, *(ONE - step for step in steps)]
-    return any(as_cdf(form + edge) and (edge == ZERO or as_cdf(edge)) for edge in lower_edges)
+    return node_of(form, "Softmax") is not None or as_cdf(form) is not None
+
+
+def node_of(form: Form, operation: str) -> Entries | None:
+    """Return the entries that a form is, if they are the output of this operation."""
+    atom = form.atom
+    if atom and atom.kind == "leaf" and atom.argument.operation == operation:
+        return atom.argument
+    return None

@@ -20,14 +20,15 @@ def cumulative_cdfs(columns: list[Form]) -> list[Cdf]:
     if not any(column.has(*CDFS) for column in columns):
         refuse_cloglog(columns[0])
         raise Refusal(
-            "its probabilities are neither a softmax nor differences of a probit, t or logit CDF",
+            "its probabilities are neither a softmax over the last axis nor differences of a "
+            "probit, t or logit CDF",
             "Use logit_p=, pm.OrderedProbit or pm.OrderedLogistic",
         )
     *partial_sums, total = accumulate(columns)
     cdfs = [found for partial in partial_sums if (found := as_cdf(partial))]
     if total != ONE or len(cdfs) < len(partial_sums):
         raise Refusal(
-            "its probabilities are not differences of one CDF that add up to 1 "
+            "its probabilities are neither a softmax nor differences of one CDF that add up to 1 "
             "(a lapse rate, a sequential model or finite outer edges, say)",
             "Write P(y <= k) as F(cutpoints[k] - eta), with -inf and inf as outer edges",
         )
@@ -98,8 +99,8 @@ def _written_cutpoints(
         if len(edges) > 1:
             factor = (edges[-1] - edges[0]).multiple_of(cuts[-1] - cuts[0]) or 1.0
         else:
-            factor = edges[0].multiple_of(cuts[0]) if cuts[0].terms else 1.0
-            if factor is None or factor < 0:
+            factor = (edges[0].multiple_of(cuts[0]) or 0.0) if cuts[0].terms else 1.0
+            if factor <= 0:
                 continue  # An intercept, not a cut-point.
         etas = [cut.scaled(factor) - edge for cut, edge in zip(cuts, edges, strict=True)]
         if len(set(etas)) == 1:

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable, Mapping
 from functools import cache, reduce
-from operator import mul
+from operator import mul, neg, sub, truediv
 from typing import Any
 
 from pytensor.graph.basic import Variable
 
-from pymc_augment.reading.algebra import ZERO, Atom, Form, number, single
+from pymc_augment.reading.algebra import ONE, ZERO, Atom, Form, number, single
 from pymc_augment.reading.constants import constant_value
 from pymc_augment.reading.entries import Entries
 from pymc_augment.reading.logcdf import match_logcdf
@@ -17,11 +17,11 @@ from pymc_augment.reading.tracing import Tracer
 
 ARITHMETIC: dict[str, Callable[..., Form]] = {
     "Add": lambda *terms: Form(item for term in terms for item in term.terms.items()),
-    "Sub": lambda a, b: a - b,
-    "Neg": lambda a: -a,
+    "Sub": sub,
+    "Neg": neg,
     "Mul": lambda *factors: reduce(mul, factors),
-    "TrueDiv": lambda a, b: a / b,
-    "Reciprocal": lambda a: a**-1,
+    "TrueDiv": truediv,
+    "Reciprocal": ONE.__truediv__,
 }
 # Deeper nodes are left whole, so that a sum built in a loop cannot overflow Python's stack.
 MAX_DEPTH = 60

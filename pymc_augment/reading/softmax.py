@@ -6,7 +6,7 @@ from pytensor.graph.basic import Variable
 from pymc_augment.reading import algebra
 from pymc_augment.reading.algebra import ZERO, Form, lone, product
 from pymc_augment.reading.entries import Axis, Entries, View
-from pymc_augment.reading.links import Links
+from pymc_augment.reading.links import Links, node_of
 from pymc_augment.reading.rebuilding import axes_of, broadcast_like
 from pymc_augment.reading.refusals import Refusal
 
@@ -47,8 +47,8 @@ def stack_classes(p: Variable, logits: list[Form], links: Links) -> Variable:
 def _logits(form: Form, classes: Axis, links: Links) -> Form | None:
     if len(form.terms) != 1:
         return None
-    if (entries := _node(form, "Softmax")) is None and form.atom and form.atom.kind == "exp":
-        entries = _node(form.atom.argument, "LogSoftmax")
+    if (entries := node_of(form, "Softmax")) is None and form.atom and form.atom.kind == "exp":
+        entries = node_of(form.atom.argument, "LogSoftmax")
     if entries is not None:
         source = entries.variable.owner.inputs[0]
         if [entries.view[axis] for axis in _reduced_axes(entries)] != [classes]:
@@ -57,7 +57,7 @@ def _logits(form: Form, classes: Axis, links: Links) -> Form | None:
 
     # weights / sum(weights), with the sum as a divisor or as a logarithm in the exponent
     for atom, n in form.as_term()[0]:
-        if n == -1 and form.has("exp") and (total := _node(algebra.single(atom), "Sum")):
+        if n == -1 and form.has("exp") and (total := node_of(algebra.single(atom), "Sum")):
             weights = form * algebra.single(atom)
             if weights == links.form(_summands(total, classes)):
                 return algebra.log(weights)
@@ -71,18 +71,11 @@ def _logits(form: Form, classes: Axis, links: Links) -> Form | None:
 
 def _log_total(form: Form, classes: Axis, links: Links) -> Form | None:
     """Return the weights, if a form is the logarithm of their sum over the classes."""
-    if total := _node(form, "LogSumExp"):
+    if total := node_of(form, "LogSumExp"):
         return algebra.exp(links.predictors.form(_summands(total, classes)))
-    if (log := _node(form, "Log")) and (total := _node(links.form(log.operands()[0]), "Sum")):
+    if (log := node_of(form, "Log")) and (total := node_of(links.form(log.operands()[0]), "Sum")):
         return links.form(_summands(total, classes))
     return None
-
-
-def _node(form: Form, operation: str) -> Entries | None:
-    """Return the entries that a form is, if they are the output of this operation."""
-    atom = form.atom
-    matches = atom and atom.kind == "leaf" and atom.argument.operation == operation
-    return atom.argument if atom and matches else None
 
 
 def _all_reduced_axes(entries: Entries) -> list[int]:

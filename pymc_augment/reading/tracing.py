@@ -89,7 +89,7 @@ class Tracer:
         if operation == "Join":
             return self._piece(node, view)
         if operation == "IncSubtensor" and node.op.set_instead_of_inc:
-            return (self.written(entries) or [None])[-1]
+            return parts[-1] if (parts := self.written(entries)) else None
         if operation == "Subtensor" or (operation in INDEXING and lookups):
             return self._indexed(node, view, lookups)
         if operation == "Reshape":

@@ -6,6 +6,7 @@ import pytest
 
 from tests.reading.likelihood_checks import assert_read
 
+pytestmark = pytest.mark.filterwarnings("ignore")  # Bambi's own
 bambi = pytest.importorskip("bambi")
 
 

@@ -62,7 +62,7 @@ VECTORS = [
     ("wrong axis", lambda m: softmax(m.logits[:4], axis=1).T),
     ("wrong axis", lambda m: pt.exp(pm.math.log_softmax(m.logits, axis=0))),
     ("wrong axis", lambda m: square(m) / square(m).sum(1)),
-    ("wrong axis", lambda m: square(m) / square(m).sum(0)[:, None]),
+    ("last axis", lambda m: square(m) / square(m).sum(0)[:, None]),
     ("wrong axis", lambda m: square(m) / square(m).sum()),
     ("wrong axis", lambda m: pt.exp(m.logits - pm.math.logsumexp(m.logits, 0, keepdims=True))),
     ("neither a softmax", lambda m: square(m) / (2 * square(m)).sum(1, keepdims=True)),
@@ -70,6 +70,7 @@ VECTORS = [
     ("neither a softmax", lambda m: m.logits**2 / (m.logits**2).sum(1, keepdims=True)),
     ("clipped at 1e-06", lambda m: pt.clip(softmax(m.logits, axis=1), 1e-6, 1)),
     ("clipped at 1e-06", lambda m: differences(pt.clip(below(m), 1e-6, 1))),
+    ("clipped at 0 and 1", lambda m: differences((pt.clip(2 * below(m) - 1, 0, 1) + 1) / 2)),
     ("lapse", lambda m: 0.9 * differences(below(m)) + 0.025),
     ("add up to 1", lambda m: differences(below(m))[:, :-1]),
     ("add up to 1", lambda m: differences(below(m))[:, [1, 0, 2, 3]]),
@@ -101,7 +102,7 @@ def m(request):
 
 
 def assert_refused(model, rv, cause):
-    # The outcome's own value is not needed, and some of these could not be drawn.
+    # Some of these outcomes could not be drawn, and their value is not needed.
     values = draw_values(model, skip=rv)
     with pytest.raises(UnsupportedModelError, match=f"'y': .*{cause}.*PyMC's own steps"):
         read_likelihood(rv, values)
