@@ -135,7 +135,7 @@ class RegressionBlock:
         sds = scale[1 + np.nonzero(self.slots)[0]]
         spare = -0.5 * (slots / sds) ** 2 - np.log(sds * np.sqrt(2 * np.pi))
         given_sds = self.prior._replace(scale=scale, hyperprior=False)
-        likelihood = log_likelihood(self.sampler.rows, structure, increments)
+        likelihood = log_likelihood(self.sampler.rows, increments)
         return log_prior(given_sds, structure, increments) + likelihood + spare[unused].sum()
 
     def _offset_at(self, point: dict[str, Any]) -> Array:

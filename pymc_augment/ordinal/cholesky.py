@@ -65,6 +65,15 @@ def append_column(
 
 
 @internal
+def factor_structure(factor: Factor, fit: Quadratic, sds: Array, structure: Array) -> int:
+    """Factor all of a structure's columns in their own order, and return the size."""
+    size = np.int64(0)
+    for column in range(len(structure)):
+        size = append_column(factor, size, fit, sds, column, structure[column])
+    return size
+
+
+@internal
 def solve_lower(factor: Factor, size: int, vector: Array) -> None:
     """Multiply a vector by the inverse of L, in place."""
     for index in range(size):

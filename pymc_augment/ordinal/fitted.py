@@ -9,12 +9,13 @@ import math
 
 import numpy as np
 
-from pymc_augment.compiling import Array, internal, kernel
+from pymc_augment.compiling import Array, internal
 from pymc_augment.ordinal.cholesky import Factor, append_column, solve_upper
 from pymc_augment.ordinal.likelihood import Rows, add_multiple, log_likelihood
 from pymc_augment.ordinal.prior import LOG_ROOT_TWO_PI, Prior, log_normal_cdf, log_prior, room
-from pymc_augment.ordinal.proposals import copy_matrix, propose_structure
+from pymc_augment.ordinal.proposals import propose_structure
 from pymc_augment.ordinal.quadratic import Quadratic
+from pymc_augment.ordinal.scratch import Scratch, copy_matrix, copy_structure, lean_kernel
 from pymc_augment.variates.normal import ndtri
 from pymc_augment.variates.stream import next_uniform
 
@@ -24,12 +25,13 @@ _LEAST_SCREEN = math.log(0.1)
 _SCREEN_MARGIN = 2.0
 
 
-@kernel
+@lean_kernel
 def fitted_jumps(
     rows: Rows,
     prior: Prior,
     fit: Quadratic,
     factor: Factor,
+    scratch: Scratch,
     jumps: Array,
     npo_chance: Array,
     sds: Array,
@@ -45,8 +47,8 @@ def fitted_jumps(
     and accepted, by kind.
     """
     columns, thresholds = increments.shape
-    proposed, proposal = np.empty(columns, np.int64), np.empty((columns, thresholds))
-    rooms, work = np.empty(thresholds), np.empty(factor.shift.size)
+    proposed, proposal = scratch.proposed, scratch.proposal
+    rooms, work = scratch.momentum, scratch.work
     density = log_prior(prior, structure, increments)
     factor.built[0] = -1
     for jump in range(len(jumps)):
@@ -91,14 +93,13 @@ def fitted_jumps(
         new_density = log_prior(prior, proposed, proposal)
         if not new_density > -np.inf:
             continue
-        new_likelihood = log_likelihood(rows, proposed, proposal)
+        new_likelihood = log_likelihood(rows, proposal)
         log_ratio += new_density - density + new_likelihood - likelihood
         if math.log(next_uniform(stream)) < log_ratio + _screen(-guess) - _screen(guess):
             tally[jumps[jump, 0], 1] += 1
             density, likelihood = new_density, new_likelihood
             copy_matrix(proposal, increments)
-            for column in range(columns):
-                structure[column] = proposed[column]
+            copy_structure(proposed, structure)
 
 
 @internal

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from pymc_augment.compiling import Array, internal, kernel
-from pymc_augment.ordinal.cholesky import Factor, append_column, solve_lower, solve_upper
+from pymc_augment.compiling import Array, internal
+from pymc_augment.ordinal.cholesky import Factor, factor_structure, solve_lower, solve_upper
 from pymc_augment.ordinal.likelihood import Rows, add_multiple, dot, find_gradient, log_likelihood
 from pymc_augment.ordinal.prior import (
     LOG_ROOT_TWO_PI,
@@ -21,20 +21,21 @@ from pymc_augment.ordinal.prior import (
     width,
     worst_corner,
 )
-from pymc_augment.ordinal.proposals import copy_matrix
 from pymc_augment.ordinal.quadratic import Quadratic
+from pymc_augment.ordinal.scratch import Scratch, clear_matrix, copy_matrix, lean_kernel
 from pymc_augment.variates.stream import next_uniform
 
 _MOST_STEPS = 32
 _MOST_REFLECTIONS = 2000
 
 
-@kernel
+@lean_kernel
 def hamiltonian_move(
     rows: Rows,
     prior: Prior,
     fit: Quadratic,
     factor: Factor,
+    scratch: Scratch,
     sds: Array,
     step_size: float,
     structure: Array,
@@ -45,13 +46,10 @@ def hamiltonian_move(
 
     Return the acceptance probability, and the log likelihood of the state that is left.
     """
-    columns, thresholds = increments.shape
     factor.built[0] = -1
-    size = np.int64(0)
-    for column in range(columns):
-        size = append_column(factor, size, fit, sds, column, structure[column])
-    point, gradient = np.empty((columns, thresholds)), np.empty((columns, thresholds))
-    velocity, momentum, work = np.empty((columns, thresholds)), np.empty(size), np.empty(size)
+    size = factor_structure(factor, fit, sds, structure)
+    point, gradient = scratch.proposal, scratch.gradient
+    momentum, work = scratch.momentum, scratch.work
     copy_matrix(increments, point)
     for index in range(size):
         momentum[index] = standard_normal(stream)
@@ -65,7 +63,7 @@ def hamiltonian_move(
 
     first_likelihood = likelihood = energy = 0.0
     for step in range(steps + 1):
-        likelihood = log_likelihood(rows, structure, point)
+        likelihood = log_likelihood(rows, point)
         find_gradient(rows, structure, gradient)
         height = likelihood + _add_prior(prior, sds, structure, point, gradient)
         if step == 0:
@@ -78,7 +76,7 @@ def hamiltonian_move(
         add_multiple(momentum, step_size if 0 < step < steps else 0.5 * step_size, work, 0, size)
         if step == steps:
             energy -= 0.5 * dot(momentum, momentum, 0, size) - height
-        elif not _drift(prior, factor, step_size, point, momentum, velocity, work):
+        elif not _drift(prior, factor, scratch, size, step_size):
             return 0.0, first_likelihood
 
     chance = math.exp(min(energy, 0.0)) if energy > -np.inf else 0.0
@@ -113,21 +111,11 @@ def _add_prior(prior: Prior, sds: Array, structure: Array, point: Array, gradien
 
 
 @internal
-def _drift(
-    prior: Prior,
-    factor: Factor,
-    time: float,
-    point: Array,
-    momentum: Array,
-    velocity: Array,
-    work: Array,
-) -> bool:
+def _drift(prior: Prior, factor: Factor, scratch: Scratch, size: int, time: float) -> bool:
     """Move the point for a time, reflecting at each wall. Return False if there are too many."""
-    columns, thresholds = point.shape
-    size = momentum.size
-    for column in range(columns):
-        for position in range(thresholds):
-            velocity[column, position] = 0.0
+    point, velocity = scratch.proposal, scratch.velocity
+    momentum, work = scratch.momentum, scratch.work
+    clear_matrix(velocity)
     for _ in range(_MOST_REFLECTIONS):
         for index in range(size):
             work[index] = momentum[index]
@@ -135,7 +123,7 @@ def _drift(
         for index in range(size):
             velocity[factor.column[index], factor.position[index]] = work[index]
         flight, wall = time, 0
-        for position in range(1, thresholds):
+        for position in range(1, point.shape[1]):
             arrival = _arrival(prior, point, velocity, position, flight)
             if arrival < flight:
                 flight, wall = arrival, position

@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_augment.compiling import Array, internal, kernel, summing_kernel
+from pymc_augment.compiling import Array, internal, summing_kernel
+from pymc_augment.ordinal.scratch import clear_matrix, lean_kernel
 from pymc_augment.ordinal.structures import EXCLUDED, NPO
 from pymc_augment.variates.elementary import exp, expm1, log, select
 from pymc_augment.variates.normal import scaled_tail
@@ -67,11 +68,11 @@ def arrange_rows(
     return rows, order
 
 
-@kernel
-def log_likelihood(rows: Rows, structure: Array, increments: Array) -> float:
+@lean_kernel
+def log_likelihood(rows: Rows, increments: Array) -> float:
     """Return the log likelihood of increments that keep the ordering."""
     for chunk in range(len(rows.chunks)):
-        _predict(rows, chunk, structure, increments)
+        _predict(rows, chunk, increments)
         first, stop = rows.chunks[chunk, 1], rows.chunks[chunk, 2]
         if rows.probit:
             _probit(rows, first, stop)
@@ -81,13 +82,11 @@ def log_likelihood(rows: Rows, structure: Array, increments: Array) -> float:
     return total if total < np.inf else -np.inf
 
 
-@kernel
+@lean_kernel
 def find_gradient(rows: Rows, structure: Array, gradient: Array) -> None:
     """Write the gradient at the increments that `log_likelihood` saw last."""
     columns, thresholds = gradient.shape
-    for column in range(columns):
-        for position in range(thresholds):
-            gradient[column, position] = 0.0
+    clear_matrix(gradient)
     for chunk in range(len(rows.chunks)):
         level, first, stop = rows.chunks[chunk, 0], rows.chunks[chunk, 1], rows.chunks[chunk, 2]
         for column in range(columns):
@@ -116,14 +115,14 @@ def add_multiple(target: Array, factor: float, source: Array, first: int, stop: 
 
 
 @internal
-def _predict(rows: Rows, chunk: int, structure: Array, increments: Array) -> None:
+def _predict(rows: Rows, chunk: int, increments: Array) -> None:
     level, first, stop = rows.chunks[chunk, 0], rows.chunks[chunk, 1], rows.chunks[chunk, 2]
     lower, upper, offset = rows.lower, rows.upper, rows.offset
     top = level == increments.shape[1]
     for row in range(np.uint64(first), np.uint64(stop)):
         lower[row] = -offset[row]
         upper[row] = _FAR if top else 0.0
-    for column in range(len(structure)):
+    for column in range(len(increments)):
         below = 0.0
         for position in range(level):
             below += increments[column, position]

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_augment.compiling import Array, internal, kernel
+from pymc_augment.compiling import Array, internal
+from pymc_augment.ordinal.scratch import lean_kernel
 from pymc_augment.ordinal.structures import EXCLUDED, NPO, StructurePrior
 from pymc_augment.variates.normal import log_ndtr, next_normal
 from pymc_augment.variates.stream import next_uniform
@@ -102,7 +103,7 @@ def log_truncation(prior: Prior, increments: Array) -> float:
     return total
 
 
-@kernel
+@lean_kernel
 def log_prior(prior: Prior, structure: Array, increments: Array) -> float:
     """Return the log prior, with the unused coefficients and all the sds integrated out."""
     total = log_structure_prior(prior, structure) + log_truncation(prior, increments)
@@ -134,7 +135,7 @@ def _log_scale_mixture(energy: float) -> float:
     return -energy - math.log(2.0 * (energy + 1.0 - fraction))
 
 
-@kernel
+@lean_kernel
 def draw_sds(prior: Prior, structure: Array, increments: Array, sds: Array, stream: Array) -> None:
     """Draw each coefficient's sd given the coefficient, or from its prior if that is unused."""
     columns, thresholds = increments.shape

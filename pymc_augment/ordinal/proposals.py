@@ -6,11 +6,12 @@ import numpy as np
 
 from pymc_augment.compiling import Array, internal
 from pymc_augment.ordinal.prior import Prior, log_structure_prior
+from pymc_augment.ordinal.scratch import copy_structure
 from pymc_augment.ordinal.structures import EXCLUDED, NPO, PO, StructurePrior
 from pymc_augment.variates.stream import next_uniform
 
-ADD_DROP, SWITCH, SWAP, WITHIN = range(4)
-MOVE_NAMES = ("add_drop", "switch", "swap", "within")
+ADD_DROP, SWITCH, SWAP, REDRAW, WITHIN = range(5)
+MOVE_NAMES = ("add_drop", "switch", "swap", "redraw", "within")
 
 # Jumps that are always tried and always accepted would make the chain periodic.
 _ATTEMPT = 0.85
@@ -55,8 +56,7 @@ def propose_structure(
     """
     if next_uniform(stream) > _ATTEMPT:
         return -np.inf
-    for column in range(len(structure)):
-        proposed[column] = structure[column]
+    copy_structure(structure, proposed)
     kind, first, second = jump[0], jump[1], jump[2]
     log_ratio = 0.0
     if kind == ADD_DROP:
@@ -80,11 +80,3 @@ def propose_structure(
             return -np.inf
         proposed[first], proposed[second] = structure[second], structure[first]
     return log_ratio if log_structure_prior(prior, proposed) > -np.inf else -np.inf
-
-
-@internal
-def copy_matrix(source: Array, target: Array) -> None:
-    """Copy one matrix of increments to another."""
-    for column in range(source.shape[0]):
-        for position in range(source.shape[1]):
-            target[column, position] = source[column, position]

@@ -51,7 +51,7 @@ class Expansion:
 
     def about(self, reference: Array, curvature: Array | None = None) -> Quadratic:
         """Return the expansion, keeping ``curvature`` if only the offset has moved."""
-        log_likelihood(self.rows, self.widest, reference)
+        log_likelihood(self.rows, reference)
         gradient = np.empty_like(reference)
         find_gradient(self.rows, self.widest, gradient)
         gaps = self._gaps(reference)
@@ -76,7 +76,7 @@ class Expansion:
             values = point[column, position]
             penalty = np.einsum("i,ij,j", values, precision, values) / 2
             pseudo = np.log(point[0, 1:]).sum()
-            return log_likelihood(self.rows, self.widest, point) + pseudo - penalty
+            return log_likelihood(self.rows, point) + pseudo - penalty
 
         point = np.zeros(self.used.shape)
         point[0] = np.diff(marginal_cutpoints(self.counts, self.rows.probit), prepend=0.0)

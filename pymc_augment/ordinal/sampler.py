@@ -1,5 +1,6 @@
 """One regression's chain: its moves, and their tuning."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +11,13 @@ from pymc_augment.ordinal.fitted import fitted_jumps
 from pymc_augment.ordinal.hamiltonian import hamiltonian_move
 from pymc_augment.ordinal.likelihood import Rows
 from pymc_augment.ordinal.prior import Prior, draw_sds
-from pymc_augment.ordinal.proposals import WITHIN, list_jumps
+from pymc_augment.ordinal.proposals import REDRAW, WITHIN, list_jumps
 from pymc_augment.ordinal.quadratic import Expansion, Quadratic, mean_offset
+from pymc_augment.ordinal.redraw import new_memo, redraw_moves
+from pymc_augment.ordinal.scratch import new_scratch
 from pymc_augment.ordinal.structures import EXCLUDED, NPO, PO, StructurePrior
 from pymc_augment.ordinal.textbook import textbook_sweep
+from pymc_augment.variates.stream import uniform
 
 _TARGET_ACCEPTANCE = 0.8
 _FIRST_WINDOW = 8
@@ -28,6 +32,7 @@ class Tuning(NamedTuple):
     curvature: Array
     npo_chance: Array
     step_size: float
+    redraw_acceptance: float
     draws: int
     window_sum: Array  # Of the increments, likewise, since the last expansion.
     window_visits: Array  # Columns by structures.
@@ -42,6 +47,9 @@ class JumpSampler:
         self.rows, self.prior, self.accelerate = rows, prior, accelerate
         self.expansion = Expansion(rows, prior, levels - 1)
         self.jumps = list_jumps(structures, self.expansion.moments if accelerate else None)
+        # A redraw's jumps are cheap while the structures that they meet fit in the memo.
+        self.scan = np.tile(self.jumps, (2 if len(self.jumps) < 25 else 1, 1))
+        self.scratch, self.memo = new_scratch(len(prior.scale), levels - 1), new_memo()
         self.factor = new_factor(len(self.expansion.column))
         self.sds = np.repeat(prior.scale[:, None], levels - 1, axis=1)
         self.typical_sds = self.sds.copy()
@@ -70,47 +78,84 @@ class JumpSampler:
         """Move the state in place, and count the moves tried and accepted in ``tally``."""
         if self.tuning is None:
             self.tuning = self._expand(self.expansion.proportional_mode())
-        tuning, rows, prior = self.tuning, self.rows, self.prior
+        tuning = self.tuning
         if self._fit is None:
             self._fit = self.expansion.about(self._moved(tuning.reference, 1), tuning.curvature)
+            self.memo.keys.fill(0)
             if not self.accelerate:
                 self._walk_scales = self._find_walk_scales(self._fit)
-        fit, chance, accepted = self._fit, tuning.npo_chance, 0.0
+        counts = np.zeros_like(tally) if tune else tally
         if self.accelerate:
-            for _ in range(self.sweeps):
-                if prior.hyperprior:
-                    draw_sds(prior, structure, increments, self.sds, stream)
-                acceptance, likelihood = hamiltonian_move(
-                    rows, prior, fit, self.factor, self.sds, tuning.step_size,
-                    structure, increments, stream,
-                )  # fmt: skip
-                accepted += acceptance
-                if len(self.jumps):
-                    fitted_jumps(
-                        rows, prior, fit, self.factor, self.jumps, chance, self.typical_sds,
-                        structure, increments, likelihood, tally, stream,
-                    )  # fmt: skip
-            tally[WITHIN] += self.sweeps, accepted
+            self._fitted_moves(tuning, self._fit, structure, increments, counts, stream, tune)
         else:
-            scales = self._walk_scales
             textbook_sweep(
-                rows, prior, self.jumps, chance, scales, structure, increments, tally, stream
-            )
+                self.rows, self.prior, self.scratch, self.jumps, tuning.npo_chance,
+                self._walk_scales, structure, increments, counts, stream,
+            )  # fmt: skip
         if tune:
-            self._learn(tuning, structure, increments, accepted / self.sweeps)
+            tally += counts
+            self._learn(tuning, structure, increments, counts)
 
-    def _learn(self, old: Tuning, structure: Array, increments: Array, acceptance: float) -> None:
-        """Adapt the step size, and expand anew about the mean of windows that double."""
+    def schedule(self, redraw_acceptance: float, tune: bool) -> tuple[int, int, float]:
+        """Return a draw's redraws, its sweeps of the other moves, and the chance of those.
+
+        Redraws are far cheaper, but fail where the ordering binds or the data are few. The other
+        moves never stop, because they are what can leave a place that the approximation misjudges.
+        """
+        if redraw_acceptance > 0.5:
+            return (2 if redraw_acceptance > 0.7 else 3), 1, (0.5 if tune else 0.15)
+        if redraw_acceptance > 0.2:
+            return 4, self.sweeps // 2, 1.0
+        return int(tune), self.sweeps, 1.0
+
+    def _fitted_moves(
+        self,
+        tuning: Tuning,
+        fit: Quadratic,
+        structure: Array,
+        increments: Array,
+        tally: Array,
+        stream: Array,
+        tune: bool,
+    ) -> None:
+        shared = self.rows, self.prior, fit, self.factor, self.scratch
+        chance, state = tuning.npo_chance, (structure, increments)
+        redraws, sweeps, sweep_chance = self.schedule(tuning.redraw_acceptance, tune)
+        if redraws:
+            tally[REDRAW, 0] += redraws
+            tally[REDRAW, 1] += redraw_moves(
+                *shared, self.memo, self.scan, chance, self.typical_sds, redraws, *state, stream
+            )
+        for _ in range(sweeps if uniform(stream) < sweep_chance else 0):
+            if self.prior.hyperprior:
+                draw_sds(self.prior, *state, self.sds, stream)
+            acceptance, likelihood = hamiltonian_move(
+                *shared, self.sds, tuning.step_size, *state, stream
+            )
+            tally[WITHIN, 0] += 1
+            tally[WITHIN, 1] += acceptance
+            if len(self.jumps):
+                fitted_jumps(
+                    *shared, self.jumps, chance, self.typical_sds, *state, likelihood, tally, stream
+                )
+
+    def _learn(self, old: Tuning, structure: Array, increments: Array, tally: Array) -> None:
+        """Follow the acceptance rates, and expand anew about the mean of windows that double."""
         draws = old.draws + 1
-        change = (acceptance - _TARGET_ACCEPTANCE) * 2 / (draws + 4) ** 0.6
-        step_size = min(max(old.step_size * float(np.exp(change)), 1e-4), 1.5)
+        rates = tally[:, 1] / np.maximum(tally[:, 0], 1)
+        miss = rates[WITHIN] - _TARGET_ACCEPTANCE if tally[WITHIN, 0] else 0.0
+        step_size = min(max(old.step_size * math.exp(2 * miss / (draws + 4) ** 0.6), 1e-4), 1.5)
+        gain = min(0.5, 4 / draws)
+        redraw_acceptance = (1 - gain) * old.redraw_acceptance + gain * float(rates[REDRAW])
         total = old.window_sum + self._moved(increments, -1)
         visits = old.window_visits + (structure[:, None] == np.arange(3))
         new = old._replace(window_sum=total, window_visits=visits)
         if draws >= _FIRST_WINDOW and draws.bit_count() == 1:
             # The ordered points form a convex set, so their mean keeps the ordering.
             new = self._expand(self._moved(total / visits[0].sum(), 1), visits)
-        self.tuning = new._replace(draws=draws, step_size=step_size)
+        self.tuning = new._replace(
+            draws=draws, step_size=step_size, redraw_acceptance=redraw_acceptance
+        )
 
     def _expand(self, reference: Array, visits: Array | None = None) -> Tuning:
         self._fit = None
@@ -120,6 +165,7 @@ class JumpSampler:
             curvature=self.expansion.about(reference).curvature,
             npo_chance=self._npo_chance(empty if visits is None else visits),
             step_size=0.5,
+            redraw_acceptance=0.3,
             draws=0,
             window_sum=np.zeros_like(reference),
             window_visits=empty,

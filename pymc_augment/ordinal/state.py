@@ -2,11 +2,12 @@
 
 import math
 
-from pymc_augment.compiling import Array, kernel
+from pymc_augment.compiling import Array
 from pymc_augment.ordinal.prior import Prior, room, standard_normal, width
+from pymc_augment.ordinal.scratch import lean_kernel
 
 
-@kernel
+@lean_kernel
 def read_increments(
     prior: Prior, first: Array, structure: Array, slots: Array, cutpoints: Array, increments: Array
 ) -> None:
@@ -27,7 +28,7 @@ def read_increments(
         increments[0, position] = math.exp(cutpoints[position]) - room(prior, increments, position)
 
 
-@kernel
+@lean_kernel
 def write_values(
     prior: Prior,
     first: Array,

@@ -4,18 +4,20 @@ import math
 
 import numpy as np
 
-from pymc_augment.compiling import Array, internal, kernel
+from pymc_augment.compiling import Array, internal
 from pymc_augment.ordinal.likelihood import Rows, log_likelihood
 from pymc_augment.ordinal.prior import LOG_ROOT_TWO_PI, Prior, log_prior, standard_normal, width
-from pymc_augment.ordinal.proposals import WITHIN, copy_matrix, propose_structure
+from pymc_augment.ordinal.proposals import WITHIN, propose_structure
+from pymc_augment.ordinal.scratch import Scratch, copy_matrix, copy_structure, lean_kernel
 from pymc_augment.ordinal.structures import EXCLUDED, NPO, PO
 from pymc_augment.variates.stream import next_uniform
 
 
-@kernel
+@lean_kernel
 def textbook_sweep(
     rows: Rows,
     prior: Prior,
+    scratch: Scratch,
     jumps: Array,
     npo_chance: Array,
     scales: Array,
@@ -30,8 +32,8 @@ def textbook_sweep(
     ``tally`` counts the moves tried and accepted, by kind.
     """
     columns, thresholds = increments.shape
-    proposed, proposal = np.empty(columns, np.int64), np.empty((columns, thresholds))
-    height = log_prior(prior, structure, increments) + log_likelihood(rows, structure, increments)
+    proposed, proposal = scratch.proposed, scratch.proposal
+    height = log_prior(prior, structure, increments) + log_likelihood(rows, increments)
     walks = columns * thresholds
     for move in range(walks + len(jumps)):
         if move < walks:
@@ -59,13 +61,12 @@ def textbook_sweep(
         tally[kind, 0] += 1
         new_height = log_prior(prior, kinds, proposal)
         if new_height > -np.inf:
-            new_height += log_likelihood(rows, kinds, proposal)
+            new_height += log_likelihood(rows, proposal)
         if math.log(next_uniform(stream)) < new_height - height + log_ratio:
             tally[kind, 1] += 1
             height = new_height
             copy_matrix(proposal, increments)
-            for column in range(columns):
-                structure[column] = kinds[column]
+            copy_structure(kinds, structure)
 
 
 @internal

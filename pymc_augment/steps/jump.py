@@ -14,7 +14,7 @@ from rich.table import Column
 
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.ordinal.block import RegressionBlock, own_variables
-from pymc_augment.ordinal.proposals import MOVE_NAMES, WITHIN
+from pymc_augment.ordinal.proposals import MOVE_NAMES
 from pymc_augment.ordinal.regression import Regression, find_regressions
 from pymc_augment.ordinal.sampler import Tuning
 from pymc_augment.reading.start import starting_point
@@ -57,9 +57,9 @@ class OrdinalJumpStep(ChainStep):
 
     Notes
     -----
-    The stats ``add_drop_accept``, ``switch_accept``, ``swap_accept`` and ``within_accept`` are each
-    kind of move's acceptance in the last draw that tried it. ``jumps`` counts the draw's changes of
-    structure.
+    The stats ``add_drop_accept``, ``switch_accept``, ``swap_accept``, ``redraw_accept`` and
+    ``within_accept`` are each kind of move's acceptance in the last draw that tried it, or zero
+    before any did.
 
     References
     ----------
@@ -83,7 +83,7 @@ class OrdinalJumpStep(ChainStep):
 
     name = "ordinal_jump"
     default_tune_steps = 300
-    stats_dtypes_shapes = {"jumps": (int, []), **{rate: (float, []) for rate in _RATES}}
+    stats_dtypes_shapes = {rate: (float, []) for rate in _RATES}
     _state_class = OrdinalJumpState
 
     def __new__(cls, *args: Any, **kwargs: Any) -> "OrdinalJumpStep":
@@ -139,13 +139,11 @@ class OrdinalJumpStep(ChainStep):
         point, stream, tally = dict(point), new_stream(self.rng), np.zeros((len(_RATES), 2))
         for block in self._blocks:
             block.update(point, tally, stream, self.tune)
-        counts = tally.tolist()
         self.rates = [
             accepted / tried if tried else rate
-            for (tried, accepted), rate in zip(counts, self.rates, strict=True)
+            for (tried, accepted), rate in zip(tally.tolist(), self.rates, strict=True)
         ]
-        jumps = int(sum(accepted for _, accepted in counts[:WITHIN]))
-        return point, [{"jumps": jumps, **dict(zip(_RATES, self.rates, strict=True))}]
+        return point, [dict(zip(_RATES, self.rates, strict=True))]
 
     @staticmethod
     def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[float]]]:
