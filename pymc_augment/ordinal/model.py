@@ -21,7 +21,7 @@ from pymc_augment.ordinal.distributions import (
 )
 from pymc_augment.ordinal.guard import guard_free_structures
 from pymc_augment.ordinal.quadratic import marginal_cutpoints
-from pymc_augment.ordinal.regression import Regression
+from pymc_augment.ordinal.regression import Regression, find_regressions
 from pymc_augment.ordinal.response import read_response
 from pymc_augment.ordinal.structures import (
     EXCLUDED,
@@ -148,6 +148,14 @@ def CumulativeRegression(
         has_offset=offset is not None,
     )
     return _build(name, regression, codes, _read_offset(name, offset, len(codes)))
+
+
+def regression_in(model: pm.Model | None, name: str) -> Regression:
+    """Return the regression called ``name`` in a model, or in the model in context."""
+    model = pm.Model.get_context(error_if_none=False) if model is None else model
+    if model is None or name not in (regressions := find_regressions(model)):
+        raise ValueError(f"Pass model=, the model in which CumulativeRegression made {name!r}.")
+    return regressions[name]
 
 
 def _build(name: str, regression: Regression, codes: Array, offset: Any) -> TensorVariable:

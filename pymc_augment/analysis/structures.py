@@ -1,0 +1,233 @@
+"""Which structures a cumulative regression visited, and how far to trust their shares."""
+
+import warnings
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pandas as pd
+
+from pymc_augment.compiling import Array
+from pymc_augment.ordinal.structures import EXCLUDED, PO, STRUCTURE_NAMES
+
+_LEAST_ESS = 100
+_SETTLED = 0.99
+_NEGLIGIBLE_GAP = 0.05
+
+
+def structure_table(idata: Any, name: str | None = None) -> pd.DataFrame:
+    """Return each column's posterior probability of exclusion, PO and NPO.
+
+    Warns if the chains disagree on a structure, or hardly jump.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        Draws of a model with a `CumulativeRegression`.
+    name : str, optional
+        The regression's name, if there are several.
+
+    Returns
+    -------
+    DataFrame
+        A row for each column; those of one factor share their probability of exclusion. It has
+        ``excluded``, ``po``, ``npo`` and ``po_given_included``, then each one's Monte Carlo error
+        as ``mcse_excluded`` and so on. The conditional is NaN if no draw includes the column.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> import pymc_augment as pma
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.uniform(-1, 1, size=(300, 2))
+    >>> y = np.digitize(2 * X[:, 0] + rng.logistic(size=300), [-1, 1])
+    >>> with pm.Model():
+    ...     outcome = pma.CumulativeRegression("y", X, observed=y)
+    ...     idata = pm.sample(step=pma.OrdinalJumpStep(), chains=2, progressbar=False)
+    >>> print(pma.structure_table(idata).loc["x0", "excluded"])
+    0.0
+    """
+    columns, draws = _checked_draws(idata, name)
+    rows = []
+    for kinds in np.moveaxis(draws, -1, 0):
+        indicators = [kinds == kind for kind in range(3)]
+        included = kinds != EXCLUDED
+        share = error = np.nan
+        if included.any():
+            share = indicators[PO].sum() / included.sum()
+            # The error of a ratio of means, to first order.
+            error = _mcse(indicators[PO] - share * included) / included.mean()
+        rows.append([*map(np.mean, indicators), share, *map(_mcse, indicators), error])
+    headers = [*STRUCTURE_NAMES, "po_given_included"]
+    headers += [f"mcse_{header}" for header in headers]
+    return pd.DataFrame(rows, index=pd.Index(columns, name="column"), columns=headers)
+
+
+def top_models(idata: Any, name: str | None = None, *, count: int = 5) -> pd.DataFrame:
+    """Return the most visited models, most probable first.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+    name : str, optional
+        The regression's name, if there are several.
+    count : int
+        The most models to list.
+
+    Returns
+    -------
+    DataFrame
+        Each model's ``probability`` and its ``mcse``, then the structure of every column.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> import pymc_augment as pma
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.uniform(-1, 1, size=(300, 2))
+    >>> y = np.digitize(2 * X[:, 0] + rng.logistic(size=300), [-1, 1])
+    >>> with pm.Model():
+    ...     outcome = pma.CumulativeRegression("y", X, observed=y)
+    ...     idata = pm.sample(step=pma.OrdinalJumpStep(), chains=2, progressbar=False)
+    >>> list(pma.top_models(idata, count=3).columns)
+    ['probability', 'mcse', 'x0', 'x1']
+    """
+    if count < 1:
+        raise ValueError(f"count is {count}. Ask for at least one model.")
+    columns, draws = _checked_draws(idata, name)
+    models, visits = np.unique(draws.reshape(-1, len(columns)), axis=0, return_counts=True)
+    rows = []
+    for model in models[np.argsort(-visits, kind="stable")[:count]]:
+        visited = (draws == model).all(axis=-1)
+        rows.append([visited.mean(), _mcse(visited), *(STRUCTURE_NAMES[kind] for kind in model)])
+    ranks = pd.RangeIndex(1, len(rows) + 1, name="rank")
+    return pd.DataFrame(rows, index=ranks, columns=["probability", "mcse", *columns])
+
+
+def plot_structures(idata: Any, name: str | None = None, *, ax: Any = None) -> Any:
+    """Plot each column's probabilities of exclusion, PO and NPO as one stacked bar.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+    name : str, optional
+        The regression's name, if there are several.
+    ax : matplotlib Axes, optional
+        By default a new figure's.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> import pymc_augment as pma
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.uniform(-1, 1, size=(300, 2))
+    >>> y = np.digitize(2 * X[:, 0] + rng.logistic(size=300), [-1, 1])
+    >>> with pm.Model():
+    ...     outcome = pma.CumulativeRegression("y", X, observed=y)
+    ...     idata = pm.sample(step=pma.OrdinalJumpStep(), chains=2, progressbar=False)
+    >>> pma.plot_structures(idata).get_xlabel()
+    'Posterior probability'
+    """
+    import matplotlib.pyplot as plt
+
+    columns, draws = _checked_draws(idata, name)
+    if ax is None:
+        _, ax = plt.subplots(figsize=(7, 1.2 + 0.35 * len(columns)), layout="constrained")
+    places, left = np.arange(len(columns)), np.zeros(len(columns))
+    styles = [
+        ("Excluded", "#d0d0d0", "black"),
+        ("PO", "#0072b2", "white"),
+        ("NPO", "#e69f00", "black"),
+    ]
+    for kind, (label, fill, ink) in enumerate(styles):
+        shares = (draws == kind).mean(axis=(0, 1))
+        bars = ax.barh(places, shares, left=left, color=fill, label=label)
+        texts = [f"{share:.2f}" if share >= 0.08 else "" for share in shares]
+        ax.bar_label(bars, texts, label_type="center", color=ink, fontsize="small")
+        left += shares
+    ax.set_yticks(places, columns)
+    ax.set(xlim=(0, 1), ylim=(len(columns) - 0.5, -0.5), xlabel="Posterior probability")
+    ax.legend(ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+    return ax
+
+
+def regression_name(idata: Any, name: str | None) -> str:
+    """Return the name of the result's one regression, or check the name that is given."""
+    if not hasattr(idata, "posterior"):
+        raise ValueError("idata has no posterior group. Pass the result of pm.sample.")
+    variables = [str(variable) for variable in idata.posterior.data_vars]
+    stems = [v.removesuffix("_structure") for v in variables if v.endswith("_structure")]
+    found = [stem for stem in stems if f"{stem}_beta" in variables] or stems
+    if not found:
+        raise ValueError(
+            "The posterior has no '*_structure' variable. Sample a model with a "
+            "CumulativeRegression, and keep its variables in var_names."
+        )
+    if name in found or (name is None and len(found) == 1):
+        return name or found[0]
+    raise ValueError(f"name is {name!r}. Choose one of the result's regressions: {found}.")
+
+
+def posterior_variable(idata: Any, variable: str) -> Any:
+    """Return a variable's draws, with chain and draw first."""
+    if variable not in idata.posterior.data_vars:
+        raise ValueError(f"The posterior has no {variable!r}. Keep it in pm.sample's var_names.")
+    draws = idata.posterior[variable]
+    if not {"chain", "draw"} <= set(draws.dims):
+        raise ValueError(f"{variable!r} lacks chain or draw. Select with lists: sel(chain=[0]).")
+    return draws.transpose("chain", "draw", ...)
+
+
+def recorded(idata: Any, variable: str) -> Array | None:
+    """Return what the model recorded about itself, unless the result has lost that."""
+    constants = getattr(idata, "constant_data", {})
+    return constants[variable].values if variable in constants else None
+
+
+def _checked_draws(idata: Any, name: str | None) -> tuple[list[str], Array]:
+    """Return the columns and their structures' draws, with a warning if those mix badly."""
+    name = regression_name(idata, name)
+    variable = posterior_variable(idata, f"{name}_structure")
+    columns = [str(column) for column in variable[variable.dims[-1]].values]
+    draws = variable.values.astype(int)
+    split, slow = [], []
+    for column, kinds in zip(columns, np.moveaxis(draws, -1, 0), strict=True):
+        indicators = [(kinds == kind).astype(float) for kind in range(3)]
+        unsettled = [each for each in indicators if 1 - _SETTLED < each.mean() < _SETTLED]
+        if any(map(_chains_disagree, unsettled)):
+            split.append(column)
+        if any(not az.ess(each, method="mean") >= _LEAST_ESS for each in unsettled):
+            slow.append(column)
+
+    faults = [f"disagree on the structure of {split}"] if split else []
+    faults += [f"hardly jump for {slow}"] if slow else []
+    allowed = recorded(idata, f"{name}_allowed")
+    if faults:
+        message = f"{', and '.join(faults)}, so those probabilities are unreliable. Take more draws"
+        warnings.warn(f"The chains of {name!r} {message}.", stacklevel=3)
+    elif (draws == draws[0, 0]).all() and (allowed is None or (allowed.sum(axis=1) > 1).any()):
+        warnings.warn(
+            f"The chains of {name!r} never jump: the data are decisive, or the chains are stuck. "
+            f"To tell which, start again with other initvals for '{name}_structure'.",
+            stacklevel=3,
+        )
+    return columns, draws
+
+
+def _chains_disagree(indicator: Array) -> bool:
+    shares = indicator.mean(axis=1)
+    error = np.hypot(*(_mcse(indicator[[chain]]) for chain in (shares.argmin(), shares.argmax())))
+    return bool(np.ptp(shares) > _NEGLIGIBLE_GAP + 4 * error)
+
+
+def _mcse(series: Array) -> float:
+    """Return the Monte Carlo error of the mean of a chains-by-draws array."""
+    series = series.astype(float)
+    return float(series.std() / np.sqrt(az.ess(series, method="mean"))) if np.ptp(series) else 0.0
