@@ -15,12 +15,7 @@ from pymc_augment.reading.links import Links, node_of
 from pymc_augment.reading.ordered import cumulative_cdfs, split_edges
 from pymc_augment.reading.predictors import Predictors
 from pymc_augment.reading.rebuilding import axes_of
-from pymc_augment.reading.refusals import (
-    Refusal,
-    mean_refusal,
-    probability_refusal,
-    refuse_clipping,
-)
+from pymc_augment.reading.refusals import Refusal, mean_refusal, probability_refusal
 from pymc_augment.reading.softmax import read_softmax, read_softmax_columns, stack_classes
 
 Outcome = Literal[
@@ -182,10 +177,7 @@ def _categorical(
 
     links = Links(predictors, by_column=True)
     rows = tuple(map(Axis, range(p.ndim - 1)))
-    columns = [links.form(Entries.of(p, (*rows, k))) for k in range(levels)]
-    refuse_clipping(
-        predictors.leaf(clip) for form, clip in links.assumed_levels.items() if form not in columns
-    )
+    columns = [links.level(Entries.of(p, (*rows, k))) for k in range(levels)]
     if (eta := read_softmax_columns(p, columns, links)) is not None:
         return Likelihood(rv, outcome, "logit", eta)
 

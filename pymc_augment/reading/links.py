@@ -32,8 +32,6 @@ class Links:
 
     def __init__(self, predictors: Predictors, by_column: bool = False) -> None:
         self.by_column = by_column
-        # Clips to [0, 1] that were dropped on trust: each must turn out to be a level's own.
-        self.assumed_levels: dict[Form, Entries] = {}
         self.predictors = predictors
         self.tracer = predictors.tracer
         self._forms: dict[Entries, Form] = {}
@@ -47,6 +45,22 @@ class Links:
             self._depth -= 1
             self._forms[entries] = self.predictors.leaf(entries) if form is None else form
         return self._forms[entries]
+
+    def level(self, entries: Entries) -> Form:
+        """Return the form of a level's probability, past any last clip to [0, 1].
+
+        If the unclipped levels add up to 1, such a clip binds only where the model is invalid.
+        """
+        while entries.variable not in self.tracer.values:
+            if entries.operation in CLIPS:
+                source, upper = _clipped_at_zero(entries)
+                source = source if upper >= 1 else None
+            else:
+                source = self.tracer.source(entries, lookups=True)
+            if source is None:
+                break
+            entries = source
+        return self.form(entries)
 
     def _expand(self, entries: Entries) -> Form | None:
         variable, operation = entries.variable, entries.operation
@@ -144,25 +158,13 @@ class Links:
 
     def _unclipped(self, entries: Entries) -> Form | None:
         """Drop a clip that moves a value by no more than rounding does."""
-        inner, *limits = entries.operands()
-        if entries.operation != "Clip" and constant_value(inner) is not None:
-            inner, limits = limits[0], [inner]
-        bounds = [constant_value(limit) for limit in limits]
-        lower = -math.inf if "Minimum" in entries.operation else bounds[0]
-        upper = math.inf if "Maximum" in entries.operation else bounds[-1]
-        if lower is None or upper is None or lower > _rounding(inner):
+        inner, upper = _clipped_at_zero(entries)
+        if inner is None:
             return None
         form = self.form(inner)
         if form.atom and form.atom.kind == "exp":
             return form if upper == math.inf else None
-        if upper < 1 - _rounding(inner):
-            return None
-        if _is_probability(form):
-            return form
-        if self.by_column and _has_link(form):
-            self.assumed_levels[form] = entries
-            return form
-        return None
+        return form if upper >= 1 and _is_probability(form) else None
 
     def _unguarded(self, entries: Entries) -> Form | None:
         """Drop switch(p == 0, eps, p) and switch(p == 1, 1 - eps, p)."""
@@ -222,6 +224,21 @@ def _has_link(form: Form) -> bool:
 def _rounding(entries: Entries) -> float:
     dtype = entries.variable.dtype
     return 5 * float(np.finfo(dtype if dtype.startswith("float") else "float64").eps)
+
+
+def _clipped_at_zero(entries: Entries) -> tuple[Entries | None, float]:
+    """Return what a clip acts on, if its lower bound is 0 to rounding, and its upper bound."""
+    inner, *limits = entries.operands()
+    if entries.operation != "Clip" and len(limits) > 1:
+        return None, 0.0
+    if entries.operation != "Clip" and constant_value(inner) is not None:
+        inner, limits = limits[0], [inner]
+    bounds = [constant_value(limit) for limit in limits]
+    lower = -math.inf if "Minimum" in entries.operation else bounds[0]
+    upper = math.inf if "Maximum" in entries.operation else bounds[-1]
+    if lower is None or upper is None or lower > _rounding(inner):
+        return None, 0.0
+    return inner, upper + _rounding(inner)
 
 
 def _is_probability(form: Form) -> bool:

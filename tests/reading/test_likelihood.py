@@ -150,8 +150,8 @@ def remainder(m, cdf):
 
 
 def renormalised(m, cdf):
-    p = pt.clip(differences(cdf(m.cuts - m.eta[:, None])), EPS, 1)
-    return p / p.sum(-1, keepdims=True)
+    p = differences(cdf(m.cuts - m.eta[:, None]))
+    return pt.clip(p / p.sum(-1, keepdims=True), EPS, 1)
 
 
 def scalar_cuts(m, cdf):

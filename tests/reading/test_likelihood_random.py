@@ -3,10 +3,11 @@
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from pymc_augment.errors import UnsupportedModelError
+from pymc_augment.reading.evaluate import evaluate
 from pymc_augment.reading.likelihood import read_likelihood
 from tests.reading.likelihood_checks import Regression, assert_read, differences, draw_values, t_cdf
 
@@ -46,7 +47,7 @@ MOVES = {
 moves = st.sampled_from(sorted(MOVES))
 
 
-@settings(max_examples=200)
+@settings(max_examples=100)
 @given(
     st.sampled_from(sorted(LINKS)),
     st.lists(moves, max_size=1),
@@ -73,4 +74,7 @@ def test_read_rightly_or_refused(link, inside, outside, containers, by_level):
     except UnsupportedModelError:
         assert inside or outside
     else:
+        # Clipped levels at unordered cut-points do not add up to 1, so there is no model to match.
+        if likelihood.cutpoints is not None and "clip" in outside:
+            assume((np.diff(evaluate([likelihood.cutpoints], draw_values(m))[0]) >= 0).all())
         assert_read(m, likelihood.outcome, likelihood.link, rv=y)

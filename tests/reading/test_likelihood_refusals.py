@@ -71,6 +71,8 @@ VECTORS = [
     ("clipped at 1e-06", lambda m: pt.clip(softmax(m.logits, axis=1), 1e-6, 1)),
     ("clipped at 1e-06", lambda m: differences(pt.clip(below(m), 1e-6, 1))),
     ("clipped at 0 and 1", lambda m: differences((pt.clip(2 * below(m) - 1, 0, 1) + 1) / 2)),
+    # This one gives unordered cut-points a likelihood.
+    ("clipped at 0", lambda m: (p := pt.maximum(differences(below(m)), 0)) / p.sum(1)[:, None]),
     ("lapse", lambda m: 0.9 * differences(below(m)) + 0.025),
     ("add up to 1", lambda m: differences(below(m))[:, :-1]),
     ("add up to 1", lambda m: differences(below(m))[:, [1, 0, 2, 3]]),
