@@ -1,14 +1,15 @@
-"""One regression in a PyMC model: checks it can be sampled, and moves its part of a point."""
+"""One regression in a PyMC model: moves its part of a point."""
 
 from typing import Any
 
 import numpy as np
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor import TensorVariable
 from scipy.special import logit
 
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
+from pymc_augment.ordinal.dependence import SubjectEffects, find_subject_effects, own_variables
+from pymc_augment.ordinal.interweave import between_subjects, interweave
 from pymc_augment.ordinal.likelihood import arrange_rows, log_likelihood
 from pymc_augment.ordinal.prior import arrange_prior, draw_sds, log_prior
 from pymc_augment.ordinal.regression import Regression
@@ -16,66 +17,25 @@ from pymc_augment.ordinal.sampler import JumpSampler
 from pymc_augment.ordinal.state import read_increments, write_values
 from pymc_augment.ordinal.structures import NPO
 from pymc_augment.reading.evaluate import evaluate, shared_inputs
-
-_TRANSFORMS = {
-    "structure": None,
-    "coefficients": None,
-    "cutpoints": "room",
-    "coef_sigma": "interval",
-}
-
-
-def own_variables(model: Any, name: str, regression: Regression) -> dict[str, TensorVariable]:
-    """Return a regression's free variables by role, or refuse if the moves would not be exact."""
-    absent = {
-        "structure": not regression.structures.is_free,
-        "coef_sigma": not regression.hyperprior,
-    }
-    variables = {}
-    for role, transform in _TRANSFORMS.items():
-        if absent.get(role):
-            continue
-        rv = variables[role] = model.named_vars.get(f"{name}_{role}")
-        if (
-            rv not in model.free_RVs
-            or getattr(model.rvs_to_transforms[rv], "name", None) != transform
-        ):
-            raise UnsupportedModelError(
-                f"'{name}_{role}' is no longer the free variable that CumulativeRegression made. "
-                "Leave it as it was, and fix structures with structure=."
-            )
-    outcome = model.named_vars[name]
-    if outcome not in model.observed_RVs:
-        raise UnsupportedModelError(f"{name!r} is not observed. Give it data, or sample the prior.")
-    own = set(variables.values())
-    graphs = {f"the offset of {name!r}": [outcome.owner.inputs[-1]]}
-    graphs |= {f"the Potential {term.name!r}": [term] for term in model.potentials}
-    graphs |= {
-        repr(rv.name): rv.owner.inputs for rv in model.basic_RVs if rv not in own | {outcome}
-    }
-    values = {model.rvs_to_values[rv] for rv in own}
-    for user, graph in graphs.items():
-        for variable in ancestors(graph, blockers=model.basic_RVs):
-            if variable in own or variable in values:
-                raise UnsupportedModelError(
-                    f"{variable.name!r} also enters {user}, which the jump moves would ignore. "
-                    "Remove that, or fix every structure to 'po' or 'npo' and sample with NUTS."
-                )
-    return variables
+from pymc_augment.variates.stream import new_stream
 
 
 class RegressionBlock:
     """Reads a regression's state and offset from a point, and writes its next state."""
 
-    def __init__(self, model: Any, name: str, regression: Regression, accelerate: bool) -> None:
+    def __init__(
+        self, model: Any, name: str, regression: Regression, accelerate: bool, shift_effects: bool
+    ) -> None:
         self.name, self.slots, self.start = name, regression.slots, regression.structures.start
         variables = own_variables(model, name, regression)
         self.values = {role: model.rvs_to_values[rv] for role, rv in variables.items()}
         outcome = model.named_vars[name]
         [self.offset] = model.replace_rvs_by_values([outcome.owner.inputs[-1]])
-        reached = set(ancestors([self.offset]))
-        self.offset_inputs = [value for value in model.value_vars if value in reached]
-        self.offset_varies = bool(self.offset_inputs or shared_inputs([self.offset]))
+        self.effects = find_subject_effects(model, outcome) if shift_effects else []
+        self._between: dict[str, tuple[Any, Any, Any]] = {}
+        reached = set(ancestors([self.offset, *(g for each in self.effects for g in each.graphs)]))
+        self.inputs = [value for value in model.value_vars if value in reached]
+        self.offset_varies = bool(self.inputs or shared_inputs([self.offset]))
         self.row_count = len(regression.matrix)
 
         observed = model.rvs_to_values[outcome]
@@ -94,11 +54,48 @@ class RegressionBlock:
         )
         self.sampler = JumpSampler(rows, self.prior, regression.structures, levels, accelerate)
 
-    def update(self, point: dict[str, Any], tally: Array, stream: Array, tune: bool) -> None:
-        """Replace this regression's entries of the point."""
+    def update(
+        self, point: dict[str, Any], tally: Array, rng: np.random.Generator, tune: bool
+    ) -> None:
+        """Replace this regression's entries of the point, and shift its subject effects."""
+        stream = new_stream(rng)
         structure, increments = self._read(point)
         self.sampler.draw(structure, increments, tally, stream, tune)
+        for effects in self.effects:
+            self._shift(effects, point, structure, increments, rng)
         self._write(point, structure, increments, stream)
+
+    def _shift(
+        self,
+        effects: SubjectEffects,
+        point: dict[str, Any],
+        structure: Array,
+        increments: Array,
+        rng: np.random.Generator,
+    ) -> None:
+        """Interweave, unless the effects turn out to be slopes or to have no scale."""
+        givens = {value: point[value.name] for value in self.inputs}
+        current = givens[effects.value]
+        givens[effects.value] = np.zeros_like(current)
+        at_zero, subject, mean, sd = evaluate([self.offset, *effects.graphs], givens)
+        [at_one] = evaluate([self.offset], givens | {effects.value: np.ones_like(current)})
+        if len(current) < 2 or len(subject) != self.row_count:
+            return
+        row_slopes, slopes = at_one - at_zero, np.ones(len(current))
+        slopes[subject] = row_slopes
+        if not (np.abs(slopes[subject] - row_slopes) < 1e-9 * np.abs(row_slopes)).all():
+            return
+        subject = subject[self.order]
+        known, columns, design = self._between.get(effects.value.name, (None, None, None))
+        if not np.array_equal(known, subject) or design.shape[1] != len(current):
+            columns, design = between_subjects(self.sampler.rows.design, subject, len(current))
+            self._between[effects.value.name] = subject, columns, design
+        sampler, residuals = self.sampler, (current - mean) / sd
+        change = interweave(
+            self.prior, sampler.typical_sds, sampler.jumps, columns, design / (slopes * sd),
+            residuals, structure, increments, rng,
+        )  # fmt: skip
+        point[effects.value.name] = (current + sd * change).astype(current.dtype)
 
     def check_against(self, model: Any, point: dict[str, Any]) -> None:
         """Refuse unless the moves' target changes as the model's logp does, over a few points."""
@@ -139,7 +136,7 @@ class RegressionBlock:
         return log_prior(given_sds, structure, increments) + likelihood + spare[unused].sum()
 
     def _offset_at(self, point: dict[str, Any]) -> Array:
-        [offset] = evaluate([self.offset], {v: point[v.name] for v in self.offset_inputs})
+        [offset] = evaluate([self.offset], {v: point[v.name] for v in self.inputs})
         if np.size(offset) not in (1, self.row_count) or not np.isfinite(offset).all():
             raise ValueError(
                 f"The offset of {self.name!r} must be finite, with one value for each of the "

@@ -13,13 +13,13 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_augment.errors import UnsupportedModelError
-from pymc_augment.ordinal.block import RegressionBlock, own_variables
+from pymc_augment.ordinal.block import RegressionBlock
+from pymc_augment.ordinal.dependence import TRANSFORMS, own_variables
 from pymc_augment.ordinal.proposals import MOVE_NAMES
 from pymc_augment.ordinal.regression import Regression, find_regressions
 from pymc_augment.ordinal.sampler import Tuning
 from pymc_augment.reading.start import starting_point
 from pymc_augment.steps.compat import ChainStep
-from pymc_augment.variates.stream import new_stream
 
 _RATES = tuple(f"{move}_accept" for move in MOVE_NAMES)
 _SHOWN = {"add_drop_accept": "Add/drop", "switch_accept": "Switch", "within_accept": "Within"}
@@ -41,7 +41,8 @@ class OrdinalJumpStep(ChainStep):
     ----------
     vars : list of variables, optional
         The outcomes of the regressions to take, or all of their free variables. By default, every
-        regression in the model. PyMC assigns steps to any variables in an offset.
+        regression in the model. PyMC assigns steps to any variables in an offset. Without ``vars``,
+        this step also shifts normal subject effects there, to help the cut-points mix.
     model : Model, optional
         By default the model in context.
     rng : Generator or int, optional
@@ -106,7 +107,7 @@ class OrdinalJumpStep(ChainStep):
         model = modelcontext(model)
         self.rng = get_random_generator(rng)
         self._blocks = [
-            RegressionBlock(model, name, regression, accelerate)
+            RegressionBlock(model, name, regression, accelerate, accelerate and vars is None)
             for name, regression in _choose(model, vars).items()
         ]
         self.vars = [value for block in self._blocks for value in block.values.values()]
@@ -114,8 +115,8 @@ class OrdinalJumpStep(ChainStep):
         for block in self._blocks:
             block.check_against(model, point)
             # Compile now, once, and not in every chain's process.
-            tally, stream = np.zeros((len(_RATES), 2)), new_stream(np.random.default_rng(0))
-            block.update(dict(point), tally, stream, tune=False)
+            tally = np.zeros((len(_RATES), 2))
+            block.update(dict(point), tally, np.random.default_rng(0), tune=False)
         self.reset_tuning()
 
     def start_chain(self) -> None:
@@ -136,9 +137,9 @@ class OrdinalJumpStep(ChainStep):
 
     def step(self, point: dict[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         """Return the next point, and the draw's stats."""
-        point, stream, tally = dict(point), new_stream(self.rng), np.zeros((len(_RATES), 2))
+        point, tally = dict(point), np.zeros((len(_RATES), 2))
         for block in self._blocks:
-            block.update(point, tally, stream, self.tune)
+            block.update(point, tally, self.rng, self.tune)
         self.rates = [
             accepted / tried if tried else rate
             for (tried, accepted), rate in zip(tally.tolist(), self.rates, strict=True)
@@ -186,8 +187,7 @@ def _choose(model: Model, vars: Any) -> dict[str, Regression]:
     wanted = {model.values_to_rvs[v].name for v in get_value_vars_from_user_vars(others, model)}
     chosen = {}
     for name, regression in regressions.items():
-        roles = ("structure", "coefficients", "cutpoints", "coef_sigma")
-        own = {rv.name for rv in model.free_RVs} & {f"{name}_{role}" for role in roles}
+        own = {rv.name for rv in model.free_RVs} & {f"{name}_{role}" for role in TRANSFORMS}
         if name in outcomes or own <= wanted:
             chosen[name] = regression
             wanted -= own
