@@ -1,0 +1,73 @@
+"""Multinomial logit, as one binary logit a class with the others in its offset.
+
+Given the other classes, class ``q`` is a logit in ``eta[q] - log C``, where ``C`` is the sum of
+``exp(eta[t])`` over ``t != q`` (Holmes and Held, 2006, with their 2011 correction).
+"""
+
+from typing import Self
+
+import numpy as np
+
+from pymc_augment.compiling import Array, kernel
+from pymc_augment.variates.elementary import exp, log
+
+
+class Softmax:
+    """The joint likelihood of ``counts``, which is classes x rows."""
+
+    def __init__(self, counts: Array) -> None:
+        self.counts = np.ascontiguousarray(counts, dtype=float)
+        self.trials = self.counts.sum(axis=0)
+        self.rows = self.trials.size
+        self.likelihood_cost = 1.0 + len(counts)
+
+    def take(self, rows: Array | slice) -> Self:
+        """Return the same likelihood on some of its rows."""
+        return type(self)(self.counts[:, rows])
+
+    def outcomes(self) -> Array:
+        """Return the counts, rows x classes."""
+        return self.counts.T
+
+    def log_likelihood(self, eta: Array, out: Array) -> None:
+        """Write each row's log likelihood; ``eta`` is classes x candidates x rows."""
+        _log_likelihood(eta, self.counts, self.trials, np.empty((2, self.rows)), out)
+
+
+def log_others(eta: Array, left_out: int) -> Array:
+    """Return ``log C`` for one class; ``eta`` is classes x 1 x rows."""
+    work = np.empty((2, eta.shape[2]))
+    _log_sum_exp(eta, 0, left_out, work)
+    return work[0]
+
+
+@kernel
+def _log_sum_exp(eta: Array, candidate: int, left_out: int, work: Array) -> None:
+    largest, total = work[0], work[1]
+    for i in range(total.size):
+        largest[i], total[i] = -np.inf, 0.0
+    for k in range(eta.shape[0]):
+        if k != left_out:
+            values = eta[k, candidate]
+            for i in range(total.size):
+                largest[i] = values[i] if values[i] > largest[i] else largest[i]
+    for k in range(eta.shape[0]):
+        if k != left_out:
+            values = eta[k, candidate]
+            for i in range(total.size):
+                total[i] += exp(values[i] - largest[i])
+    for i in range(total.size):
+        largest[i] += log(total[i])
+
+
+@kernel
+def _log_likelihood(eta: Array, counts: Array, trials: Array, work: Array, out: Array) -> None:
+    for candidate in range(out.shape[0]):
+        _log_sum_exp(eta, candidate, eta.shape[0], work)
+        result, normaliser = out[candidate], work[0]
+        for i in range(result.size):
+            result[i] = -trials[i] * normaliser[i]
+        for k in range(eta.shape[0]):
+            values, count = eta[k, candidate], counts[k]
+            for i in range(result.size):
+                result[i] += count[i] * values[i]

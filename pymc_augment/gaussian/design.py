@@ -1,0 +1,174 @@
+"""A dense design, stored as cache-sized tiles of rows, and the products that use it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import TypeAlias
+
+import numpy as np
+
+from pymc_augment.compiling import Array, kernel, summing_kernel
+
+Tile: TypeAlias = tuple[tuple[Array, int], ...]
+"""Some rows of a design: for each storage type, a columns x rows array and its first column."""
+
+BLAS_COLUMNS = 32
+"""From this width on, BLAS forms a Gram matrix faster than the kernel here."""
+
+_TILE_ENTRIES = 100_000
+_STORAGE = (np.int8, np.float32, np.float64)
+_NARROW_FROM = 200_000  # A smaller design stays in the cache anyway.
+
+
+@dataclass(frozen=True)
+class Design:
+    """Tile ``t`` holds rows ``bounds[t]`` to ``bounds[t + 1]``."""
+
+    bounds: list[int]
+    tiles: list[Tile]
+    columns: int
+
+    @property
+    def rows(self) -> int:
+        """The number of rows."""
+        return self.bounds[-1]
+
+    def stripes(self) -> list[range]:
+        """Deal the tiles into runs that are each worth a thread and a Gram matrix of its own."""
+        count = max(1, min(16, len(self.tiles) // 4, 2_000_000 // (1 + self.columns**2)))
+        edges = np.linspace(0, len(self.tiles), count + 1).astype(int).tolist()
+        return [range(start, stop) for start, stop in pairwise(edges)]
+
+    def equals(self, other: "Design") -> bool:
+        """Say whether two designs with the same bounds hold the same numbers."""
+        return self.columns == other.columns and all(
+            np.array_equal(widen(mine), widen(theirs))
+            for mine, theirs in zip(self.tiles, other.tiles, strict=True)
+        )
+
+
+def tile_bounds(segments: Sequence[int], columns: int) -> list[int]:
+    """Cut consecutive segments of rows, of these lengths, into tiles that cross none."""
+    length = int(np.clip(_TILE_ENTRIES // max(columns, 1), 1024, 8192)) // 64 * 64
+    bounds = [0]
+    for rows in filter(None, segments):
+        start, tiles = bounds[-1], max(1, round(rows / length))
+        bounds += [start + tile * length for tile in range(1, tiles)] + [start + rows]
+    return bounds
+
+
+def pack(
+    read: Callable[[int, int], Array], bounds: list[int], columns: int
+) -> tuple[Design, Array]:
+    """Store a design, each column in the narrowest type that loses nothing.
+
+    ``read(start, stop)`` returns columns x rows. Returns the design, and each column's place in it.
+    """
+    storage = np.full(columns, len(_STORAGE) - 1)
+    if bounds[-1] * columns >= _NARROW_FROM:
+        storage[:] = 0
+        for start, stop in pairwise(bounds):
+            block = read(start, stop)
+            for rank, dtype in enumerate(_STORAGE[:-1]):
+                doubtful = np.flatnonzero(storage == rank)
+                with np.errstate(all="ignore"):
+                    lossy = (block[doubtful].astype(dtype) != block[doubtful]).any(axis=1)
+                storage[doubtful[lossy]] += 1
+            if (storage == len(_STORAGE) - 1).all():
+                break
+    ranks = np.unique(storage) if columns else [len(_STORAGE) - 1]
+    members = [np.flatnonzero(storage == rank) for rank in ranks]
+    firsts = np.cumsum([0, *map(len, members)]).tolist()
+    # One allocation for each type, which the system can back with huge pages.
+    stores = [
+        np.empty(bounds[-1] * len(chosen), _STORAGE[rank])
+        for rank, chosen in zip(ranks, members, strict=True)
+    ]
+    tiles = []
+    for start, stop in pairwise(bounds):
+        block, parts = read(start, stop), []
+        for store, chosen, first in zip(stores, members, firsts, strict=False):
+            part = store[start * len(chosen) : stop * len(chosen)]
+            part = part.reshape(len(chosen), stop - start)
+            part[:] = block[chosen] if len(members) > 1 else block
+            parts.append((part, first))
+        tiles.append(tuple(parts))
+    return Design(bounds, tiles, columns), np.argsort(np.concatenate(members))
+
+
+def widen(tile: Tile) -> Array:
+    """Return a tile as one float64 array, columns x rows."""
+    if len(tile) == 1:
+        return np.asarray(tile[0][0], dtype=float)
+    return np.concatenate([part for part, _ in tile], dtype=float)
+
+
+def predict(tile: Tile, effects: Array, base: Array, eta: Array) -> None:
+    """Write ``base + effects @ tile``; ``effects`` and ``eta`` have a row for each candidate."""
+    for part, first in tile:
+        add_product(part, first, effects, base, eta)
+
+
+def add_scores(tile: Tile, weights: Array, scores: Array) -> None:
+    """Add ``tile @ weights`` to ``scores``."""
+    for part, first in tile:
+        _add_scores(part, first, weights, scores)
+
+
+def add_gram(tile: Tile, precision: Array, gram: Array) -> None:
+    """Add ``tile @ diag(precision) @ tile.T`` to ``gram``."""
+    block = widen(tile)
+    if len(block) < BLAS_COLUMNS:
+        _add_gram(block, precision, gram)
+    else:
+        scaled = block * np.sqrt(precision)
+        gram += scaled @ scaled.T
+
+
+@kernel
+def add_product(part: Array, first: int, effects: Array, base: Array, eta: Array) -> None:
+    """Add one part's share of `predict`. The part with the first column also adds ``base``."""
+    columns, rows = part.shape
+    for candidate in range(eta.shape[0]):
+        out, effect = eta[candidate], effects[candidate]
+        if first == 0:
+            for i in range(rows):
+                out[i] = base[i]
+        # Four columns at a time, so that loading and storing `out` does not set the pace.
+        for c in range(0, columns - 3, 4):
+            x0, x1, x2, x3 = part[c], part[c + 1], part[c + 2], part[c + 3]
+            at = first + c
+            e0, e1, e2, e3 = effect[at], effect[at + 1], effect[at + 2], effect[at + 3]
+            for i in range(rows):
+                out[i] = out[i] + e0 * x0[i] + e1 * x1[i] + e2 * x2[i] + e3 * x3[i]
+        for c in range(columns - columns % 4, columns):
+            x0, e0 = part[c], effect[first + c]
+            for i in range(rows):
+                out[i] += e0 * x0[i]
+
+
+@summing_kernel
+def dot(left: Array, right: Array) -> float:
+    """Return the inner product over the length of ``left``, without waking BLAS."""
+    total = 0.0
+    for i in range(left.size):
+        total += left[i] * right[i]
+    return total
+
+
+@kernel
+def _add_scores(part: Array, first: int, weights: Array, scores: Array) -> None:
+    for c in range(part.shape[0]):
+        scores[first + c] += dot(part[c], weights)
+
+
+@summing_kernel
+def _add_gram(block: Array, precision: Array, gram: Array) -> None:
+    for c in range(block.shape[0]):
+        left = block[c]
+        for d in range(c + 1):
+            right, total = block[d], 0.0
+            for i in range(precision.size):
+                total += left[i] * precision[i] * right[i]
+            gram[c, d] += total
+            gram[d, c] = gram[c, d]

@@ -1,0 +1,199 @@
+"""Kernels for the small Gaussian problem of every level of a factor at once.
+
+Levels are the last axis of every array, so each inner loop vectorises whatever the number of
+effects a level has. `factor` defines the symbols. The diagonal of ``root`` is stored inverted.
+"""
+
+import numpy as np
+
+from pymc_augment.compiling import Array, internal, kernel
+from pymc_augment.gaussian.design import dot
+from pymc_augment.variates.elementary import log
+
+
+@internal
+def _clear(out: Array) -> None:
+    for j in range(out.size):
+        out[j] = 0.0
+
+
+@internal
+def _add_products(out: Array, sign: float, left: Array, right: Array) -> None:
+    for j in range(out.size):
+        out[j] += sign * left[j] * right[j]
+
+
+@internal
+def _scale(out: Array, factor: Array) -> None:
+    for j in range(out.size):
+        out[j] *= factor[j]
+
+
+@internal
+def _whiten(loading: Array, root: Array, source: Array, out: Array) -> None:
+    """Write ``L^-1 M' source``."""
+    for b in range(out.shape[0]):
+        _clear(out[b])
+        for a in range(source.shape[0]):
+            _add_products(out[b], 1.0, loading[a, b], source[a])
+        for c in range(b):
+            _add_products(out[b], -1.0, root[b, c], out[c])
+        _scale(out[b], root[b, b])
+
+
+@kernel
+def sum_by_level(level: Array, weights: Array, values: Array, out: Array) -> None:
+    """Write the sums of ``weights * values`` over each level's rows."""
+    for a in range(out.shape[0]):
+        sums, weight = out[a], weights[a]
+        _clear(sums)
+        for i in range(level.size):
+            sums[level[i]] += weight[i] * values[i]
+
+
+@kernel
+def add_cross(part: Array, first: int, level: Array, scaled: Array, slot: int, out: Array) -> None:
+    """Add some rows' share of ``C``, where ``scaled`` is one slot's weight times precision."""
+    for i in range(level.size):
+        j, value = level[i], scaled[i]
+        for c in range(part.shape[0]):
+            out[np.uint64(first + c), slot, j] += value * part[c, i]
+
+
+@kernel
+def add_effects(
+    level: Array,
+    weights: Array,
+    gain: Array,
+    coordinates: Array,
+    registers: Array,
+    state: Array,
+    effect: Array,
+    source: Array,
+    out: Array,
+) -> None:
+    """Write ``source`` plus each row's share of its level's effects."""
+    for a in range(gain.shape[0]):
+        _clear(effect)
+        for b in range(gain.shape[1]):
+            gains, chosen = gain[a, b], coordinates[b]
+            for j in range(effect.size):
+                effect[j] += registers[gains[j]] * state[chosen[j]]
+        weight = weights[a]
+        for i in range(level.size):
+            out[i] = (out[i] if a else source[i]) + weight[i] * effect[level[i]]
+
+
+@kernel
+def subtract_cross(scores: Array, cross: Array, effects: Array, out: Array) -> None:
+    """Write ``t - C e``."""
+    for a in range(out.shape[0]):
+        result, score = out[a], scores[a]
+        for j in range(result.size):
+            result[j] = score[j]
+        for c in range(cross.shape[0]):
+            effect, column = effects[0, c], cross[c, a]
+            for j in range(result.size):
+                result[j] -= effect * column[j]
+
+
+@kernel
+def factorize(
+    gain: Array,
+    coordinates: Array,
+    registers: Array,
+    precision: Array,
+    curvature: Array,
+    scores: Array,
+    loading: Array,
+    root: Array,
+    mean: Array,
+    work: Array,
+) -> float:
+    """Write ``M``, ``L`` and ``y``, and return the sum of ``|y|^2 / 2 - log|L|`` over levels."""
+    slots, size, levels = gain.shape
+    for a in range(slots):
+        for b in range(size):
+            gains, out = gain[a, b], loading[a, b]
+            for j in range(levels):
+                out[j] = registers[gains[j]]
+    for b in range(size):
+        for c in range(b + 1):
+            _clear(root[b, c])
+        for a in range(slots):
+            _clear(work)
+            for other in range(slots):
+                _add_products(work, 1.0, curvature[a, other], loading[other, b])
+            for c in range(b + 1):
+                _add_products(root[b, c], 1.0, loading[a, c], work)
+        for c in range(b + 1):
+            for earlier in range(c):
+                _add_products(root[b, c], -1.0, root[b, earlier], root[c, earlier])
+            if c < b:
+                _scale(root[b, c], root[c, c])
+        pivots, chosen = root[b, b], coordinates[b]
+        for j in range(levels):
+            # Only rounding could make the data's share of a pivot negative.
+            share = 0.0 if pivots[j] < 0.0 else pivots[j]
+            pivots[j] = 1.0 / np.sqrt(share + precision[chosen[j]])
+    _whiten(loading, root, scores, mean)
+    total = 0.0
+    for b in range(size):
+        pivots, centre = root[b, b], mean[b]
+        for j in range(levels):
+            work[j] = log(pivots[j]) + 0.5 * centre[j] * centre[j]
+        for j in range(levels):
+            total += work[j]
+    return total
+
+
+@kernel
+def integrate_out(
+    loading: Array,
+    root: Array,
+    mean: Array,
+    cross: Array,
+    effects: Array,
+    half: Array,
+    gram: Array,
+    scores: Array,
+) -> None:
+    """Take the Schur complement: from ``G`` subtract ``D'D``, and from ``b``, ``D'(y + De)``."""
+    for c in range(cross.shape[0]):
+        _whiten(loading, root, cross[c], half[c])
+        for b in range(mean.shape[0]):
+            scores[c] -= dot(half[c, b], mean[b])
+            for d in range(c + 1):
+                product = dot(half[c, b], half[d, b])
+                gram[c, d] -= product
+                scores[c] -= product * effects[0, d]
+                if d < c:
+                    gram[d, c] -= product
+                    scores[d] -= product * effects[0, c]
+
+
+@kernel
+def standardise(root: Array, mean: Array, coordinates: Array, state: Array, out: Array) -> None:
+    """Write ``L'x - y``."""
+    for b in range(out.shape[0]):
+        result, chosen, pivots, centre = out[b], coordinates[b], root[b, b], mean[b]
+        for j in range(result.size):
+            result[j] = state[chosen[j]] / pivots[j] - centre[j]
+        for c in range(b + 1, out.shape[0]):
+            below, chosen = root[c, b], coordinates[c]
+            for j in range(result.size):
+                result[j] += below[j] * state[chosen[j]]
+
+
+@kernel
+def place(root: Array, mean: Array, coordinates: Array, deviates: Array, state: Array) -> None:
+    """Set ``x = L'^-1 (y + deviates)``, overwriting ``deviates``."""
+    for b in range(mean.shape[0] - 1, -1, -1):
+        result, chosen, centre = deviates[b], coordinates[b], mean[b]
+        for j in range(result.size):
+            result[j] += centre[j]
+        for c in range(b + 1, mean.shape[0]):
+            _add_products(result, -1.0, root[c, b], deviates[c])
+        _scale(result, root[b, b])
+        for j in range(result.size):
+            state[chosen[j]] = result[j]

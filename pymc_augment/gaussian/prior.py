@@ -1,0 +1,76 @@
+"""The coordinates' priors: standard normal, flat, or a scale mixture of normals."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_augment.compiling import Array, kernel
+from pymc_augment.variates.gamma import next_gamma
+from pymc_augment.variates.normal import next_normal
+from pymc_augment.variates.stream import next_uniform
+
+NORMAL, FLAT, STUDENT, LAPLACE = range(4)
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Independent priors, each with location zero and scale one.
+
+    Attributes
+    ----------
+    kind : ndarray
+        One of the constants above for each coordinate.
+    nu : ndarray
+        The register of each Student coordinate's degrees of freedom.
+    """
+
+    kind: Array
+    nu: Array
+
+    def log_density(self, registers: Array, states: Array) -> Array:
+        """Return each state's log prior, less the terms that are free of the coordinates."""
+        out = np.empty(len(states))
+        _log_density(self.kind, self.nu, registers, states, out)
+        return out
+
+    def draw_precision(self, registers: Array, state: Array, stream: Array, out: Array) -> None:
+        """Draw the precision of each mixture coordinate, given which it is normal."""
+        _draw_precision(self.kind, self.nu, registers, state, stream, out)
+
+    def expected_precision(self, registers: Array, second_moment: Array) -> Array:
+        """Return the precision of a normal that stands in for the prior, in a proposal."""
+        nu = registers[self.nu]
+        laplace = 1 / np.sqrt(second_moment + 1e-12)
+        return np.choose(self.kind, [1.0, 0.0, (nu + 1) / (nu + second_moment), laplace])
+
+
+@kernel
+def _log_density(kind: Array, nu: Array, registers: Array, states: Array, out: Array) -> None:
+    for row in range(out.size):
+        total = 0.0
+        for c in range(kind.size):
+            x = states[row, c]
+            if kind[c] == NORMAL:
+                total -= 0.5 * x * x
+            elif kind[c] == STUDENT:
+                total -= 0.5 * (registers[nu[c]] + 1.0) * np.log1p(x * x / registers[nu[c]])
+            elif kind[c] == LAPLACE:
+                total -= abs(x)
+        out[row] = total
+
+
+@kernel
+def _draw_precision(
+    kind: Array, nu: Array, registers: Array, state: Array, stream: Array, out: Array
+) -> None:
+    for c in range(kind.size):
+        size = abs(state[c])
+        if kind[c] == STUDENT:
+            freedom = registers[nu[c]]
+            out[c] = 2.0 * next_gamma(stream, 0.5 * (freedom + 1.0)) / (freedom + size * size)
+        elif kind[c] == LAPLACE:
+            # Inverse Gaussian with mean 1 / |x| and shape 1, in a form that holds at x = 0.
+            half = 0.5 * next_normal(stream) ** 2
+            variance = size + half + np.sqrt(half * (half + 2.0 * size))
+            larger = next_uniform(stream) * (variance + size) <= variance
+            out[c] = 1.0 / variance if larger else variance / (size * size)

@@ -1,0 +1,95 @@
+"""Sparse columns that form no factor, such as multiple memberships, drawn one at a time."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_augment.compiling import Array, kernel
+from pymc_augment.variates.normal import fill_normal
+
+
+@dataclass(frozen=True)
+class SparseColumns:
+    """Compressed columns; column ``j`` is multiplied by ``registers[gain[j]]`` and a coordinate."""
+
+    starts: Array
+    rows: Array
+    weights: Array
+    gain: Array
+    coordinates: Array
+
+
+class SparseBlock:
+    """Sparse columns and the means to draw their coordinates into ``state``."""
+
+    def __init__(
+        self, columns: SparseColumns, registers: Array, state: Array, precision: Array
+    ) -> None:
+        self.gain, self.coordinates = columns.gain, columns.coordinates
+        self._precision = precision
+        self._inputs = (
+            *(columns.starts, columns.rows, columns.weights, columns.gain, columns.coordinates),
+            *(registers, state),
+        )
+
+    def add_to(self, source: Array, out: Array) -> None:
+        """Write ``source`` plus these columns' part of the predictor."""
+        out[:] = source
+        _add_effects(*self._inputs, out)
+
+    def draw(
+        self, precision: Array, score: Array, correlation: float, backwards: bool, stream: Array
+    ) -> None:
+        """Draw each coordinate in turn, keeping the rows' ``score`` up to date."""
+        noise = np.empty(self.coordinates.size)
+        fill_normal(stream, noise)
+        _scan(*self._inputs, self._precision, precision, score, noise, correlation, backwards)
+
+
+@kernel
+def _add_effects(
+    starts: Array,
+    rows: Array,
+    weights: Array,
+    gain: Array,
+    coordinates: Array,
+    registers: Array,
+    state: Array,
+    out: Array,
+) -> None:
+    for j in range(gain.size):
+        effect = registers[gain[j]] * state[coordinates[j]]
+        for entry in range(starts[j], starts[j + 1]):
+            out[rows[entry]] += weights[entry] * effect
+
+
+@kernel
+def _scan(
+    starts: Array,
+    rows: Array,
+    weights: Array,
+    gain: Array,
+    coordinates: Array,
+    registers: Array,
+    state: Array,
+    prior_precision: Array,
+    precision: Array,
+    score: Array,
+    noise: Array,
+    correlation: float,
+    backwards: bool,
+) -> None:
+    for turn in range(gain.size):
+        j = gain.size - 1 - turn if backwards else turn
+        scale, at = registers[gain[j]], coordinates[j]
+        curvature, slope = prior_precision[at], -prior_precision[at] * state[at]
+        for entry in range(starts[j], starts[j + 1]):
+            loading = scale * weights[entry]
+            curvature += precision[rows[entry]] * loading * loading
+            slope += score[rows[entry]] * loading
+        spread = math.sqrt((1.0 - correlation * correlation) / curvature)
+        step = (1.0 - correlation) * slope / curvature + spread * noise[j]
+        state[at] += step
+        for entry in range(starts[j], starts[j + 1]):
+            score[rows[entry]] -= precision[rows[entry]] * scale * weights[entry] * step

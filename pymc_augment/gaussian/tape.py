@@ -1,0 +1,131 @@
+"""Small scalar programs, interpreted by one cached kernel.
+
+The scales, cut-points and their log prior are arbitrary functions of a few unconstrained
+*hyperparameters*. Compiling those functions for each model would cost seconds, so they are
+recorded on a tape of instructions over one array of *registers*.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_augment.compiling import Array, kernel
+
+ONE, ZERO, FIRST_HYPER = 0, 1, 2
+OPERATIONS = (
+    *("mul", "add", "sub", "div", "exp", "log", "switch", "lt", "le", "eq", "pow", "sqrt"),
+    *("abs", "log1p", "expm1", "softplus", "gammaln", "erfc", "tanh", "sin", "arctan"),
+)
+
+
+@dataclass(frozen=True)
+class Tape:
+    """Instructions ``(operation, result, a, b, c)`` and the registers that they work on.
+
+    Attributes
+    ----------
+    code : ndarray
+        The instructions that depend on a hyperparameter.
+    context_code : ndarray
+        Those that depend only on variables that other steps sample.
+    registers : ndarray
+        One and zero, the hyperparameters, then constants, inputs and results in any order.
+    log_prior : int
+        The register that holds the hyperparameters' log prior.
+    parents : dict
+        For each register that depends on hyperparameters, their positions.
+    moving : ndarray
+        Whether each register depends on a variable that another step samples.
+    """
+
+    code: Array
+    context_code: Array
+    registers: Array
+    log_prior: int
+    parents: dict[int, frozenset[int]]
+    moving: Array
+
+    def run(self, hypers: Array) -> float:
+        """Fill the registers for these hyperparameters, and return their log prior."""
+        return _run(self.code, self.registers, hypers, self.log_prior) if hypers.size else 0.0
+
+    def run_context(self) -> None:
+        """Bring the registers up to date after new inputs were written."""
+        if len(self.context_code):
+            _run(self.context_code, self.registers, np.empty(0), ZERO)
+
+    def run_many(self, states: Array, first: int) -> Array:
+        """Return candidates x registers; columns ``first`` on of ``states`` are hyperparameters."""
+        out = np.empty((len(states), self.registers.size))
+        out[:] = self.registers
+        _run_many(self.code, out, states, first, self.log_prior)
+        return out
+
+    def hypers_behind(self, registers: Array) -> frozenset[int]:
+        """Return the hyperparameters that any of these registers depends on."""
+        if not self.parents:
+            return frozenset()
+        used = np.flatnonzero(np.bincount(np.ravel(registers), minlength=1))
+        return frozenset().union(*(self.parents.get(r, ()) for r in used.tolist()))
+
+
+@kernel
+def _run(code: Array, registers: Array, hypers: Array, log_prior: int) -> float:
+    for i in range(hypers.size):
+        registers[FIRST_HYPER + i] = hypers[i]
+    for i in range(code.shape[0]):
+        # The numbers are positions in OPERATIONS.
+        operation, a, b = code[i, 0], registers[code[i, 2]], registers[code[i, 3]]
+        if operation == 0:
+            value = a * b
+        elif operation == 1:
+            value = a + b
+        elif operation == 2:
+            value = a - b
+        elif operation == 3:
+            value = a / b
+        elif operation == 4:
+            value = math.exp(a)
+        elif operation == 5:
+            value = np.log(a)
+        elif operation == 6:
+            value = b if a != 0.0 else registers[code[i, 4]]
+        elif operation == 7:
+            value = 1.0 if a < b else 0.0
+        elif operation == 8:
+            value = 1.0 if a <= b else 0.0
+        elif operation == 9:
+            value = 1.0 if a == b else 0.0
+        elif operation == 10:
+            value = a**b
+        elif operation == 11:
+            value = np.sqrt(a)
+        elif operation == 12:
+            value = abs(a)
+        elif operation == 13:
+            value = math.log1p(a)
+        elif operation == 14:
+            value = math.expm1(a)
+        elif operation == 15:
+            value = (a if a > 0.0 else 0.0) + math.log1p(math.exp(-abs(a)))
+        elif operation == 16:
+            value = math.lgamma(a)
+        elif operation == 17:
+            value = math.erfc(a)
+        elif operation == 18:
+            value = math.tanh(a)
+        elif operation == 19:
+            value = math.sin(a)
+        else:
+            value = math.atan(a)
+        registers[code[i, 1]] = value
+    if not registers[log_prior] < np.inf:  # A failed check of a parameter is recorded as NaN.
+        registers[log_prior] = -np.inf
+    return registers[log_prior]
+
+
+@kernel
+def _run_many(code: Array, registers: Array, states: Array, first: int, log_prior: int) -> None:
+    for candidate in range(states.shape[0]):
+        _run(code, registers[candidate], states[candidate][first:], log_prior)
