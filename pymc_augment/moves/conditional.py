@@ -1,0 +1,208 @@
+"""Gaussian updates of an equation, given a quadratic log likelihood for every row."""
+
+import math
+
+import numpy as np
+
+from pymc_augment.compiling import Array, summing_kernel
+from pymc_augment.gaussian.dense import DenseBlock
+from pymc_augment.gaussian.design import add_gram, add_scores
+from pymc_augment.gaussian.factor import Curvature, FactorBlock
+from pymc_augment.gaussian.sparse import SparseBlock
+from pymc_augment.moves.equation import Equation
+from pymc_augment.moves.move import Move
+from pymc_augment.variates.stream import uniform
+
+Stage = FactorBlock | SparseBlock | None
+
+
+@summing_kernel
+def rebase(slope: Array, precision: Array, old: Array, new: Array, out: Array) -> float:
+    """From a quadratic's slope at ``old``, write its slope at ``new``.
+
+    Returns the sum of ``slope**2 / precision``, which the scale move needs.
+    """
+    total = 0.0
+    for i in range(out.size):
+        total += slope[i] * slope[i] / precision[i]
+        out[i] = slope[i] + precision[i] * (old[i] - new[i])
+    return total
+
+
+class Conditional:
+    """The posterior of an equation whose rows are Gaussian, updated in *stages*.
+
+    A stage is a factor together with the dense coordinates, the dense coordinates alone (None),
+    or the sparse columns. Within it, each block's own scales are slice-sampled with the block
+    integrated out. Every stage is reversible, so it can also serve as a Metropolis proposal.
+
+    Attributes
+    ----------
+    precision, slope : ndarray
+        Each row's curvature, and its slope where the predictor equals the offset. Call
+        `forget` after changing the first.
+    """
+
+    def __init__(self, equation: Equation, move: Move, precision: Array, slope: Array) -> None:
+        self.equation, self.precision, self.slope = equation, precision, slope
+        self._move, self._regression = move, move.regression
+        design = equation.design
+        self.dense = DenseBlock(equation.predictor.loadings, design.columns, *equation.arrays)
+        self.stages: list[Stage] = list(equation.groups)
+        if not any(isinstance(stage, FactorBlock) for stage in self.stages):
+            self.stages.insert(0, None)
+        self._hypers: dict[Stage, list[int]] = {
+            stage: self._regression.private_hypers(stage)
+            for stage in equation.groups
+            if isinstance(stage, FactorBlock)
+        }
+        self._hypers[None] = self._regression.private_hypers(equation.dense)
+        self.collapsed = [h for hypers in self._hypers.values() for h in hypers]
+        self._prior_moves = self._regression.has_mixtures or bool(
+            self._regression.tape.hypers_behind(equation.predictor.loadings.gain)
+        )
+        self._stripe = [s for s, tiles in enumerate(equation.stripes) for _ in tiles]
+        self._scores = np.empty((len(equation.stripes), design.columns))
+        self._grams = np.empty((len(equation.stripes), design.columns, design.columns))
+        self._net = np.empty(design.rows) if equation.groups else slope
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop the sums that depend on `precision`."""
+        self._gram_is_stale = True
+        self._curvatures: dict[Stage, Curvature] = {}
+        self._factored_in = -1
+
+    def begin_sums(self) -> None:
+        """Start the dense design's sums, which `add_tile` and `end_sums` complete."""
+        self._scores.fill(0.0)
+        if self._gram_is_stale:
+            self._grams.fill(0.0)
+
+    def add_tile(self, tile: int) -> None:
+        """Add one tile's share of the sums."""
+        equation, stripe = self.equation, self._stripe[tile]
+        rows, span = equation.design.tiles[tile], equation.spans[tile]
+        add_scores(rows, self._net[span], self._scores[stripe])
+        if self._gram_is_stale:
+            add_gram(rows, self.precision[span], self._grams[stripe])
+
+    def end_sums(self) -> None:
+        """Join the stripes' sums."""
+        alone = len(self._scores) == 1
+        self.scores = self._scores[0] if alone else self._scores.sum(axis=0)
+        if self._gram_is_stale:
+            self._gram = self._grams[0] if alone else self._grams.sum(axis=0)
+            self._gram_is_stale = False
+
+    def prepare(self, stage: Stage) -> None:
+        """Sum over the rows for one stage, given the groups outside it."""
+        equation = self.equation
+        if isinstance(stage, SparseBlock):
+            equation.locate()
+            rebase(self.slope, self.precision, equation.offset, equation.eta, self._net)
+            return
+        if equation.groups:
+            others = equation.add_groups(equation.base, skipped=stage)
+            rebase(self.slope, self.precision, equation.offset, others, self._net)
+        self.begin_sums()
+        equation.each_tile(self.add_tile)
+        self.end_sums()
+        if stage is not None:
+            if stage not in self._curvatures:
+                self._curvatures[stage] = stage.curvature(self.precision)
+            stage.observe(self._curvatures[stage], self._net)
+            stage.condition(self.dense.effects())
+            self._evidence = stage.factorize()
+
+    def update(
+        self,
+        stage: Stage,
+        correlation: float = 0.0,
+        level_correlation: float = 0.0,
+        reach: float = 1.0,
+        with_scales: bool = True,
+    ) -> None:
+        """Run one prepared stage.
+
+        The correlations are between old and new standardised coordinates: 0 is a Gibbs draw, a
+        negative one over-relaxes, and a positive one takes a Crank-Nicolson step. ``reach``
+        narrows the scales' slices.
+        """
+        stream = self._regression.stream
+        if stage is None:
+            self._update_dense(self._gram, self.scores, correlation, reach, with_scales)
+            return
+        # A fair coin for the order of the parts keeps their composition reversible.
+        backwards = uniform(stream) < 0.5
+        if isinstance(stage, SparseBlock):
+            stage.draw(self.precision, self._net, level_correlation, backwards, stream)
+            return
+        deviates = stage.deviates(stream) if level_correlation else stage.noise(stream)
+        if 0 < abs(level_correlation) < 1:
+            deviates *= level_correlation
+            deviates += math.sqrt(1 - level_correlation**2) * stage.noise(stream)
+        if not backwards:
+            self._update_scales(stage, reach, 1)
+        if self.equation.design.columns:
+            self._factored_in = -1
+            gram, scores = stage.integrate_out(self.dense.effects(), self._gram, self.scores)
+            self._update_dense(gram, scores, correlation, reach, True)
+            stage.condition(self.dense.effects())
+            self._evidence = stage.factorize()
+        if backwards:
+            self._update_scales(stage, reach, -1)
+        stage.place(deviates)
+
+    def _update_scales(self, factor: FactorBlock, reach: float, order: int) -> None:
+        tape, hypers = self._regression.tape, self._regression.hypers
+
+        def log_target() -> float:
+            return tape.run(hypers) + factor.factorize()
+
+        value = tape.run(hypers) + self._evidence
+        for hyper in self._hypers[factor][::order]:
+            value = self._move.slice_along(str(hyper), hyper, log_target, value, reach)
+        self._evidence = value - tape.run(hypers)
+
+    def _update_dense(
+        self, gram: Array, scores: Array, correlation: float, reach: float, with_scales: bool
+    ) -> None:
+        regression, dense = self._regression, self.dense
+        if with_scales and (scales := self._hypers[None]):
+
+            def log_target() -> float:
+                log_prior = regression.tape.run(regression.hypers)
+                dense.factorize(gram)
+                return log_prior + dense.log_evidence(scores)
+
+            value = log_target()
+            deviates = dense.deviates() if correlation else None
+            for hyper in scales[:: 1 if uniform(regression.stream) < 0.5 else -1]:
+                value = self._move.slice_along(str(hyper), hyper, log_target, value, reach)
+            if deviates is not None:
+                dense.place(deviates)
+        elif self._prior_moves or self._factored_in != regression.epoch:
+            dense.factorize(gram)
+            self._factored_in = regression.epoch
+        dense.draw(scores, correlation, regression.stream)
+
+    def work(self, fresh_precision: bool, with_scales: bool = True) -> float:
+        """Count the work of preparing and running every stage, in nanoseconds."""
+        design, size = self.equation.design, self.dense.coordinates.size
+        rows, columns = design.rows, design.columns
+        factoring = 1000 + size**3 / 40 + 2 * size * self.equation.predictor.loadings.gain.size
+        scales = len(self._hypers[None]) if with_scales else 0
+        refactors = fresh_precision or self._prior_moves or bool(self.equation.groups)
+        total = fresh_precision * rows * columns**2 * 0.03
+        for stage in self.stages:
+            total += 3000 + rows * (0.08 * columns + len(self.equation.groups)) + 0.2 * size**2
+            total += refactors * factoring + scales * 3.5 * (factoring + 2500)
+            if isinstance(stage, FactorBlock):
+                slots, entries = len(stage.gain), stage.gain.size
+                total += 15000 + rows * slots * (1 + fresh_precision * (1 + 0.5 * columns))
+                total += entries * (8 + columns + 0.1 * columns**2)
+                total += len(self._hypers[stage]) * 2.5 * (3000 + 4 * entries)
+            elif stage is not None:
+                total += 5 * rows + 20 * stage.gain.size
+        return total

@@ -1,0 +1,192 @@
+"""The marginal move for a fixed dense design: independence Metropolis-Hastings.
+
+Proposals come from a multivariate t, and are judged on the exact likelihood. They do not depend on
+the chain, so they are weighed in batches that share a pass over the design, and queued.
+"""
+
+import math
+
+import numpy as np
+from scipy import linalg, special
+
+from pymc_augment.compiling import Array, kernel
+from pymc_augment.gaussian.design import add_product, dot
+from pymc_augment.gaussian.threads import serial_blas
+from pymc_augment.moves.density import Density
+from pymc_augment.moves.laplace import Laplace
+from pymc_augment.moves.move import Move, Tuned
+from pymc_augment.moves.regression import Regression
+from pymc_augment.variates.gamma import fill_gamma
+from pymc_augment.variates.normal import fill_normal
+from pymc_augment.variates.stream import next_uniform
+
+_REFINING_WORK = 6e6  # Nanoseconds for each round of improving the fit.
+_QUEUE_WORK = 1e6
+_WEIGHTS_KEPT = 1024
+
+
+class Independence(Move):
+    """Propose the whole state at once."""
+
+    counts = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
+
+    def __init__(self, regression: Regression, tuned: Tuned, density: Density) -> None:
+        super().__init__(regression, tuned)
+        self._density, self._epoch = density, regression.epoch
+        self.work = density.work + 0.1 * regression.state.size**2 + 100
+        self.setup_work = self.work + 6000
+
+    def fit(self, laplace: Laplace) -> None:
+        """Set the proposal from a Laplace fit, improved as far as a fixed amount of work allows."""
+        regression, tuned = self.regression, self.tuned
+        size, affordable = regression.state.size, int(_REFINING_WORK / self.work)
+        if not regression.hypers.size and affordable >= 100:
+            for _ in range(2):
+                laplace.average_over(self._noise(min(affordable // 16, 32), laplace.free.size))
+        spread = np.eye(size)  # Coordinates that reach no row keep their prior.
+        spread[np.ix_(laplace.free, laplace.free)] = laplace.spread
+        centre = laplace.centre.copy()
+        centre[regression.idle] = 0.0
+        self._set_proposal(centre, spread, 3.0 * size + 3.0)
+        tuned["recent"] = np.empty(0)
+        if affordable >= 20 * size:
+            for _ in range(4):
+                if not self._match_moments(min(affordable, 4000)):
+                    break
+
+    def _set_proposal(self, centre: Array, spread: Array, freedom: float) -> None:
+        self.tuned.update(
+            centre=centre,
+            spread=np.ascontiguousarray(spread),
+            whitener=np.ascontiguousarray(linalg.inv(spread, check_finite=False).T),
+            freedom=freedom,
+            queue=np.empty((0, centre.size)),
+            weights=np.empty(0),
+            used=0,
+        )
+
+    def _match_moments(self, count: int) -> bool:
+        """Move towards the importance-weighted moments; say whether another round may help."""
+        tuned = self.tuned
+        states, log_weights = self._propose(count)
+        tuned["recent"] = log_weights[:_WEIGHTS_KEPT]
+        if not np.isfinite(log_weights).any():
+            return False
+        weights = special.softmax(log_weights)
+        effective, size = 1 / (weights @ weights), states.shape[1]
+        # Estimating a covariance adds about this much to the proposal's error.
+        noise = size * (size + 3) / 2 / effective
+        misfit = math.log(count / effective)
+        trust = misfit / (misfit + noise)
+        whitened = (states - tuned["centre"]) @ tuned["whitener"].T
+        mean = weights @ whitened
+        covariance = ((whitened - mean).T * weights) @ (whitened - mean)
+        root = linalg.cholesky(trust * covariance + (1 - trust + 1e-9) * np.eye(size))
+        centre = tuned["centre"] + misfit / (misfit + size / effective) * mean @ tuned["spread"]
+        heavier = effective < 0.5 * count and size <= 20
+        self._set_proposal(
+            centre, root @ tuned["spread"], size + 3.0 if heavier else 3 * size + 3.0
+        )
+        return effective < 0.7 * count and trust > 0.2
+
+    def _noise(self, count: int, size: int) -> Array:
+        noise = np.empty(count * size)
+        fill_normal(self.regression.stream, noise)
+        return noise.reshape(count, size)
+
+    def _propose(self, count: int) -> tuple[Array, Array]:
+        """Return candidates and their log weights, target over proposal."""
+        tuned = self.tuned
+        size, freedom = tuned["centre"].size, tuned["freedom"]
+        noise, mixing = self._noise(count, size), np.empty(count)
+        fill_gamma(self.regression.stream, freedom / 2, mixing)
+        noise *= np.sqrt(freedom / 2 / mixing)[:, None]
+        states = np.empty((count, size))
+        add_product(tuned["spread"], 0, noise, tuned["centre"], states)
+        distance = np.einsum("ij,ij->i", noise, noise)
+        weights = self._density(states) + (freedom + size) / 2 * np.log1p(distance / freedom)
+        return states, np.where(weights < np.inf, weights, -np.inf)
+
+    def run(self, count: int) -> None:
+        regression, tuned = self.regression, self.tuned
+        # A queued weight would be stale once another step had moved.
+        if moves := regression.description.context_moves:
+            self._follow_context()
+        if moves or tuned["used"] + count > tuned["weights"].size:
+            batch = count if moves else max(count, min(max(int(_QUEUE_WORK / self.work), 16), 512))
+            tuned["queue"], tuned["weights"] = self._propose(batch // count * count)
+            tuned["used"] = 0
+            if self.tuning:
+                tuned["recent"] = np.r_[tuned["weights"], tuned["recent"]][:_WEIGHTS_KEPT]
+        accepted = _walk(
+            self._density(regression.state[None])[0],
+            tuned["centre"],
+            tuned["whitener"],
+            tuned["freedom"],
+            tuned["queue"],
+            tuned["weights"],
+            tuned["used"],
+            count,
+            regression.stream,
+            regression.state,
+        )
+        tuned["used"] += count
+        self.proposed += count
+        self.accepted += accepted
+        if regression.hypers.size:
+            regression.sync()
+
+    def _follow_context(self) -> None:
+        if self._epoch != self.regression.epoch and self.regression.description.outcomes_move:
+            self._density = Density(self.regression, merge=False)
+        self._epoch = self.regression.epoch
+
+    def observe(self, refit: bool) -> None:
+        if refit and self.regression.description.context_moves:
+            self._follow_context()
+            with serial_blas():
+                self.fit(Laplace(self._density))
+
+    def persistence(self, refreshed: Array, count: float) -> Array:
+        """Return the chance of staying put, for the states that are hardest to leave.
+
+        Those lie in the tails, so they set the tail effective sample size.
+        """
+        log_weights = np.sort(self.tuned["recent"])
+        if self.regression.description.context_moves or not np.isfinite(log_weights).any():
+            return super().persistence(np.full_like(refreshed, refreshed.mean()), count)
+        weights = np.exp(log_weights - log_weights[-1]) + 1e-300
+        lighter = np.cumsum(weights) / weights
+        leaving = (lighter + np.arange(weights.size)[::-1]) / weights.size
+        stay = np.average((1 - leaving) ** count, weights=weights**3)
+        return np.full_like(refreshed, stay)
+
+
+@kernel
+def _walk(
+    log_density: float,
+    centre: Array,
+    whitener: Array,
+    freedom: float,
+    queue: Array,
+    weights: Array,
+    first: int,
+    count: int,
+    stream: Array,
+    state: Array,
+) -> int:
+    """Offer ``count`` queued candidates in turn, and return how many were accepted."""
+    apart, distance = np.empty(state.size), 0.0
+    for c in range(state.size):
+        apart[c] = state[c] - centre[c]
+    for c in range(state.size):
+        distance += dot(apart, whitener[c]) ** 2
+    current = log_density + 0.5 * (freedom + state.size) * math.log1p(distance / freedom)
+    accepted, last = 0, -1
+    for candidate in range(first, first + count):
+        if math.log(next_uniform(stream)) < weights[candidate] - current:
+            accepted, last, current = accepted + 1, candidate, weights[candidate]
+    if accepted:
+        for c in range(state.size):
+            state[c] = queue[last, c]
+    return accepted

@@ -1,0 +1,158 @@
+"""A Gaussian fit to the dense coordinates and the shapes, by a safeguarded Newton's method."""
+
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy import linalg, special
+
+from pymc_augment.compiling import Array
+from pymc_augment.families.multinomial import Softmax
+from pymc_augment.gaussian.design import widen
+from pymc_augment.moves.density import Density, Rows
+from pymc_augment.moves.equation import slope_and_curvature
+
+_DIFFERENCE = 1e-4
+_MOST_ITERATIONS = 100
+
+
+class Laplace:
+    """The fit, which starts from the regression's state and does not change it.
+
+    Attributes
+    ----------
+    free : ndarray
+        The entries of the state that are fitted.
+    centre : ndarray
+        A whole state.
+    spread : ndarray
+        A square root of the covariance: ``noise @ spread`` has it.
+    """
+
+    def __init__(self, density: Density) -> None:
+        self._density, regression = density, density.regression
+        dense = [equation.dense.coordinates for equation in regression.equations]
+        self._coordinates = np.sort(np.concatenate(dense))
+        self._shapes = regression.size + np.array(regression.shape_hypers, int)
+        self.free = np.concatenate([self._coordinates, self._shapes])
+        self._variance = np.ones(regression.size)
+        self._maps = []
+        for equation, own in zip(regression.equations, dense, strict=True):
+            loadings, columns = equation.predictor.loadings, equation.design.columns
+            local = np.searchsorted(own, loadings.coordinate)
+            local = np.where(loadings.coordinate < 0, loadings.coordinate, local)
+            matrix = loadings._replace(coordinate=local).matrix(
+                regression.tape.registers, (columns, own.size)
+            )
+            self._maps.append((matrix, np.searchsorted(self._coordinates, own)))
+        self.centre = regression.state.copy()
+        self._find_mode()
+
+    def _find_mode(self) -> None:
+        value = self._density(self.centre[None])[0]
+        for _ in range(_MOST_ITERATIONS):
+            step = self._newton_step(self.centre[None])
+            if self._gain < 1e-3:
+                return
+            length, trial = 1.0, self._density((self.centre + step)[None])[0]
+            # Far above a Poisson mean, Newton's method comes down only one unit a step.
+            while trial > value + 0.6 * self._gain and length < 1e3:
+                further = self._density((self.centre + 2 * length * step)[None])[0]
+                if not further > trial:
+                    break
+                length, trial = 2 * length, further
+            while not trial > value and length > 1e-12:
+                length /= 4
+                trial = self._density((self.centre + length * step)[None])[0]
+            if not trial > value:
+                return
+            self.centre, value = self.centre + length * step, trial
+
+    def average_over(self, noise: Array) -> None:
+        """Refit to the derivatives averaged over draws, which moves from the mode to the mean."""
+        states = np.tile(self.centre, (2 * len(noise), 1))
+        states[:, self.free] += np.concatenate([noise, -noise]) @ self.spread
+        self.centre = self.centre + self._newton_step(states)
+
+    def _newton_step(self, states: Array) -> Array:
+        slope, curvature = self._coordinate_derivatives(states, True)
+        if self._shapes.size:
+            slope, curvature = self._add_shapes(slope, curvature)
+        scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(curvature)), 1e-300))
+        balanced = np.nan_to_num(curvature * scale[:, None] * scale)
+        try:
+            root = linalg.cholesky(balanced, lower=True)
+            self.spread = linalg.solve_triangular(root, np.diag(scale), lower=True)
+            self.smallest_pivot = float(np.min(np.diag(root), initial=1.0) ** 2)
+        except linalg.LinAlgError:
+            values, vectors = linalg.eigh(balanced)
+            self.spread = (vectors / np.sqrt(np.maximum(np.abs(values), 1e-8))).T * scale
+            self.smallest_pivot = float(np.abs(values).min())
+        self._variance[self._coordinates] = (self.spread**2).sum(axis=0)[: self._coordinates.size]
+        whitened = self.spread @ slope
+        self._gain = float(whitened @ whitened)
+        step = np.zeros(self.centre.size)
+        step[self.free] = whitened @ self.spread
+        return step
+
+    def _coordinate_derivatives(self, states: Array, with_curvature: bool) -> tuple[Array, Array]:
+        """Return the slope and curvature in the coordinates, averaged over ``states``."""
+        regression, chosen = self._density.regression, self._coordinates
+        registers, effects, shapes = self._density.inputs(states)
+        classes = [k for k, (matrix, _) in enumerate(self._maps) if matrix.size]
+        pairs = list(combinations_with_replacement(classes, 2)) if with_curvature else []
+        scores = [np.zeros(len(matrix)) for matrix, _ in self._maps]
+        grams = {(k, t): np.zeros((scores[k].size, scores[t].size)) for k, t in pairs}
+        for part in self._density.parts:
+            eta = part.predictors(effects, np.empty((len(effects), len(states), part.repeats.size)))
+            slopes, curvatures = _row_derivatives(part, eta, shapes[part.outcome], pairs)
+            blocks = {k: widen(part.tiles[k]) for k in classes}
+            for k in classes:
+                scores[k] += blocks[k] @ (slopes[k] * part.repeats)
+            for k, t in pairs:
+                grams[k, t] += (blocks[k] * (curvatures[k, t] * part.repeats)) @ blocks[t].T
+        mean = states[:, : regression.size].mean(axis=0)
+        moment = self.centre[: regression.size] ** 2 + self._variance
+        precision = regression.prior.expected_precision(registers[0], moment)[chosen]
+        slope, curvature = -precision * mean[chosen], np.diag(precision)
+        for k in classes:
+            slope[self._maps[k][1]] += scores[k] @ self._maps[k][0]
+        for (k, t), gram in grams.items():
+            (left, rows), (right, columns) = self._maps[k], self._maps[t]
+            block = left.T @ gram @ right
+            curvature[np.ix_(rows, columns)] += block
+            if k != t:
+                curvature[np.ix_(columns, rows)] += block.T
+        return slope, curvature
+
+    def _add_shapes(self, slope: Array, curvature: Array) -> tuple[Array, Array]:
+        """Extend the derivatives to the shapes' hyperparameters, by differences."""
+        count = self._shapes.size
+        steps = np.zeros((count, self.centre.size))
+        steps[np.arange(count), self._shapes] = _DIFFERENCE
+        first, second = np.tril_indices(count, -1)
+        moves = np.vstack([0 * steps[:1], steps, -steps, steps[first] + steps[second]])
+        at, up, down, both = np.split(self._density(self.centre + moves), 1 + count * np.arange(3))
+        with np.errstate(invalid="ignore"):
+            own = np.diag(2 * at - up - down)
+            own[first, second] = own[second, first] = up[first] + up[second] - both - at
+            own = np.nan_to_num(own / _DIFFERENCE**2, posinf=0, neginf=0)
+            rise = np.nan_to_num((up - down) / (2 * _DIFFERENCE), posinf=0, neginf=0)
+        moved = [self._coordinate_derivatives(s[None], False)[0] for s in self.centre + steps]
+        cross = (slope - np.array(moved)) / _DIFFERENCE
+        # Where a shape is flat or convex, keep its step and its spread within a few units.
+        own[np.diag_indices(count)] = np.maximum(np.diag(own), 0.05)
+        return np.concatenate([slope, rise]), np.block([[curvature, cross.T], [cross, own]])
+
+
+def _row_derivatives(
+    part: Rows, eta: Array, shape: Array, pairs: list[tuple[int, int]]
+) -> tuple[Array, dict[tuple[int, int], Array]]:
+    likelihood = part.likelihood
+    if not isinstance(likelihood, Softmax):
+        slope, curvature = slope_and_curvature(likelihood, eta[0], shape)
+        return slope[None], {(0, 0): curvature}
+    shares = special.softmax(eta, axis=0)
+    return likelihood.counts - likelihood.trials * shares.mean(axis=1), {
+        (k, t): likelihood.trials * (shares[k] * ((k == t) - shares[t])).mean(axis=0)
+        for k, t in pairs
+    }

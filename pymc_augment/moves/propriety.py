@@ -1,0 +1,98 @@
+"""Whether flat priors leave a proper posterior.
+
+They do not when some direction of the flat coordinates never lowers any row's likelihood to zero:
+either it changes no predictor (rank deficiency), or it moves every row the way its outcome wants
+(separation). Such a direction ``d`` has ``A d >= 0`` for a matrix ``A`` of constraints.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import linalg
+
+from pymc_augment.compiling import Array
+from pymc_augment.families.multinomial import Softmax
+from pymc_augment.gaussian.design import widen
+from pymc_augment.gaussian.prior import FLAT
+from pymc_augment.moves.density import Density
+from pymc_augment.moves.regression import Regression
+
+_TOLERANCE = 1e-9
+
+
+def impropriety(regression: Regression) -> tuple[str, Array] | None:
+    """Return "rank" or "separation" with the coordinates at fault, or None if all is well."""
+    flat = np.flatnonzero(regression.prior.kind == FLAT)
+    if not flat.size and not any(outcome.flat_cutpoints for outcome in regression.outcomes):
+        return None
+    density = Density(regression, merge=False)
+    gram, total = 0.0, 0.0
+    for block in _constraints(density, flat):
+        gram, total = gram + block.T @ block, total + block.sum(axis=0)
+    scale = 1 / np.sqrt(np.maximum(np.diag(gram), 1e-300))
+    values, vectors = linalg.eigh(gram * scale[:, None] * scale)
+    if values[0] < 1e-13 * max(values[-1], 1.0):
+        return "rank", flat[np.abs(vectors[: flat.size, 0]) > 1e-4]
+    whitener = scale[:, None] * vectors / np.sqrt(values)
+    direction = _separating_direction(density, flat, whitener, total @ whitener)
+    if direction is None:
+        return None
+    size = np.abs(direction / scale)
+    return "separation", flat[size[: flat.size] > 1e-6 * size.max()]
+
+
+def _separating_direction(
+    density: Density, flat: Array, whitener: Array, total: Array
+) -> Array | None:
+    """Maximise the sum of ``A d``, adding only the constraints that a solution breaks."""
+    from scipy.optimize import linprog  # Slow to import, and only flat priors need it.
+
+    kept = np.zeros((1, total.size))
+    while True:
+        best = linprog(-total, A_ub=-kept, b_ub=np.zeros(len(kept)), bounds=(-1, 1))
+        # Whitened, a true solution at the edge of the box has a sum of at least one.
+        if not best.success or -best.fun < 0.5:
+            return None
+        direction, broken = whitener @ best.x, []
+        for block in _constraints(density, flat):
+            slack = block @ direction
+            worst = np.argsort(slack)[: 4 * total.size]
+            broken.append(block[worst[slack[worst] < -_TOLERANCE]] @ whitener)
+        rows = np.vstack(broken)
+        rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+        # What is broken by less than the solver's own tolerance counts as met.
+        rows = rows[np.argsort(rows @ best.x)[: 20 * total.size]]
+        rows = rows[rows @ best.x < -1e-6]
+        if not len(rows):
+            return direction
+        kept = np.vstack([kept, rows])
+
+
+def _constraints(density: Density, flat: Array) -> Iterator[Array]:
+    """Yield the rows of ``A``, over the flat coordinates and then any flat cut-points."""
+    regression = density.regression
+    maps = []
+    for equation in regression.equations:
+        loadings = equation.predictor.loadings
+        local = np.where(
+            np.isin(loadings.coordinate, flat), np.searchsorted(flat, loadings.coordinate), -1
+        )
+        shape = equation.design.columns, flat.size
+        maps.append(loadings._replace(coordinate=local).matrix(regression.tape.registers, shape))
+    cuts = [o.cutpoints if o.flat_cutpoints else None for o in regression.outcomes]
+    free = np.unique(np.concatenate([[], *(c for c in cuts if c is not None)]))
+    for part in density.parts:
+        slopes = [widen(tile).T @ matrix for tile, matrix in zip(part.tiles, maps, strict=True)]
+        slopes = [np.pad(slope, ((0, 0), (0, free.size))) for slope in slopes]
+        if isinstance(part.likelihood, Softmax):
+            for chosen, seen in zip(slopes, part.likelihood.counts > 0, strict=True):
+                yield np.vstack([(chosen - other)[seen] for other in slopes])
+            continue
+        may_fall, may_rise = part.likelihood.open_sides()
+        above_lower, below_upper = slopes[0][~may_fall], -slopes[0][~may_rise]
+        if (own := cuts[part.outcome]) is not None:
+            column, y = flat.size + np.searchsorted(free, own), part.likelihood.outcomes()[:, 0]
+            above_lower[np.arange(len(above_lower)), column[y[~may_fall] - 1]] = -1.0
+            below_upper[np.arange(len(below_upper)), column[y[~may_rise]]] = 1.0
+            yield np.diff(np.eye(flat.size + free.size)[column], axis=0)
+        yield np.vstack([above_lower, below_upper])

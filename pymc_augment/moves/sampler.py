@@ -1,0 +1,161 @@
+"""All the moves for one regression, from the first fit to each draw."""
+
+import copy
+import math
+
+import numpy as np
+
+from pymc_augment.gaussian.design import BLAS_COLUMNS
+from pymc_augment.moves.density import Density
+from pymc_augment.moves.description import Description
+from pymc_augment.moves.independence import Independence
+from pymc_augment.moves.interweave import Interweave
+from pymc_augment.moves.laplace import Laplace
+from pymc_augment.moves.move import Move, Tuned
+from pymc_augment.moves.regression import Regression
+from pymc_augment.moves.schedule import Schedule, SweepKind
+from pymc_augment.moves.shapes import ShapeMove
+from pymc_augment.moves.sites import SiteMove
+from pymc_augment.moves.sweep import Sweep
+from pymc_augment.moves.translation import Translations
+
+_OVER_RELAXATION = -0.7
+_MOST_APPROACHES = 60
+
+
+class Sampler:
+    """Draws into ``regression.state``. Call `fit` or `restore` before the first draw.
+
+    Attributes
+    ----------
+    tuned : dict
+        All that the chain has learnt. With the state and a seed, it fixes the next draw.
+    """
+
+    def __init__(self, description: Description, accelerate: bool) -> None:
+        self._accelerate = accelerate
+        self.tuned: Tuned = {}
+        self.rebind(description)
+
+    def rebind(self, description: Description) -> None:
+        """Take a new description of the same rows and state, and keep the tuning."""
+        self.regression = regression = Regression(description)
+        self._translations = Translations(regression)
+        self._density = None
+        if self._accelerate and regression.is_static():
+            self._density = Density(regression, merge=not description.outcomes_move)
+        self._build_moves()
+
+    def restore(self, tuned: Tuned) -> None:
+        """Go back to a copy of earlier tuning."""
+        self.tuned = copy.deepcopy(tuned)
+        self._build_moves()
+
+    def _build_moves(self) -> None:
+        regression, fast = self.regression, self._accelerate
+
+        def share(name: str) -> Tuned:
+            return self.tuned.setdefault(name, {})
+
+        self.sweep = sweep = Sweep(regression, share("sweep"), self._translations if fast else None)
+        self.marginal: Move | None = None
+        if self._density is not None:
+            self.marginal = Independence(regression, share("marginal"), self._density)
+        elif fast:
+            self.marginal = SiteMove(regression, share("marginal"), self._translations)
+        helpers: list[Move] = []
+        unmoved = set(range(regression.hypers.size)) - {*sweep.collapsed, *regression.cut_hypers}
+        if (required := bool(unmoved & set(regression.scale_hypers))) or (
+            fast and regression.scale_hypers
+        ):
+            helpers.append(Interweave(regression, share("interweave"), required))
+        if (required := bool(unmoved & set(regression.shape_hypers))) or (
+            fast and regression.shape_hypers
+        ):
+            # Where nothing else integrates the latents out of a shape, this move always has a turn.
+            least = 1 / 32 if self._density is not None or not required else 1
+            helpers.append(ShapeMove(regression, share("shapes"), least))
+        kinds = [SweepKind(0.0, True)]
+        if self.marginal is not None:
+            helpers.append(self.marginal)
+            if not sweep.corrected:
+                kinds.append(SweepKind(_OVER_RELAXATION, True))
+            if self._density is not None and regression.cut_hypers:
+                kinds.append(SweepKind(0.0, False))
+        self.helpers = helpers
+        self._schedule = Schedule(sweep, kinds, helpers, share("schedule"), chooses=fast)
+
+    def fit(self) -> float:
+        """From the current state, find the posterior's bulk and fit the proposals there.
+
+        Returns the smallest pivot of the dense posterior's correlation-scaled precision.
+        """
+        regression = self.regression
+        regression.stream[0] = 0
+        laplace = Laplace(self._density or Density(regression, merge=False))
+        regression.restore(laplace.centre)
+        pivot = laplace.smallest_pivot
+        if isinstance(self.marginal, Independence):
+            self.marginal.fit(laplace)
+        elif not regression.is_static():
+            self._approach()
+        for move in (self.sweep, *self.helpers):
+            move.observe(refit=move is not self.marginal or isinstance(move, SiteMove))
+        self.tuned["bulk"] = regression.state.copy()
+        return pivot
+
+    def _approach(self) -> None:
+        regression = self.regression
+        sites = SiteMove(regression, {}, self._translations)
+        shapes = ShapeMove(regression, {}, 1) if regression.shape_hypers else None
+        best, stalls, safe = -math.inf, 0, regression.state.copy()
+        for _ in range(_MOST_APPROACHES):
+            sites.approach()
+            value = float(regression.row_log_likelihoods().sum())
+            if not math.isfinite(value):
+                regression.restore(safe)
+                return
+            if shapes is not None:
+                shapes.observe(refit=True)
+                shapes.run(1)
+            safe = regression.state.copy()
+            best, stalls = max(best, value), stalls + (value < best + 1)
+            if stalls == 3:
+                return
+
+    def rehearse(self) -> None:
+        """Run every move once, so that all kernels are compiled before the chains fork."""
+        self.draw(0, tuning=True)
+        if self._accelerate and not self.sweep.corrected:
+            self.sweep.correlation = _OVER_RELAXATION
+            self.sweep.run(1)
+
+    def leave_hopeless_start(self) -> None:
+        """Jump to the bulk from a state that the posterior would never produce.
+
+        Far out, Gaussian proposals and mixture approximations are all but never accepted. The
+        margin is so wide that a chain already in its stationary distribution does not jump.
+        """
+        regression = self.regression
+        start, bulk = regression.state.copy(), self.tuned["bulk"]
+        here = regression.log_density()
+        if bulk.size == start.size:
+            regression.restore(bulk)
+            margin = 60 + 10 * math.sqrt(start.size) + start.size / 2
+            if not regression.log_density() > here + margin:
+                regression.restore(start)
+
+    def draw(self, seed: int, tuning: bool) -> int:
+        """Make one draw, and return its number of sweeps."""
+        self.regression.stream[0] = seed
+        self.regression.draw_idle()
+        return self._schedule.draw(tuning)
+
+    def use_cores(self, cores: int) -> None:
+        """Let passes over many rows run on this many cores."""
+        for equation in self.regression.equations:
+            equation.cores = cores
+
+    def needs_blas(self) -> bool:
+        """Say whether a draw may call BLAS on something large enough to start its threads."""
+        return bool(np.max([e.design.columns for e in self.regression.equations]) >= BLAS_COLUMNS)

@@ -1,0 +1,154 @@
+"""How often each move runs in a draw, chosen from counted work and measured movement.
+
+While tuning, the schedule records how far each move shifts some watched entries of the state. That
+gives the autocorrelation that any mix of moves would leave, and so its effective draws for its
+work. No clock is read, so a seed fixes the choice.
+"""
+
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_augment.compiling import Array
+from pymc_augment.moves.move import Move, Tuned
+from pymc_augment.moves.regression import Regression
+from pymc_augment.moves.sweep import Sweep
+
+_WINDOW_ENDS = frozenset({8, 24, *(50 * 2**k for k in range(8))})
+_BURN_IN = 24
+_DRAW_WORK = 80_000  # What pm.sample spends on a draw, in nanoseconds.
+_OTHER_STEPS_WORK = 400_000
+# Above one, so that of two mixes as quick as each other the one with the better draws wins.
+_VALUE_OF_QUALITY = 1.25
+
+
+class SweepKind(NamedTuple):
+    """One way to run the sweep."""
+
+    correlation: float
+    with_hypers: bool
+
+
+class Schedule:
+    """Runs one kind of sweep, then each helping move, as often as ``tuned["plan"]`` says."""
+
+    def __init__(
+        self, sweep: Sweep, kinds: list[SweepKind], helpers: list[Move], tuned: Tuned, chooses: bool
+    ) -> None:
+        self._sweep, self._kinds, self._helpers, self._tuned = sweep, kinds, helpers, tuned
+        self._regression = sweep.regression
+        tuned.setdefault("draws", 0)
+        tuned.setdefault("kind", 0)
+        tuned.setdefault("plan", [1] * (1 + len(helpers)))
+        tuned.setdefault("watched", _watched(self._regression))
+        self._chooses = chooses
+
+    def draw(self, tuning: bool) -> int:
+        """Make one draw, and return its number of sweeps."""
+        tuned = self._tuned
+        if tuning:
+            return self._tuning_draw()
+        if "jumps" in tuned:
+            self._stop_tuning()
+        tuned["draws"] += 1
+        sweeps, *counts = tuned["plan"]
+        self._sweep.correlation, self._sweep.with_hypers = self._kinds[tuned["kind"]]
+        self._sweep.run(sweeps)
+        for move, count in zip(self._helpers, counts, strict=True):
+            if count >= 1:
+                move.run(count)
+            elif count and tuned["draws"] * count % 1 == 0:
+                move.run(1)
+        return sweeps
+
+    def _tuning_draw(self) -> int:
+        tuned, moves = self._tuned, [self._sweep, *self._helpers]
+        tuned["draws"] = draws = tuned["draws"] + 1
+        if "jumps" not in tuned or draws == _BURN_IN + 1:
+            rows = len(self._kinds) + len(self._helpers)
+            tuned["jumps"], tuned["runs"] = np.zeros((rows, tuned["watched"].size)), np.zeros(rows)
+            tuned["moments"], tuned["origin"] = np.zeros((3, tuned["watched"].size)), self._look()
+        for move in moves:
+            move.tuning = True
+        kind = draws % len(self._kinds)
+        self._sweep.correlation, self._sweep.with_hypers = self._kinds[kind]
+        for number, (move, count) in enumerate(zip(moves, tuned["plan"], strict=True)):
+            # Moves that the plan does without still run now and then, to stay measured.
+            if count >= 1 or draws % 4 == 0:
+                before = self._look()
+                move.run(1)
+                row = len(self._kinds) + number - 1 if number else kind
+                tuned["jumps"][row] += (self._look() - before) ** 2
+                tuned["runs"][row] += 1
+            if count > 1:
+                move.run(count - 1)
+        sweeps = tuned["plan"][0]
+        tuned["moments"] += (self._look() - tuned["origin"]) ** np.arange(3)[:, None]
+        for move in moves:
+            move.observe(draws in _WINDOW_ENDS)
+            move.tuning = False
+        if draws in _WINDOW_ENDS:
+            self._choose()
+        return sweeps
+
+    def _stop_tuning(self) -> None:
+        if self._tuned["draws"] not in _WINDOW_ENDS:
+            self._choose()
+        del self._tuned["jumps"]
+        for move in self._helpers:
+            move.tuned.pop("sums", None)
+
+    def _look(self) -> Array:
+        return self._regression.state.take(self._tuned["watched"], mode="clip")
+
+    def _choose(self) -> None:
+        tuned = self._tuned
+        count, total, squares = tuned["moments"]
+        if not self._chooses or tuned["draws"] < 2 * _BURN_IN or not tuned["runs"].all():
+            return
+        variance = np.maximum(squares / count - (total / count) ** 2, 1e-300)
+        refreshed = np.minimum(tuned["jumps"] / tuned["runs"][:, None] / (2 * variance), 2.0)
+        sweeps = []
+        for kind, row in enumerate(refreshed[: len(self._kinds)]):
+            correlation, self._sweep.with_hypers = self._kinds[kind]
+            row = np.minimum(row, 1 - correlation)  # Any more than this is noise.
+            sweeps += [((kind, n), *self._option(self._sweep, row, n)) for n in self._sweep.counts]
+        options = [sweeps] + [
+            [((n,), *self._option(move, np.minimum(row, 1), n)) for n in move.counts]
+            for move, row in zip(self._helpers, refreshed[len(self._kinds) :], strict=True)
+        ]
+        context = self._regression.description.context_moves
+        left, work = (
+            np.ones((1, variance.size)),
+            np.array([_DRAW_WORK + context * _OTHER_STEPS_WORK]),
+        )
+        for choices in options:
+            _, persistences, works = zip(*choices, strict=True)
+            left = (left[:, None] * np.array(persistences)).reshape(-1, variance.size)
+            work = np.add.outer(work, works).ravel()
+        # A negative autocorrelation helps means, but tails feel its square.
+        left = np.maximum(left, left**2)
+        worst = np.sort((1 - left) / (1 + left), axis=1)[:, : 1 + variance.size // 16].mean(axis=1)
+        best = int(np.argmax(worst**_VALUE_OF_QUALITY / work))
+        settings = list(product(*([choice[0] for choice in choices] for choices in options)))[best]
+        tuned["kind"], *tuned["plan"] = (value for setting in settings for value in setting)
+
+    @staticmethod
+    def _option(move: Move, refreshed: Array, count: float) -> tuple[Array, float]:
+        work = count * move.work + min(count, 1) * move.setup_work
+        return move.persistence(refreshed, count), work
+
+
+def _watched(regression: Regression) -> Array:
+    """Pick every hyperparameter, and a spread of each block's coordinates."""
+    chosen = [regression.size + np.arange(regression.hypers.size)]
+    for equation in regression.equations:
+        for block, most in [(equation.dense, 48), *((group, 8) for group in equation.groups)]:
+            coordinates = np.ravel(block.coordinates)
+            # The leading coordinates of a Gaussian process are the ones that the data inform.
+            picks = np.linspace(0, 1, min(most, coordinates.size)) ** 2 * (coordinates.size - 1)
+            chosen.append(
+                coordinates if coordinates.size <= most else coordinates[picks.astype(int)]
+            )
+    return np.unique(np.concatenate(chosen))

@@ -1,0 +1,70 @@
+"""Cut-points and dispersions, updated on the exact likelihood with the latents integrated out."""
+
+import math
+
+import numpy as np
+
+from pymc_augment.compiling import Array
+from pymc_augment.gaussian.design import dot
+from pymc_augment.moves.move import Move, Tuned
+from pymc_augment.moves.regression import Regression
+
+_DIFFERENCE = 1e-5
+
+
+class ShapeMove(Move):
+    """Slice-sample the families' shapes given the coordinates (Cowles, 1996)."""
+
+    def __init__(self, regression: Regression, tuned: Tuned, least: float) -> None:
+        super().__init__(regression, tuned)
+        self.counts = tuple(count for count in (0, 1 / 32, 1 / 8, 1 / 2, 1, 2, 4) if count >= least)
+        passes = 1 + 2.5 * len(regression.shape_hypers)
+        self.work = passes * (4000 + regression.equations[0].pass_work())
+
+    def run(self, count: int) -> None:
+        regression = self.regression
+
+        def log_target() -> float:
+            return log_density_of_hypers(regression)
+
+        value = log_target()
+        for _ in range(count):
+            for number, direction in enumerate(self.tuned["directions"]):
+                value = self.slice_along(str(number), direction, log_target, value)
+
+    def observe(self, refit: bool) -> None:
+        if refit:
+            regression = self.regression
+            self.tuned["directions"] = whitened_directions(regression, regression.shape_hypers)
+
+
+def log_density_of_hypers(regression: Regression) -> float:
+    """Sync the hyperparameters, and return their log density given the coordinates."""
+    log_prior = regression.sync()
+    if log_prior == -math.inf:
+        return log_prior
+    return log_prior + float(regression.row_log_likelihoods().sum())
+
+
+def whitened_directions(regression: Regression, hypers: list[int]) -> Array:
+    """Return directions among some hyperparameters along which they are about independent.
+
+    The information is the outer product of the rows' scores, plus one for the prior.
+    """
+    state, base = regression.state.copy(), regression.row_log_likelihoods()
+    scores = np.empty((len(hypers), base.size), np.float32)
+    for score, hyper in zip(scores, hypers, strict=True):
+        regression.hypers[hyper] += _DIFFERENCE
+        regression.sync()
+        with np.errstate(invalid="ignore", over="ignore"):
+            score[:] = (regression.row_log_likelihoods() - base) / _DIFFERENCE
+        score[~np.isfinite(score)] = 0.0
+        regression.restore(state)
+    information = np.eye(len(hypers))
+    for a, left in enumerate(scores):
+        wide = left.astype(float)
+        information[a] += [dot(wide, right.astype(float)) for right in scores]
+    values, vectors = np.linalg.eigh(information)
+    directions = np.zeros((len(hypers), regression.hypers.size))
+    directions[:, hypers] = (vectors / np.sqrt(np.maximum(values, 1.0))) @ vectors.T
+    return 3 * directions
