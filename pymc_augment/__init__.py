@@ -3,16 +3,31 @@
 from pymc_augment.analysis.odds import level_probabilities, odds_ratios
 from pymc_augment.analysis.structures import plot_structures, structure_table, top_models
 from pymc_augment.errors import UnsupportedModelError
+from pymc_augment.latent.laplace import LatentLaplace
+from pymc_augment.link import t_link
 from pymc_augment.ordinal.model import CumulativeRegression
+from pymc_augment.steps.albert_chib import AlbertChibStep
+from pymc_augment.steps.auto import auto_step, explain
+from pymc_augment.steps.auxiliary_mixture import AuxiliaryMixtureStep
+from pymc_augment.steps.holmes_held import HolmesHeldStep
 from pymc_augment.steps.jump import OrdinalJumpStep
+from pymc_augment.steps.polya_gamma import PolyaGammaStep
 
 __all__ = [
+    "AlbertChibStep",
+    "AuxiliaryMixtureStep",
     "CumulativeRegression",
+    "HolmesHeldStep",
+    "LatentLaplace",
     "OrdinalJumpStep",
+    "PolyaGammaStep",
     "UnsupportedModelError",
+    "auto_step",
+    "explain",
     "level_probabilities",
     "odds_ratios",
     "plot_structures",
     "structure_table",
+    "t_link",
     "top_models",
 ]

@@ -11,6 +11,7 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.random.type import RandomType
 
@@ -58,6 +59,9 @@ def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
             inputs = [np.asarray(value, dtype) for value in inputs]
         with np.errstate(all="ignore"):
             return [np.asarray(function(*inputs), dtype)]
+    if isinstance(op, CheckAndRaise) and getattr(op, "can_be_replaced_by_ninf", False):
+        # PyMC does the same when it compiles a log density.
+        return [inputs[0] if all(inputs[1:]) else np.full_like(inputs[0], -np.inf)]
     if isinstance(op, OpFromGraph):
         return evaluate(op.inner_outputs, dict(zip(op.inner_inputs, inputs, strict=True)))
     storage: list[list[Any]] = [[None] for _ in node.outputs]

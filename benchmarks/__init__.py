@@ -1,0 +1,1 @@
+"""The commands behind the published figures: ``python -m benchmarks.NAME``."""

@@ -1,0 +1,188 @@
+"""Tensors that are affine in the Gaussian coordinates, and their algebra.
+
+Indexing keeps an index and a product with a matrix keeps the matrix, so nothing here is ever
+larger than the model's own tensors.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_augment.compiling import Array
+from pymc_augment.gaussian.tape import ONE, ZERO
+from pymc_augment.reading.recorder import Recorder
+
+ABSENT = -1
+STATE = "state"
+_MOST_TERMS = 512
+
+
+@dataclass(frozen=True, eq=False)
+class Product:
+    """``matrix @ inner``, raveled. The matrix is dense or sparse, and ``inner`` has two axes."""
+
+    matrix: Any
+    inner: "Affine"
+
+
+class Term(NamedTuple):
+    """``weight * registers[gain] * source[index]``, with arrays that broadcast.
+
+    The source is `STATE`, a `Product`, or None for the number one. Entries whose index is `ABSENT`
+    have weight zero.
+    """
+
+    source: Product | str | None
+    index: Array
+    weight: Array
+    gain: Array
+
+    def map(self, function: Callable[[Array], Array]) -> "Term":
+        """Rearrange those of the arrays that are not the same everywhere."""
+        arrays = (a.reshape(()) if a.size == 1 else function(a) for a in self[1:])
+        return Term(self.source, *arrays)
+
+
+@dataclass(frozen=True)
+class Affine:
+    """A sum of terms."""
+
+    shape: tuple[int, ...]
+    terms: tuple[Term, ...]
+
+    @classmethod
+    def constant(cls, values: Any) -> "Affine":
+        """Return plain numbers."""
+        values = np.asarray(values, float)
+        term = Term(None, np.array(0), values, np.array(ONE))
+        return cls(values.shape, (term,) if values.any() else ())
+
+    @classmethod
+    def of_registers(cls, registers: Array) -> "Affine":
+        """Return the contents of some registers."""
+        return cls(registers.shape, (Term(None, np.array(0), np.array(1.0), registers),))
+
+    @classmethod
+    def of_source(cls, source: Product | str, index: Array, gain: Array | int = ONE) -> "Affine":
+        """Return some entries of a source, each times a register."""
+        term = Term(source, index, np.array(1.0), np.asarray(gain))
+        return cls(np.broadcast_shapes(index.shape, np.shape(gain)), (term,))
+
+    @property
+    def size(self) -> int:
+        """The number of entries."""
+        return int(np.prod(self.shape))
+
+    @property
+    def has_coordinates(self) -> bool:
+        """Whether it depends on the Gaussian coordinates at all."""
+        return any(term.source is not None for term in self.terms)
+
+    def positions(self) -> Array:
+        """Number the entries."""
+        return np.arange(self.size).reshape(self.shape)
+
+    def broadcast(self, shape: Sequence[int]) -> "Affine":
+        """Broadcast against a shape."""
+        return Affine(np.broadcast_shapes(self.shape, tuple(shape)), self.terms)
+
+    def view(self, function: Callable[[Array], Array]) -> "Affine":
+        """Apply a rearrangement such as a transpose or a slice."""
+
+        def arrange(array: Array) -> Array:
+            return _compact(function(np.broadcast_to(array, self.shape)))
+
+        shape = function(np.broadcast_to(0, self.shape)).shape
+        return Affine(shape, tuple(term.map(arrange) for term in self.terms))
+
+    def take(self, positions: Array) -> "Affine":
+        """Gather entries by their `positions`; a negative position gives zero."""
+        flat = Affine((self.size,), self.view(np.ravel).terms) if len(self.shape) != 1 else self
+        terms = (term.map(lambda array: array.take(positions, mode="clip")) for term in flat.terms)
+        return Affine(positions.shape, tuple(terms) if self.size else ()).where(positions >= 0)
+
+    def where(self, present: Array) -> "Affine":
+        """Set the entries to zero where ``present`` is false."""
+        if present.all():
+            return self.broadcast(present.shape)
+        terms = (
+            Term(
+                t.source, np.where(present, t.index, ABSENT), np.where(present, t.weight, 0), t.gain
+            )
+            for t in self.terms
+        )
+        shape = np.broadcast_shapes(self.shape, present.shape)
+        return Affine(shape, tuple(term for term in terms if (term.index != ABSENT).any()))
+
+    def __add__(self, other: "Affine") -> "Affine":
+        return Affine(np.broadcast_shapes(self.shape, other.shape), self.terms + other.terms)
+
+    def scaled(self, weight: Array | float) -> "Affine":
+        """Multiply by plain numbers."""
+        weight = np.asarray(weight)
+
+        def times(own: Array) -> Array:
+            return (
+                weight
+                if own.size == 1 and own.item() == 1
+                else np.multiply(own, weight, dtype=float)
+            )
+
+        terms = tuple(term._replace(weight=np.asarray(times(term.weight))) for term in self.terms)
+        return Affine(np.broadcast_shapes(self.shape, weight.shape), terms)
+
+    def registers(self, recorder: Recorder) -> Array:
+        """Record the value of an affine with no coordinates."""
+        total = np.array(ZERO)
+        for term in self.terms:
+            value = recorder.times(recorder.constants(term.weight), term.gain)
+            total = recorder.apply("add", total, value) if np.any(total != ZERO) else value
+        return np.broadcast_to(total, self.shape)
+
+    def times(self, other: "Affine", recorder: Recorder) -> "Affine":
+        """Multiply by an affine with no coordinates."""
+        weight, gain = other.monomial(recorder)
+        terms = (t._replace(gain=recorder.times(t.gain, gain)) for t in self.scaled(weight).terms)
+        return Affine(np.broadcast_shapes(self.shape, other.shape), tuple(terms))
+
+    def monomial(self, recorder: Recorder) -> tuple[Array, Array]:
+        """Write an affine with no coordinates as ``weight * registers[gain]``."""
+        if len(self.terms) != 1:
+            return np.array(1.0), _compact(self.registers(recorder))
+        _, index, weight, gain = self.terms[0]
+        return weight, gain if index.size == 1 else np.where(index == ABSENT, ZERO, gain)
+
+    def sum(self, axis: int) -> "Affine":
+        """Sum over one axis."""
+        if self.has_coordinates and self.shape[axis] * len(self.terms) > _MOST_TERMS:
+            moved = self.view(lambda array: np.moveaxis(array, axis, 0))
+            return moved.left_multiplied(np.ones((1, self.shape[axis]))).view(lambda a: a[0])
+        lead = (slice(None),) * axis
+        parts = (self.view(lambda a, k=k: a[(*lead, k, ...)]) for k in range(self.shape[axis]))  # type: ignore[misc]
+        shape = self.shape[:axis] + self.shape[axis + 1 :]
+        return Affine(shape, tuple(term for part in parts for term in part.terms))
+
+    def left_multiplied(self, matrix: Any) -> "Affine":
+        """Contract the first axis with the columns of a numeric matrix."""
+        inner = self.view(lambda array: array.reshape(self.shape[0], -1))
+        shape = (matrix.shape[0], *self.shape[1:])
+        return Affine.of_source(Product(matrix, inner), np.arange(np.prod(shape)).reshape(shape))
+
+
+def _compact(array: Array) -> Array:
+    """Shrink the axes that broadcasting stretched back to length one."""
+    kept = (slice(1) if stride == 0 else slice(None) for stride in np.asarray(array).strides)
+    return np.asarray(array)[(*kept, ...)]
+
+
+def join(parts: Sequence[Affine], arrange: Callable[[list[Array]], Array]) -> Affine:
+    """Combine affines as ``arrange`` combines arrays, each result taken from one of them."""
+    starts = np.cumsum([0, *(part.size for part in parts)])
+    pool = arrange([part.positions() + start for part, start in zip(parts, starts, strict=False)])
+    pool, total = np.asarray(pool, np.intp), Affine(np.shape(pool), ())
+    for part, start in zip(parts, starts, strict=False):
+        if part.terms:
+            total += part.take(np.where(pool < start + part.size, pool - start, ABSENT))
+    return total

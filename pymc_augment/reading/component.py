@@ -1,0 +1,210 @@
+"""Read a connected part of a model into a `Description`."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.raise_op import CheckAndRaise
+
+from pymc_augment.compiling import Array
+from pymc_augment.errors import UnsupportedModelError
+from pymc_augment.families.multinomial import Softmax
+from pymc_augment.gaussian.design import Design, tile_bounds
+from pymc_augment.gaussian.prior import NORMAL, Prior
+from pymc_augment.gaussian.tape import ONE, ZERO, Tape
+from pymc_augment.moves.description import Description, Outcome, Predictor
+from pymc_augment.reading import roles
+from pymc_augment.reading.affine import Affine
+from pymc_augment.reading.coordinates import Coordinates
+from pymc_augment.reading.flatten import TooDense
+from pymc_augment.reading.graph import Formula, ModelGraph, Point, Unreadable, Values, Variables
+from pymc_augment.reading.grouping import PADDING
+from pymc_augment.reading.interpreter import Interpreter, quoted
+from pymc_augment.reading.layout import Layout, RowByRow, fold_offsets
+from pymc_augment.reading.likelihood import Likelihood
+from pymc_augment.reading.limits import check_dense
+from pymc_augment.reading.outcomes import SOFTMAX, FamilyTable, Rows
+from pymc_augment.reading.priors import Coefficient, read_prior
+from pymc_augment.reading.recorder import Recorder, TooLong
+
+
+@dataclass(frozen=True)
+class Part:
+    """Variables that must be sampled together, and every term of the log density they touch.
+
+    ``taped`` are the terms, other than the likelihoods and the Gaussian priors, that hold a
+    hyperparameter. ``unconstrained`` are the zero-sum variables to write in a basis.
+    """
+
+    gaussians: tuple[Variable, ...]
+    hypers: tuple[Variable, ...]
+    likelihoods: tuple[Likelihood, ...]
+    taped: tuple[Variable, ...]
+    unconstrained: Variables
+
+
+class Component:
+    """A `Part`, read at one point.
+
+    Attributes
+    ----------
+    feeds : Formula
+        The graphs of other steps' variables that `feed` writes to the tape.
+    design_names : list of str
+        The point's entries that went into a design. If one changes, read the part again.
+    """
+
+    def __init__(
+        self, graph: ModelGraph, part: Part, table: FamilyTable, point: Point, accelerate: bool
+    ) -> None:
+        self.graph, self.part = graph, part
+        starts = [np.ravel(point[graph.values[rv].name]) for rv in part.hypers]
+        self._hyper_owner = np.repeat(np.arange(len(starts)), list(map(len, starts))).astype(int)
+        recorder = Recorder(np.concatenate([[], *starts]))
+        reader = Interpreter(graph, Values(graph, point), recorder, part.gaussians, part.hypers)
+        for number, rv in enumerate(part.hypers):
+            value = graph.values[rv]
+            own = recorder.hypers[self._hyper_owner == number].reshape(np.shape(point[value.name]))
+            reader.known[value] = Affine.of_registers(own)
+        self.coefficients: list[Coefficient] = []
+        try:
+            self._read(reader, table, point, accelerate)
+        except TooLong:
+            raise Unreadable(part.hypers, "it acts row by row") from None
+        except RowByRow as error:
+            culprits = self.hyper_variables(recorder.hypers_behind(error.gains[error.gains >= 0]))
+            raise Unreadable(
+                culprits or part.gaussians, "it is a parameter inside the design"
+            ) from None
+        except TooDense as error:
+            raise Unreadable(
+                self.gaussian_variables(error.coordinates),
+                "its design would fill a matrix of rows by levels; index it plainly, as u[group]",
+            ) from None
+
+    def hyper_variables(self, hypers: frozenset[int]) -> list[Variable]:
+        """Return the variables that some hyperparameters belong to."""
+        return [self.part.hypers[n] for n in np.unique(self._hyper_owner[list(hypers)])]
+
+    def hyper_positions(self, rv: Variable) -> frozenset[int]:
+        """Return the hyperparameters of one variable."""
+        return frozenset(np.flatnonzero(self._hyper_owner == self.part.hypers.index(rv)).tolist())
+
+    def gaussian_variables(self, coordinates: Array) -> list[Variable]:
+        """Return the variables that some coordinates belong to."""
+        return [c.rv for c in self.coefficients if np.isin(c.coordinates, coordinates).any()]
+
+    def _read(
+        self, reader: Interpreter, table: FamilyTable, point: Point, accelerate: bool
+    ) -> None:
+        graph, part, recorder, size = self.graph, self.part, reader.recorder, 0
+        for rv in part.gaussians:
+            self.coefficients.append(read_prior(rv, size, reader, rv not in part.unconstrained))
+            size += self.coefficients[-1].coordinates.size
+        every = [Rows(likelihood, table, reader, accelerate) for likelihood in part.likelihoods]
+        self.rows = [rows for rows in every if rows.predictors[0].size]
+        if not self.rows:
+            raise Unreadable([*part.gaussians, *part.hypers], "its likelihood has no rows")
+        if len({(rows.likelihood.outcome in SOFTMAX, len(rows.predictors)) for rows in every}) > 1:
+            raise Unreadable(
+                [*part.gaussians, *part.hypers],
+                "it links a softmax to a likelihood of another kind",
+            )
+        layouts = [
+            Layout(parts, self.coefficients, recorder)
+            for parts in zip(*(rows.predictors for rows in self.rows), strict=True)
+        ]
+        roles.check(self, layouts, recorder)
+        dense = [layout.columns.loadings.coordinate for layout in layouts]
+        check_dense(
+            quoted(self.gaussian_variables(np.concatenate(dense))),
+            max(np.unique(np.concatenate(dense)).size - 1, *(x.columns.count for x in layouts)),
+        )
+        self.coordinates = Coordinates(graph, self.coefficients, part.hypers, recorder, point)
+        tape = recorder.finish(self._log_prior(reader))
+        self.feeds = Formula(graph, list(reader.feeds), reader.values)
+        self._fed = [registers.ravel() for registers in reader.feeds.values()]
+        self.design_names = graph.names(reader.baked)
+        self.outcome_names = sorted({name for rows in self.rows for name in rows.formula.names})
+        predictors, size = self._predictors(layouts, tape, size)
+        self.description = Description(
+            tape,
+            self._prior(size),
+            recorder.hypers.size,
+            predictors,
+            *self.outcomes(point, tape),
+            design_moves=bool(self.design_names),
+            outcomes_move=bool(self.outcome_names),
+        )
+
+    def _log_prior(self, reader: Interpreter) -> int:
+        recorder, graph = reader.recorder, self.graph
+        terms = [reader.registers(graph.terms[owner], "a prior") for owner in self.part.taped]
+        for coefficient in self.coefficients:
+            scales = np.unique(coefficient.scales[recorder.is_owned(coefficient.scales)])
+            positive = recorder.apply("lt", ZERO, scales)
+            terms.append(recorder.apply("switch", positive, ZERO, recorder.constants(np.nan)))
+        # A link's own checks, such as sigma > 0, are not part of its standard form.
+        for found in self.part.likelihoods:
+            for variable in ancestors(found.rv.owner.inputs, blockers=graph.definitions):
+                if variable.owner and isinstance(variable.owner.op, CheckAndRaise):
+                    for holds in variable.owner.inputs[1:]:
+                        if not reader.is_numeric(holds) and not reader.has_coordinates(holds):
+                            terms.append(reader.requirement(holds, ZERO))
+        return recorder.total(np.concatenate([np.empty(0, int), *map(np.ravel, terms)]))
+
+    def _predictors(
+        self, layouts: list[Layout], tape: Tape, size: int
+    ) -> tuple[list[Predictor], int]:
+        lengths = [rows.predictors[0].size for rows in self.rows]
+        bounds = tile_bounds(lengths, max(layout.columns.count for layout in layouts))
+        predictors: list[Predictor] = []
+        designs: list[Design] = []
+        for layout in layouts:
+            design, loadings = layout.columns.pack(bounds)
+            designs.append(next((other for other in designs if other.equals(design)), design))
+            groups = []
+            for group in layout.groups:
+                coordinates, lacking = group.coordinates.copy(), group.coordinates == PADDING
+                coordinates[lacking] = size + np.arange(lacking.sum())
+                size += int(lacking.sum())
+                groups.append(replace(group, coordinates=coordinates.astype(np.uint32)))
+            offset, moving = fold_offsets(layout.offsets, layout.rows, tape.registers, tape.moving)
+            self._check_offset(offset, lengths)
+            predictors.append(Predictor(designs[-1], loadings, groups, offset, moving))
+        return predictors, size
+
+    def _check_offset(self, offset: Array, lengths: list[int]) -> None:
+        for rows, values in zip(self.rows, np.split(offset, np.cumsum(lengths)), strict=False):
+            if (bad := ~np.isfinite(values)).any():
+                row = bad.argmax() if rows.source is None else rows.source[bad.argmax()]
+                found = "NaN" if np.isnan(values[bad][0]) else values[bad][0]
+                raise UnsupportedModelError(
+                    f"Cannot augment '{rows.name}': the offset of its predictor holds {found} at "
+                    f"row {row}. Drop or impute that value."
+                )
+
+    def _prior(self, size: int) -> Prior:
+        kind, nu = np.full(size, NORMAL, np.int8), np.full(size, ONE, np.int32)
+        for coefficient in self.coefficients:
+            kind[coefficient.coordinates] = coefficient.kind
+            nu[coefficient.coordinates] = coefficient.nu
+        return Prior(kind, nu)
+
+    def outcomes(self, point: Point, tape: Tape) -> tuple[list[Outcome], Softmax | None]:
+        """Return the likelihoods at a point."""
+        outcomes, counts = [], []
+        for rows in self.rows:
+            families, own = rows.observe(point, tape.registers)
+            behind = self.graph.depends(rows.likelihood.cutpoints) & set(self.part.hypers)
+            flat = bool(behind) and all(type(rv.owner.op).__name__ == "FlatRV" for rv in behind)
+            outcomes.append(Outcome(families, rows.shape, rows.cutpoints, flat))
+            counts += [] if own is None else [own]
+        return outcomes, Softmax(np.hstack(counts)) if counts else None
+
+    def feed(self, point: Point) -> None:
+        """Write what depends on other steps' variables to the tape."""
+        registers = self.description.tape.registers
+        for where, values in zip(self._fed, self.feeds(point), strict=True):
+            registers[where] = np.ravel(values)

@@ -1,0 +1,98 @@
+"""Translate between PyMC's point and a sampler's state."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from pymc_augment.compiling import Array, kernel
+from pymc_augment.gaussian.dense import CONSTANT, apply_loadings
+from pymc_augment.gaussian.design import dot
+from pymc_augment.reading.flatten import concatenate, entries_of, select
+from pymc_augment.reading.graph import ModelGraph, Point
+from pymc_augment.reading.priors import Coefficient, embed_zero_sum, project_zero_sum
+from pymc_augment.reading.recorder import Recorder
+
+
+class Coordinates:
+    """The triangular map from coordinates to the values of the Gaussian variables."""
+
+    def __init__(
+        self,
+        graph: ModelGraph,
+        coefficients: Sequence[Coefficient],
+        hypers: Sequence[Variable],
+        recorder: Recorder,
+        point: Point,
+    ) -> None:
+        parts, size = [], 0
+        for coefficient in coefficients:
+            entries = entries_of(coefficient.stored, recorder)
+            parts.append(entries._replace(target=entries.target + size))
+            size += coefficient.coordinates.size
+        entries = concatenate(parts)
+        self.loadings = select(entries, np.argsort(entries.target, kind="stable"))
+        self._zero_sums = [c.coordinates[..., 0].ravel() for c in coefficients if c.zero_sum]
+        self._values = np.empty((1, size + recorder.hypers.size))
+        self._flat = self._values[0]
+        self._gaussian, self._hypers = self._flat[:size][None], self._flat[size:]
+        self._slots, start = [], 0
+        shapes = [(c.rv, c.coordinates.shape, c.zero_sum) for c in coefficients]
+        shapes += [(rv, np.shape(point[graph.values[rv].name]), False) for rv in hypers]
+        for rv, shape, zero_sum in shapes:
+            view = self._values[0, start : (start := start + np.prod(shape, dtype=int))]
+            value = graph.values[rv]
+            self._slots.append((value.name, view.reshape(shape), np.dtype(value.dtype), zero_sum))
+
+    def load(self, point: Point, hypers: Array) -> None:
+        """Read a point, and write its hyperparameters. Run the tape next, and then `solve`."""
+        for name, view, _, zero_sum in self._slots:
+            view[...] = embed_zero_sum(np.asarray(point[name], float)) if zero_sum else point[name]
+        if hypers.size:
+            hypers[:] = self._hypers
+
+    def solve(self, registers: Array, state: Array) -> bool:
+        """Write the loaded point's coordinates, and say whether they are all finite."""
+        return _solve(*self.loadings, registers, self._gaussian, state)
+
+    def store(self, registers: Array, state: Array, point: Point) -> bool:
+        """Write a state into a point, as new arrays, and say whether they are all finite."""
+        apply_loadings(*self.loadings, registers[None], state[None], self._gaussian)
+        if self._hypers.size:
+            self._hypers[:] = state[-self._hypers.size :]
+        for name, view, dtype, zero_sum in self._slots:
+            point[name] = (project_zero_sum(view) if zero_sum else view).astype(dtype)
+        return math.isfinite(dot(self._flat, self._flat))
+
+    def log_determinant(self, registers: Array) -> float:
+        """Return the log of the volume by which the map stretches the coordinates."""
+        own = select(self.loadings, self.loadings.target == self.loadings.coordinate)
+        diagonal = np.bincount(own.target, own.weight * registers[own.gain], self._gaussian.size)
+        logs = np.log(np.abs(diagonal))
+        return float(logs.sum() - sum(logs[firsts].sum() for firsts in self._zero_sums))
+
+
+@kernel
+def _solve(
+    target: Array,
+    coordinate: Array,
+    gain: Array,
+    weight: Array,
+    registers: Array,
+    values: Array,
+    state: Array,
+) -> bool:
+    entry, finite = 0, True
+    for i in range(values.size):
+        rest, diagonal = values[0, i], 0.0
+        while entry < target.size and target[entry] == i:
+            loading, at = weight[entry] * registers[gain[entry]], coordinate[entry]
+            if at == i:
+                diagonal += loading
+            else:
+                rest -= loading * (1.0 if at == CONSTANT else state[at])
+            entry += 1
+        state[i] = rest / diagonal
+        finite &= abs(state[i]) < np.inf
+    return finite

@@ -1,0 +1,84 @@
+"""Spell an `Affine` out as a list of entries."""
+
+import numpy as np
+from scipy import sparse
+
+from pymc_augment.compiling import Array
+from pymc_augment.gaussian.dense import CONSTANT, Loadings
+from pymc_augment.gaussian.tape import ZERO
+from pymc_augment.reading.affine import ABSENT, Affine, Product, Term
+from pymc_augment.reading.recorder import Recorder
+
+_MOST_ENTRIES = 60_000_000
+
+
+class TooDense(Exception):
+    """Spelling these coordinates out would build a matrix of rows by levels."""
+
+    def __init__(self, coordinates: Array) -> None:
+        self.coordinates = coordinates
+
+
+def concatenate(parts: list[Loadings]) -> Loadings:
+    """Join lists of entries, in the types that the kernels are compiled for."""
+    types = np.int32, np.int32, np.int32, float
+    return Loadings(
+        *(
+            np.concatenate(
+                [np.empty(0, dtype), *(part[i] for part in parts)], dtype=dtype, casting="unsafe"
+            )
+            for i, dtype in enumerate(types)
+        )
+    )
+
+
+def select(entries: Loadings, chosen: Array) -> Loadings:
+    """Return some of the entries."""
+    return Loadings(*(array[chosen] for array in entries))
+
+
+def entries_of(value: Affine, recorder: Recorder) -> Loadings:
+    """Return the entries, whose targets are positions in the raveled tensor."""
+    return concatenate([term_entries(term, value.shape, recorder) for term in value.terms])
+
+
+def term_entries(term: Term, shape: tuple[int, ...], recorder: Recorder) -> Loadings:
+    """Return the entries of one term."""
+    index, weight, gain = (np.broadcast_to(array, shape).ravel() for array in term[1:])
+    present = (index != ABSENT) & (gain != ZERO)
+    if term.source is None:
+        present, index = present & (weight != 0), np.broadcast_to(CONSTANT, index.shape)
+    outer = select(Loadings(np.arange(index.size), index, gain, weight), present)
+    if not isinstance(term.source, Product):
+        return outer
+    matrix, inner = term.source.matrix, entries_of(term.source.inner, recorder)
+    width, (atom, coordinates, gains) = term.source.inner.shape[1], number_atoms(inner)
+    filled = matrix.nnz if sparse.issparse(matrix) else np.count_nonzero(matrix)
+    if filled / max(matrix.shape[0], 1) * outer.target.size > max(_MOST_ENTRIES, 2 * filled):
+        raise TooDense(coordinates)
+    # Row (r, k) of the product takes row r of the matrix against column k of the inner tensor.
+    picked = sparse.csr_array(matrix)[outer.coordinate // width].tocoo()
+    columns = picked.col.astype(np.int64) * width + (outer.coordinate % width)[picked.row]
+    size = term.source.inner.size
+    left = sparse.csr_array((picked.data, (picked.row, columns)), (outer.target.size, size))
+    right = sparse.csr_array((inner.weight, (inner.target, atom)), (size, coordinates.size))
+    product = (left @ right).tocoo()
+    gain = recorder.times(outer.gain[product.row], gains[product.col])
+    weight = outer.weight[product.row] * product.data
+    return Loadings(outer.target[product.row], coordinates[product.col], gain, weight)
+
+
+def number_atoms(entries: Loadings) -> tuple[Array, Array, Array]:
+    """Number the distinct pairs of coordinate and gain, in order.
+
+    Returns each entry's number, and each number's coordinate and gain.
+    """
+    shifted = entries.coordinate.astype(np.int64) - CONSTANT
+    gain_of = np.full(shifted.max(initial=0) + 1, -1)
+    gain_of[shifted] = entries.gain
+    if np.array_equal(gain_of[shifted], entries.gain):  # The usual case needs no sorting.
+        used = np.flatnonzero(gain_of >= 0)
+        return (np.cumsum(gain_of >= 0) - 1)[shifted], used + CONSTANT, gain_of[used]
+    span = int(entries.gain.max()) + 1
+    distinct, atom = np.unique(shifted * span + entries.gain, return_inverse=True)
+    return atom, distinct // span + CONSTANT, distinct % span

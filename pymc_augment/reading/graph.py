@@ -1,0 +1,177 @@
+"""A model's graphs, seen as functions of the point that PyMC hands to a step."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from pymc import Model
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Variable
+from pytensor.tensor.random.type import RandomType
+
+from pymc_augment.reading.evaluate import kind, leaf_value, perform, shared_inputs
+from pymc_augment.reading.start import starting_point
+
+Point: TypeAlias = dict[str, Any]
+Variables: TypeAlias = frozenset[Variable]
+
+
+class Unreadable(Exception):
+    """Some variables cannot be sampled in the role that was tried; the others may still be."""
+
+    def __init__(self, culprits: Iterable[Variable], reason: str) -> None:
+        super().__init__(reason)
+        self.culprits, self.reason = frozenset(culprits), reason
+
+
+class NotAffine(Unreadable):
+    """Some variables are not coefficients, though they may be scales."""
+
+
+def postorder(
+    roots: Iterable[Variable],
+    parents: Callable[[Variable], Sequence[Variable]],
+    done: Mapping[Variable, Any],
+) -> Iterator[Variable]:
+    """Yield each variable after its parents. The caller enters it in ``done`` before going on."""
+    stack = list(roots)
+    while stack:
+        if stack[-1] in done:
+            stack.pop()
+        elif waiting := [parent for parent in parents(stack[-1]) if parent not in done]:
+            stack += waiting
+        else:
+            yield stack.pop()
+
+
+class ModelGraph:
+    """What reading needs of a model. Unlike the model, it pickles plainly.
+
+    Attributes
+    ----------
+    definitions : dict
+        Each random variable in terms of its value variable, or of its data.
+    terms : dict
+        The log density term of each random variable and potential.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.free, self.observed = list(model.free_RVs), list(model.observed_RVs)
+        self.values = {rv: model.rvs_to_values[rv] for rv in self.free}
+        self.transforms = {rv: model.rvs_to_transforms[rv] for rv in self.free}
+        self.given_start = {rv for rv in self.free if model.rvs_to_initial_values[rv] is not None}
+        self.definitions = {rv: model.rvs_to_values[rv] for rv in self.observed}
+        for rv, value in self.values.items():
+            transform = self.transforms[rv]
+            self.definitions[rv] = (
+                transform.backward(value, *rv.owner.inputs) if transform else value
+            )
+        owners = [*self.free, *self.observed, *model.potentials]
+        self.terms = dict(zip(owners, model.logp(sum=False) if owners else [], strict=True))
+        self.start = starting_point(model)
+        self._depends: dict[Variable, Variables] = {
+            value: frozenset([rv]) for rv, value in self.values.items()
+        }
+
+    def data(self) -> list[SharedVariable]:
+        """Return the data containers that the log density reads."""
+        return shared_inputs(self.terms.values())
+
+    def parents(self, variable: Variable) -> Sequence[Variable]:
+        """Return what a variable is computed from."""
+        if variable in self.definitions:
+            return [self.definitions[variable]]
+        return variable.owner.inputs if variable.owner else []
+
+    def value_parents(self, variable: Variable) -> Sequence[Variable]:
+        """Return the parents whose values matter, and not just their shapes."""
+        if variable.owner and variable not in self.definitions:
+            if kind(variable.owner) in ("Shape", "Shape_i"):
+                return []
+            if kind(variable.owner) == "Second":
+                return variable.owner.inputs[1:]
+        return self.parents(variable)
+
+    def depends(self, *variables: Variable | None) -> Variables:
+        """Return the free variables that some graphs depend on.
+
+        A source of randomness outside the model, such as a minibatch, counts as one of them.
+        """
+        roots, known = [v for v in variables if v is not None], self._depends
+        for variable in postorder(roots, self.value_parents, known):
+            own = [variable] if isinstance(variable.type, RandomType) else []
+            known[variable] = frozenset(own).union(*map(known.get, self.value_parents(variable)))
+        return frozenset().union(*map(known.get, roots))
+
+    def names(self, variables: Iterable[Variable]) -> list[str]:
+        """Return the point's keys for some free variables, in the model's order."""
+        chosen = set(variables)
+        return [value.name for rv, value in self.values.items() if rv in chosen]
+
+
+class Values:
+    """The values of any graphs at one point, each computed once."""
+
+    def __init__(self, graph: ModelGraph, point: Point) -> None:
+        self._graph = graph
+        self.known = {value: np.asarray(point[value.name]) for value in graph.values.values()}
+
+    def _parents(self, variable: Variable) -> Sequence[Variable]:
+        return [] if _static_shape(variable) else self._graph.parents(variable)
+
+    def __getitem__(self, root: Variable) -> Any:
+        known = self.known
+        for variable in postorder([root], self._parents, known):
+            if shape := _static_shape(variable):
+                known[variable] = np.array(shape)
+            elif variable in self._graph.definitions:
+                known[variable] = known[self._graph.definitions[variable]]
+            elif (node := variable.owner) is None:
+                known[variable] = leaf_value(variable)
+            else:
+                results = perform(node, [known[parent] for parent in node.inputs])
+                known.update(zip(node.outputs, results, strict=True))
+        return known[root]
+
+
+def _static_shape(variable: Variable) -> tuple[int, ...] | None:
+    if variable.owner is None or kind(variable.owner) != "Shape":
+        return None
+    shape = getattr(variable.owner.inputs[0].type, "shape", (None,))
+    return None if None in shape else shape
+
+
+class Formula:
+    """Some graphs to evaluate at every draw, with all that is constant computed beforehand."""
+
+    def __init__(self, graph: ModelGraph, outputs: Sequence[Variable], values: Values) -> None:
+        self.names = graph.names(graph.depends(*outputs))
+        self._outputs, self._definitions = outputs, graph.definitions
+        self._inputs = [value for value in graph.values.values() if value.name in self.names]
+        self._fixed: dict[Variable, Any] = {}
+        self._order: list[Variable] = []
+
+        def parents(variable: Variable) -> Sequence[Variable]:
+            return graph.value_parents(variable) if graph.depends(variable) else []
+
+        seen = dict.fromkeys(self._inputs)
+        for variable in postorder(outputs, parents, seen):
+            seen[variable] = None
+            if graph.depends(variable):
+                self._order.append(variable)
+                # A parent that only lends its shape keeps its first value.
+                lenders = set(graph.parents(variable)) - set(parents(variable))
+                self._fixed.update({parent: values[parent] for parent in lenders})
+            else:
+                self._fixed[variable] = values[variable]
+
+    def __call__(self, point: Point) -> list[Any]:
+        """Return the graphs' values at a point."""
+        known = self._fixed | {value: np.asarray(point[value.name]) for value in self._inputs}
+        for variable in self._order:
+            if variable in self._definitions:
+                known[variable] = known[self._definitions[variable]]
+            else:
+                node = variable.owner
+                known[variable] = perform(node, [known[v] for v in node.inputs])[variable.index]
+        return [known[output] for output in self._outputs]

@@ -1,0 +1,154 @@
+"""Find the factors among the entries that reach a predictor through indices."""
+
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.csgraph import connected_components
+
+from pymc_augment.compiling import Array
+from pymc_augment.gaussian.dense import Loadings
+from pymc_augment.gaussian.factor import Factor
+from pymc_augment.gaussian.sparse import SparseColumns
+from pymc_augment.gaussian.tape import ZERO
+from pymc_augment.reading.flatten import number_atoms, select
+from pymc_augment.reading.interpreter import SMALL
+
+PADDING = -1
+"""Stands for a coordinate that a level lacks, until the caller numbers a spare one."""
+
+MOST_SLOTS = SMALL * (SMALL + 1) // 2
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A factor, and the rows that it reaches."""
+
+    factor: Factor
+    present: Array
+
+
+def _table(entries: Loadings, rows: int) -> tuple[sparse.csr_array, Array, Array]:
+    atom, coordinates, gains = number_atoms(entries)
+    table = sparse.csr_array((entries.weight, (entries.target, atom)), (rows, coordinates.size))
+    table.sum_duplicates()
+    return table, coordinates, gains
+
+
+def _rank_within(group: Array) -> Array:
+    order = np.argsort(group, kind="stable")
+    rank = np.empty(group.size, int)
+    rank[order] = np.arange(group.size) - np.searchsorted(group[order], group[order])
+    return rank
+
+
+def as_factor(entries: Loadings, rows: int) -> Draft | None:
+    """Return the factor whose levels are the sets of coordinates that share rows, if small."""
+    table, coordinates, gains = _table(entries, rows)
+    distinct, member = np.unique(coordinates, return_inverse=True)
+    counts = np.diff(table.indptr)
+    row, present = np.repeat(np.arange(rows), counts), counts > 0
+    level_of = np.arange(distinct.size)
+    if counts.max() > 1:
+        ends = member[table.indices[table.indptr[row]]], member[table.indices]
+        links = sparse.coo_array((np.ones(row.size, bool), ends), (distinct.size,) * 2)
+        level_of = connected_components(links, directed=False)[1]
+    position, slot = _rank_within(level_of), _rank_within(level_of[member])
+    if position.max() >= SMALL or slot.max() >= MOST_SLOTS:
+        return None
+    level, weights = np.zeros(rows, np.uint32), np.zeros((slot.max() + 1, rows))
+    level[row] = level_of[member][table.indices]
+    weights[slot[table.indices], row] = table.data
+    chosen = np.full((position.max() + 1, level_of.max() + 1), PADDING)
+    chosen[position, level_of] = distinct
+    gain = np.full((len(weights), *chosen.shape), ZERO)
+    gain[slot, position[member], level_of[member]] = gains
+    return Draft(Factor(level, weights, gain, chosen), present)
+
+
+def as_crossed(entries: Loadings, rows: int) -> list[Draft] | None:
+    """Split dummy columns side by side, where each row's k-th entry belongs to the k-th factor."""
+    table, coordinates, gains = _table(entries, rows)
+    counts = np.diff(table.indptr)
+    if counts.min() != counts.max() or counts[0] > SMALL:
+        return None
+    atoms, weights = table.indices.reshape(rows, -1).T, table.data.reshape(rows, -1).T
+    if (coordinates[atoms.max(axis=1)[:-1]] >= coordinates[atoms.min(axis=1)[1:]]).any():
+        return None
+    drafts = [
+        as_factor(Loadings(np.arange(rows), coordinates[atom], gains[atom], weight), rows)
+        for atom, weight in zip(atoms, weights, strict=True)
+    ]
+    return None if any(draft is None for draft in drafts) else drafts  # type: ignore[return-value]
+
+
+def as_zero_sum(entries: Loadings, rows: int, members: Array) -> Draft | None:
+    """Return the factor whose levels are ``members``, with or without rows, if they form one."""
+    entries = select(
+        entries, (entries.coordinate >= members[0]) & (entries.coordinate <= members[-1])
+    )
+    draft = as_factor(entries, rows) if entries.target.size else None
+    if draft is None or draft.factor.gain.shape[:2] != (1, 1):
+        return None
+    factor = draft.factor
+    place = factor.coordinates[0] - members[0]
+    # A level with no rows may take any gain; its neighbours' keeps one scale for the whole set.
+    gain = np.full((1, 1, members.size), factor.gain.flat[0])
+    gain[0, 0, place] = factor.gain[0, 0]
+    level = place[factor.level].astype(np.uint32)
+    return Draft(Factor(level, factor.weights, gain, members[None], zero_sum=True), draft.present)
+
+
+def as_sparse(entries: Loadings, rows: int) -> SparseColumns | None:
+    """Return the entries as sparse columns, if each coordinate has one gain."""
+    table, coordinates, gains = _table(entries, rows)
+    if (np.diff(coordinates) == 0).any():
+        return None
+    columns = table.tocsc()
+    indices = (array.astype(np.uint32) for array in (columns.indptr, columns.indices))
+    return SparseColumns(*indices, columns.data, gains.astype(np.uint32), coordinates)  # type: ignore[call-arg]
+
+
+def merge(drafts: list[Draft]) -> list[Factor]:
+    """Join the factors that group the rows alike, so an intercept and a slope move together."""
+    merged: list[Draft] = []
+    for draft in drafts:
+        for number, earlier in enumerate(merged):
+            if (both := _joined(earlier, draft)) is not None:
+                merged[number] = both
+                break
+        else:
+            merged.append(draft)
+    return [_without_repeated_slots(draft.factor) for draft in merged]
+
+
+def _joined(first: Draft, second: Draft) -> Draft | None:
+    a, b = first.factor, second.factor
+    if a.zero_sum or b.zero_sum or a.gain.shape[2] != b.gain.shape[2]:
+        return None
+    if a.gain.shape[1] + b.gain.shape[1] > SMALL or (first.present != second.present).any():
+        return None
+    mine, theirs = a.level[first.present], b.level[first.present]
+    partner = np.zeros(a.gain.shape[2], int)
+    partner[mine] = theirs
+    if (partner[mine] != theirs).any():
+        return None
+    # Block diagonal for each level, with ZERO off the blocks.
+    by_level = (np.moveaxis(gain - ZERO, 2, 0) for gain in (a.gain, b.gain[..., partner]))
+    gain = np.moveaxis(linalg.block_diag(*by_level), 0, 2) + ZERO
+    coordinates = np.vstack([a.coordinates, b.coordinates[:, partner]])
+    return Draft(
+        Factor(a.level, np.vstack([a.weights, b.weights]), gain, coordinates), first.present
+    )
+
+
+def _without_repeated_slots(factor: Factor) -> Factor:
+    gain, kept = factor.gain.copy(), list(range(len(factor.gain)))
+    for a, b in combinations(range(len(gain)), 2):
+        apart = a in kept and b in kept and ((gain[a] == ZERO) | (gain[b] == ZERO)).all()
+        if apart and np.array_equal(factor.weights[a], factor.weights[b]):
+            gain[a] = np.where(gain[a] == ZERO, gain[b], gain[a])
+            kept.remove(b)
+    gain = np.ascontiguousarray(gain[kept], np.uint32)
+    return replace(factor, weights=factor.weights[kept], gain=gain)

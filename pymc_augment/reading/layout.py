@@ -1,0 +1,214 @@
+"""Sort the terms of a predictor into an offset, dense columns, factors and sparse columns."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from pymc_augment.compiling import Array
+from pymc_augment.gaussian.dense import CONSTANT, Loadings
+from pymc_augment.gaussian.factor import Factor
+from pymc_augment.gaussian.prior import FLAT
+from pymc_augment.gaussian.sparse import SparseColumns
+from pymc_augment.gaussian.tape import ONE, ZERO
+from pymc_augment.reading import grouping
+from pymc_augment.reading.affine import ABSENT, Affine, Product, Term
+from pymc_augment.reading.columns import Columns, Panel
+from pymc_augment.reading.flatten import (
+    TooDense,
+    concatenate,
+    entries_of,
+    number_atoms,
+    select,
+    term_entries,
+)
+from pymc_augment.reading.graph import Unreadable
+from pymc_augment.reading.priors import Coefficient
+from pymc_augment.reading.recorder import Recorder
+
+_FEW_LEVELS = 32  # With a fixed scale, up to this many levels become dummy columns.
+_FEW_COLUMNS = 100  # Sparse columns that form no factor mix better in the dense block.
+_SPARE_ENTRIES = 100_000_000  # Dense entries beyond those that the model itself holds.
+
+
+class RowByRow(Exception):
+    """These registers give one coordinate too many different multipliers."""
+
+    def __init__(self, gains: Array) -> None:
+        self.gains = gains
+
+
+class NeedsBasis(Unreadable):
+    """Some zero-sum variables form no factor, so they need coordinates without a constraint."""
+
+
+class Layout:
+    """One predictor, over the rows of several likelihoods in turn.
+
+    Attributes
+    ----------
+    offsets : list
+        Entries ``(rows, gain, weight)`` that no variable of the step moves.
+    """
+
+    def __init__(
+        self, parts: Sequence[Affine], coefficients: Sequence[Coefficient], recorder: Recorder
+    ) -> None:
+        self._recorder, self._held = recorder, 0
+        self.rows = sum(part.size for part in parts)
+        self.offsets: list[tuple[slice, Array, Array]] = []
+        self._panels: list[Panel] = []
+        self._indexed: list[Loadings] = []
+        start = 0
+        for part in parts:
+            for term in part.terms:
+                self._add_term(term, start, part.size)
+            start += part.size
+        self.groups = self._find_groups(coefficients)
+        self.columns = Columns(self._panels)
+        if self.rows * self.columns.count > 2 * self._held + _SPARE_ENTRIES:
+            raise TooDense(max(self._panels, key=lambda p: p.matrix.shape[1]).loadings.coordinate)
+
+    def _add_term(self, term: Term, start: int, rows: int) -> None:
+        if term.source is None:
+            owned = self._recorder.is_owned(term.gain)
+            if not owned.all():
+                gain, weight = np.where(owned, ZERO, term.gain), np.where(owned, 0.0, term.weight)
+                self.offsets.append((slice(start, start + rows), gain, weight))
+            if not owned.any():
+                return
+            term = term._replace(gain=np.where(owned, term.gain, ZERO))
+        if isinstance(term.source, Product) and self._is_dense(term.source):
+            self._add_product(term, term.source, start, rows)
+        elif not isinstance(term.source, Product) and _is_uniform(term.index, term.gain):
+            at = CONSTANT if term.source is None else term.index.flat[0]
+            entry = concatenate([Loadings([0], [at], [term.gain.flat[0]], [1.0])])  # type: ignore[arg-type]
+            column = np.broadcast_to(term.weight, (rows,))[:, None]
+            self._held += rows
+            if term.index.flat[0] != ABSENT and entry.gain[0] != ZERO:
+                self._panels.append(Panel(start, rows, column, None, np.array(1.0), entry))
+        else:
+            entries = term_entries(term, (rows,), self._recorder)
+            self._indexed.append(entries._replace(target=entries.target + start))
+
+    def _is_dense(self, product: Product) -> bool:
+        """Say whether a matrix is a design, and not dummy columns that stand for an index."""
+        if sparse.issparse(product.matrix):
+            return False
+        scaled = any(self._recorder.is_owned(term.gain).any() for term in product.inner.terms)
+        if product.matrix.shape[1] <= (4 if scaled else _FEW_COLUMNS):
+            return True
+        per_row = np.count_nonzero(product.matrix[:: 1 + len(product.matrix) // 500], axis=1)
+        return per_row.max() > 1 and per_row.mean() > 0.05 * product.matrix.shape[1]
+
+    def _add_product(self, term: Term, product: Product, start: int, rows: int) -> None:
+        inner, width = entries_of(product.inner, self._recorder), product.inner.shape[1]
+        self._held += product.matrix.size
+        index, gain = np.broadcast_to(term.index, (rows,)), np.broadcast_to(term.gain, (rows,))
+        present, picks = (index != ABSENT) & (gain != ZERO), np.maximum(index, 0) // width
+        key = np.where(present, gain * width + index % width, ABSENT)
+        variants = key[:1] if _is_uniform(key) else np.unique(key)
+        if np.unique(variants // width).size > grouping.MOST_SLOTS:
+            raise RowByRow(variants // width)
+        in_order = rows == len(product.matrix) and np.array_equal(picks, np.arange(rows))
+        for variant in variants[variants != ABSENT]:
+            own = select(inner, inner.target % width == variant % width)
+            gains = self._recorder.times(own.gain, np.array(variant // width))
+            own = own._replace(
+                target=own.target // width, gain=np.broadcast_to(gains, own.gain.shape)
+            )
+            weight = term.weight if variants.size == 1 else np.where(key == variant, term.weight, 0)
+            self._panels.append(
+                Panel(start, rows, product.matrix, None if in_order else picks, weight, own)
+            )
+
+    def _find_groups(self, coefficients: Sequence[Coefficient]) -> list[Factor | SparseColumns]:
+        entries, self._indexed = concatenate(self._indexed), []
+        _, coordinates, gains = number_atoms(entries)
+        crowded = np.bincount(coordinates - CONSTANT)[coordinates - CONSTANT] > grouping.MOST_SLOTS
+        if crowded.any():
+            raise RowByRow(gains[crowded])
+        dense = np.concatenate([[CONSTANT], *(p.loadings.coordinate for p in self._panels)])
+        left = np.isin(entries.coordinate, dense)
+        drafts: list[grouping.Draft] = []
+        loose: list[SparseColumns] = []
+        for coefficient in (c for c in coefficients if c.coordinates.size):
+            first, last = coefficient.coordinates.flat[0], coefficient.coordinates.flat[-1]
+            mine = (entries.coordinate >= first) & (entries.coordinate <= last) & ~left
+            if coefficient.zero_sum:
+                if ((dense >= first) & (dense <= last)).any():
+                    raise NeedsBasis([coefficient.rv], "it is not used as a plain index")
+                drafts += self._zero_sum_factors(coefficient, select(entries, mine))
+            elif mine.any():
+                left[mine] = self._group(coefficient, select(entries, mine), drafts, loose)
+        self._add_dummies(select(entries, left))
+        return [*grouping.merge(drafts), *loose]
+
+    def _zero_sum_factors(
+        self, coefficient: Coefficient, entries: Loadings
+    ) -> list[grouping.Draft]:
+        drafts = []
+        for members in coefficient.coordinates.reshape(-1, coefficient.coordinates.shape[-1]):
+            if ((entries.coordinate >= members[0]) & (entries.coordinate <= members[-1])).any():
+                if (draft := grouping.as_zero_sum(entries, self.rows, members)) is None:
+                    raise NeedsBasis([coefficient.rv], "it is not used as a plain index")
+                drafts.append(draft)
+        return drafts
+
+    def _group(
+        self,
+        coefficient: Coefficient,
+        entries: Loadings,
+        drafts: list[grouping.Draft],
+        loose: list[SparseColumns],
+    ) -> Array:
+        """Add a variable's entries to the groups, and return which are left for dense columns."""
+        uses = np.bincount(entries.coordinate)
+        count, everything = np.count_nonzero(uses), np.ones(entries.target.size, bool)
+        affordable = self.rows * count <= _SPARE_ENTRIES / 4
+        scaled = self._recorder.is_owned(entries.gain).any()
+        if coefficient.kind == FLAT or (count <= _FEW_LEVELS and affordable and not scaled):
+            return everything
+        if (draft := grouping.as_factor(entries, self.rows)) is not None:
+            if draft.factor.gain.shape[2] == 1:
+                return everything
+            drafts.append(draft)
+            return ~everything
+        # One sparse design may hold covariates beside its dummy columns.
+        for full in (~everything, uses[entries.coordinate] > 0.3 * self.rows):
+            rest = select(entries, ~full)
+            if rest.target.size and (crossed := grouping.as_crossed(rest, self.rows)):
+                drafts += crossed
+                return full
+        if (count <= _FEW_COLUMNS and affordable) or not rest.target.size:
+            return everything
+        if (columns := grouping.as_sparse(rest, self.rows)) is None:
+            return everything
+        loose.append(columns)
+        return full
+
+    def _add_dummies(self, entries: Loadings) -> None:
+        if entries.target.size:
+            atom, coordinates, gains = number_atoms(entries)
+            count = coordinates.size
+            table = sparse.csr_array((entries.weight, (entries.target, atom)), (self.rows, count))
+            loadings = concatenate([Loadings(np.arange(count), coordinates, gains, np.ones(count))])
+            self._panels.append(Panel(0, self.rows, table, None, np.array(1.0), loadings))
+
+
+def _is_uniform(*arrays: Array) -> bool:
+    return all((array == array.flat[0]).all() for array in arrays)
+
+
+def fold_offsets(
+    offsets: list[tuple[slice, Array, Array]], rows: int, registers: Array, moving: Array
+) -> tuple[Array, list[tuple[slice, Array, Array]]]:
+    """Add up the offsets that never change, and return them with those that do."""
+    fixed, changing = np.zeros(rows), []
+    for span, gain, weight in offsets:
+        if moving[gain].any():
+            changing.append((span, gain, weight))
+        else:
+            with np.errstate(invalid="ignore"):
+                fixed[span] += weight if (gain == ONE).all() else weight * registers[gain]
+    return fixed, changing

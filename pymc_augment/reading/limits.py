@@ -1,0 +1,31 @@
+"""The sizes past which a model is refused, each with the memory that it would need."""
+
+from pymc_augment.errors import UnsupportedModelError
+
+MOST_DENSE_COORDINATES = 5000
+MOST_LEVELS = 100
+MOST_EXPANDED_ROWS = 5_000_000
+
+_MATRICES = 12  # Square matrices alive at once: Gram matrices, their factors, the proposal.
+
+
+def check_dense(names: str, count: int) -> None:
+    """Refuse a dense block or a Gaussian process that is too large to factor."""
+    if count > MOST_DENSE_COORDINATES:
+        raise UnsupportedModelError(
+            f"Cannot sample {names}: {count:,} coefficients or points form one dense block, and "
+            f"the limit is {MOST_DENSE_COORDINATES:,}. It would need about "
+            f"{_MATRICES * 8 * count**2 / 1e9:,.1f} GB a chain. Write group effects as u[group], "
+            "pass a sparse design, use pm.gp.HSGP for a Gaussian process, or use NUTS."
+        )
+
+
+def check_levels(name: str, levels: int, rows: int) -> None:
+    """Refuse an outcome with so many levels that the work, quadratic in them, would stall."""
+    if levels > MOST_LEVELS:
+        need = 8 * (rows * levels * 6 + levels**3)
+        raise UnsupportedModelError(
+            f"Cannot augment '{name}': it has {levels:,} levels, and the limit is {MOST_LEVELS}. "
+            f"It would need about {need / 1e9:,.2f} GB a chain, and work that grows with the "
+            "square of the levels. Merge rare levels, or use NUTS."
+        )

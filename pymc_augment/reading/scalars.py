@@ -1,0 +1,117 @@
+"""PyTensor's scalar operations, and a small Cholesky factor, in the tape's instructions."""
+
+import math
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from pymc_augment.compiling import Array
+from pymc_augment.gaussian.tape import ONE, ZERO
+from pymc_augment.reading.recorder import Recorder
+
+_DIRECT = {
+    "Exp": "exp",
+    "Log": "log",
+    "Switch": "switch",
+    "LT": "lt",
+    "LE": "le",
+    "EQ": "eq",
+    "Pow": "pow",
+    "Sqrt": "sqrt",
+    "Abs": "abs",
+    "Log1p": "log1p",
+    "Expm1": "expm1",
+    "Softplus": "softplus",
+    "GammaLn": "gammaln",
+    "Erfc": "erfc",
+    "Tanh": "tanh",
+    "Sin": "sin",
+    "ArcTan": "arctan",
+}
+
+
+def record(recorder: Recorder, name: str, operands: list[Array]) -> Array | None:
+    """Record the scalar operation of this name, or return None if the tape has no such thing."""
+    do, number = recorder.apply, recorder.constants
+    if name in _DIRECT:
+        return do(_DIRECT[name], *operands)
+
+    def negated(x: Array) -> Array:
+        return do("sub", ZERO, x)
+
+    def larger(x: Array, y: Array) -> Array:
+        return do("switch", do("lt", x, y), y, x)
+
+    def smaller(x: Array, y: Array) -> Array:
+        return do("switch", do("lt", y, x), y, x)
+
+    def normal_quantile(p: Array) -> Array:
+        # Newton's method on the log CDF of the nearer tail, which is concave.
+        log_tail = do("log", smaller(p, do("sub", ONE, p)))
+        x = do("sqrt", negated(log_tail))
+        for _ in range(6):
+            tail = do("mul", number(0.5), do("erfc", x))
+            ratio = do(
+                "mul", do("mul", tail, number(math.sqrt(math.pi))), do("exp", do("mul", x, x))
+            )
+            x = do("add", x, do("mul", do("sub", do("log", tail), log_tail), ratio))
+        return do("switch", do("lt", p, number(0.5)), negated(x), x)  # The quantile over root 2.
+
+    derived: dict[str, Callable[..., Any]] = {
+        "GT": lambda x, y: do("lt", y, x),
+        "GE": lambda x, y: do("le", y, x),
+        "NEQ": lambda x, y: do("sub", ONE, do("eq", x, y)),
+        "AND": lambda x, y: do("mul", x, y),
+        "OR": larger,
+        "Invert": lambda x: do("sub", ONE, x),
+        "Maximum": larger,
+        "Minimum": smaller,
+        "Clip": lambda x, low, high: smaller(larger(x, low), high),
+        "Sqr": lambda x: do("mul", x, x),
+        "Reciprocal": lambda x: do("div", ONE, x),
+        "Sign": lambda x: do("sub", do("lt", ZERO, x), do("lt", x, ZERO)),
+        "Sigmoid": lambda x: do("exp", negated(do("softplus", negated(x)))),
+        "Log1mexp": lambda x: do("log", negated(do("expm1", x))),
+        "Erf": lambda x: do("sub", ONE, do("erfc", x)),
+        "Erfcx": lambda x: do("mul", do("erfc", x), do("exp", do("mul", x, x))),
+        "Erfcinv": lambda x: negated(normal_quantile(do("mul", x, number(0.5)))),
+        "Erfinv": lambda x: normal_quantile(do("mul", do("add", x, ONE), number(0.5))),
+        "Cos": lambda x: do("sin", do("add", x, number(math.pi / 2))),
+        "Gamma": lambda x: do(
+            "switch", do("lt", ZERO, x), do("exp", do("gammaln", x)), number(math.nan)
+        ),
+        "IsNan": lambda x: do("sub", ONE, do("eq", x, x)),
+        "IsInf": lambda x: do("eq", do("abs", x), number(math.inf)),
+    }
+    function = derived.get(name.removeprefix("Scalar"))
+    return None if function is None else function(*operands)
+
+
+def record_reduction(recorder: Recorder, name: str, values: Array, axes: tuple[int, ...]) -> Array:
+    """Record a reduction by the scalar operation of this name."""
+    moved = np.moveaxis(values, axes, range(len(axes)))
+    slices = moved.reshape(-1, *moved.shape[len(axes) :])
+    if name in ("Add", "Mul"):
+        start = np.full(slices.shape[1:], ZERO if name == "Add" else ONE)
+        return reduce(lambda x, y: recorder.apply(name.lower(), x, y), slices, start)
+    if name in ("AND", "OR"):
+        slices = recorder.apply("switch", slices, ONE, ZERO)
+    return np.asarray(reduce(lambda x, y: record(recorder, name, [x, y]), slices))  # type: ignore[arg-type, return-value]
+
+
+def record_cholesky(recorder: Recorder, matrix: Array) -> Array:
+    """Record the lower Cholesky factor of the last two axes."""
+    root = np.full(matrix.shape, ZERO)
+    for row, column in zip(*np.tril_indices(matrix.shape[-1]), strict=True):
+        rest = matrix[..., row, column]
+        for earlier in range(column):
+            product = recorder.apply("mul", root[..., row, earlier], root[..., column, earlier])
+            rest = recorder.apply("sub", rest, product)
+        root[..., row, column] = (
+            recorder.apply("sqrt", rest)
+            if row == column
+            else recorder.apply("div", rest, root[..., column, column])
+        )
+    return root

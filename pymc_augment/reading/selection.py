@@ -1,0 +1,167 @@
+"""Decide which variables a step takes, by reading the model and giving up what cannot be read."""
+
+from collections.abc import Collection, Iterator
+
+from pytensor.graph.basic import Variable
+
+from pymc_augment.errors import UnsupportedModelError
+from pymc_augment.reading.component import Component, Part
+from pymc_augment.reading.graph import ModelGraph, NotAffine, Point, Unreadable, Values
+from pymc_augment.reading.layout import NeedsBasis
+from pymc_augment.reading.likelihood import Likelihood, read_likelihood
+from pymc_augment.reading.outcomes import FamilyTable, accepts
+from pymc_augment.reading.priors import degrees_of_freedom, is_gaussian, parameters
+
+Likelihoods = dict[Variable, Likelihood | str]
+"""Each outcome's likelihood, or why it has none that can be augmented."""
+
+
+def read_likelihoods(graph: ModelGraph, point: Point) -> Likelihoods:
+    """Read every observed variable, and every discrete one, since it may be a missing outcome."""
+    values = Values(graph, point)
+    starts = {rv: values[rv] for rv in graph.free}
+    found: Likelihoods = {}
+    for rv in (*graph.observed, *(rv for rv in graph.free if not _is_continuous(rv))):
+        if not graph.depends(graph.terms[rv]) <= set(graph.free):
+            found[rv] = f"'{rv.name}' is a minibatch or has other randomness; use all the rows"
+            continue
+        try:
+            found[rv] = read_likelihood(rv, starts)
+        except UnsupportedModelError as error:
+            found[rv] = str(error).replace("Cannot", "cannot", 1).rstrip(".")
+    return found
+
+
+def _is_continuous(rv: Variable) -> bool:
+    return rv.type.dtype.startswith("float")
+
+
+class Selection:
+    """The most of ``allowed`` that a step with these families can sample exactly.
+
+    Attributes
+    ----------
+    components : list of Component
+        The parts that it takes, which are independent given the other variables.
+    reasons : dict
+        Why each variable that reaches a likelihood of the step's kind is not taken.
+    """
+
+    def __init__(
+        self,
+        graph: ModelGraph,
+        likelihoods: Likelihoods,
+        table: FamilyTable,
+        allowed: Collection[Variable],
+        point: Point,
+        accelerate: bool,
+    ) -> None:
+        self._graph, self._likelihoods, self._allowed = graph, likelihoods, allowed
+        self._accepted = {
+            rv: found
+            for rv, found in likelihoods.items()
+            if isinstance(found, Likelihood) and accepts(table, found)
+        }
+        self.reasons: dict[Variable, str] = {}
+        self._not_affine: dict[Variable, str] = {}
+        self._unconstrained: frozenset[Variable] = frozenset()
+        for found in self._accepted.values():
+            nu = found.dispersion if found.link == "t" else None
+            self._give_up(
+                graph.depends(nu, found.trials), "it is a link's degrees of freedom or trials"
+            )
+            for rv in graph.depends(found.cutpoints, found.dispersion):
+                self._not_affine[rv] = "it sets cut-points or a dispersion"
+        for rv in graph.free:
+            self._give_up(
+                graph.depends(degrees_of_freedom(rv)), "it is a prior's degrees of freedom"
+            )
+        read: dict[Part, Component] = {}
+        while True:
+            try:
+                parts = list(self._parts(*self._candidates()))
+                for part in parts:
+                    if part not in read:
+                        read[part] = Component(graph, part, table, point, accelerate)
+                self.components = [read[part] for part in parts]
+                return
+            except NeedsBasis as error:
+                self._unconstrained |= error.culprits
+            except NotAffine as error:
+                self._not_affine.update(dict.fromkeys(error.culprits, error.reason))
+            except Unreadable as error:
+                if not error.culprits - self.reasons.keys():
+                    raise UnsupportedModelError(f"Cannot read the model: {error}.") from None
+                self._give_up(error.culprits, error.reason)
+
+    @property
+    def taken(self) -> list[Variable]:
+        """The variables that the step samples, in the model's order."""
+        owned = {rv for c in self.components for rv in (*c.part.gaussians, *c.part.hypers)}
+        return [rv for rv in self._graph.free if rv in owned]
+
+    def _give_up(self, variables: Collection[Variable], reason: str) -> None:
+        for rv in variables:
+            self.reasons.setdefault(rv, self._not_affine.get(rv, reason))
+
+    def _candidates(self) -> tuple[list[Variable], list[Variable]]:
+        """Follow the likelihoods up through Gaussian priors, to the first variables of other kinds."""
+        graph, gaussians, hypers = self._graph, set(), set()
+        waiting = [
+            rv
+            for found in self._accepted.values()
+            for rv in graph.depends(found.eta, found.cutpoints, found.dispersion)
+        ]
+        while waiting:
+            rv = waiting.pop()
+            if rv in self.reasons or rv in gaussians or rv not in self._allowed:
+                continue
+            if is_gaussian(rv, graph) and rv not in self._not_affine:
+                gaussians.add(rv)
+                waiting += graph.depends(*parameters(rv))
+            elif _is_continuous(rv):
+                hypers.add(rv)
+        return [rv for rv in graph.free if rv in gaussians], [
+            rv for rv in graph.free if rv in hypers
+        ]
+
+    def _parts(self, gaussians: list[Variable], hypers: list[Variable]) -> Iterator[Part]:
+        graph, owned = self._graph, {*gaussians, *hypers}
+        touched = {owner: graph.depends(term) & owned for owner, term in graph.terms.items()}
+        for rv in owned:
+            touched[rv] |= {rv}  # A flat prior's term does not depend on its value.
+        sets: list[frozenset[Variable]] = []
+        for owner, variables in touched.items():
+            accounted = owner in self._accepted or owner in gaussians
+            if not accounted and (culprits := variables.intersection(gaussians)):
+                raise Unreadable(culprits, self._unaccounted(owner))
+            if variables:
+                joined = variables.union(*(s for s in sets if s & variables))
+                sets = [*(s for s in sets if not s & variables), joined]
+        for members in sorted(sets, key=lambda s: min(map(graph.free.index, s))):
+            terms = [owner for owner, variables in touched.items() if variables & members]
+            part = Part(
+                tuple(rv for rv in gaussians if rv in members),
+                tuple(rv for rv in hypers if rv in members),
+                tuple(self._accepted[owner] for owner in terms if owner in self._accepted),
+                tuple(o for o in terms if o not in self._accepted and o not in gaussians),
+                self._unconstrained & members,
+            )
+            if not part.gaussians and all(found.cutpoints is None for found in part.likelihoods):
+                raise Unreadable(
+                    members,
+                    "it is not a Gaussian coefficient, nor the scale of one that the step takes; "
+                    "give coefficients a Normal, MvNormal, StudentT, Laplace or Flat prior with "
+                    "no transform",
+                )
+            yield part
+
+    def _unaccounted(self, owner: Variable) -> str:
+        found = self._likelihoods.get(owner)
+        if isinstance(found, Likelihood):
+            return f"it also enters '{owner.name}', whose likelihood belongs to another step"
+        if found is not None:
+            return found
+        if owner in self._graph.values:
+            return f"it enters the prior of '{owner.name}', which the step does not take"
+        return f"it enters the Potential '{owner.name}'; write that term as a Gaussian prior"

@@ -1,0 +1,51 @@
+"""Probit and t-link regression."""
+
+from typing import ClassVar
+
+from pymc_augment.families.probit import BinaryProbit, OrderedProbit
+from pymc_augment.families.student import BinaryStudent, OrderedStudent
+from pymc_augment.reading.outcomes import FamilyTable
+from pymc_augment.steps.augmented import AugmentedStep
+
+
+class AlbertChibStep(AugmentedStep):
+    """Gibbs step for probit and t-link regression, binary or ordered (Albert and Chib, 1993).
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        Exactly the variables to sample. By default it takes all that it can: coefficients, group
+        effects, cut-points and their scales. PyMC assigns the rest.
+    model : Model, optional
+        By default the model on the context stack.
+    rng : Generator or int, optional
+        Used when the step is called by hand; ``pm.sample`` gives each chain its own.
+    accelerate : bool, default True
+        False is the textbook sampler, one sweep a draw.
+
+    Raises
+    ------
+    UnsupportedModelError
+        If it cannot sample one of ``vars`` exactly, or can take nothing.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> import pymc_augment as pma
+    >>> X = np.array([[1.0, -1.0], [1.0, 0.5], [1.0, 2.0]])
+    >>> with pm.Model():
+    ...     beta = pm.Normal("beta", 0, 2, shape=2)
+    ...     y = pm.Bernoulli("y", p=pm.math.invprobit(X @ beta), observed=[0, 1, 1])
+    ...     idata = pm.sample(step=pma.AlbertChibStep([beta]), progressbar=False)
+    >>> idata.posterior["beta"].shape[1:]
+    (1000, 2)
+    """
+
+    name = "albert_chib"
+    families: ClassVar[FamilyTable] = {
+        ("binary", "probit"): lambda data: BinaryProbit(data.y),
+        ("binary", "t"): lambda data: BinaryStudent(data.y, data.nu),
+        ("ordered", "probit"): lambda data: OrderedProbit(data.y, data.shape),
+        ("ordered", "t"): lambda data: OrderedStudent(data.y, data.shape, data.nu),
+    }

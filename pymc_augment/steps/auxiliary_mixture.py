@@ -1,0 +1,97 @@
+"""Poisson regression by auxiliary mixtures."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+from pymc import Model
+from pytensor.graph.basic import Variable
+
+from pymc_augment.errors import UnsupportedModelError
+from pymc_augment.families.poisson import MAX_INTERARRIVAL_COUNT, InterarrivalPoisson, PoissonLog
+from pymc_augment.reading.outcomes import FamilyTable, Observed
+from pymc_augment.steps.augmented import AugmentedStep
+
+
+def _interarrival(data: Observed) -> InterarrivalPoisson:
+    if (total := int(data.y.sum())) > MAX_INTERARRIVAL_COUNT:
+        raise UnsupportedModelError(
+            f"Cannot augment '{data.name}': scheme='interarrival' needs a latent for each of its "
+            f"{total:,} events, and the limit is {MAX_INTERARRIVAL_COUNT:,}. Use the default, "
+            "scheme='last_arrival', which needs two a row."
+        )
+    return InterarrivalPoisson(data.y)
+
+
+_SCHEMES: dict[str, FamilyTable] = {
+    "last_arrival": {("poisson", "log"): lambda data: PoissonLog(data.y)},
+    "interarrival": {("poisson", "log"): _interarrival},
+}
+
+
+class AuxiliaryMixtureStep(AugmentedStep):
+    """Gibbs step for Poisson regression with a log link, made exact by a Metropolis correction.
+
+    The statistic ``correction_accept`` is the correction's acceptance.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        Exactly the variables to sample. By default it takes all that it can: coefficients, group
+        effects, cut-points and their scales. PyMC assigns the rest.
+    model : Model, optional
+        By default the model on the context stack.
+    rng : Generator or int, optional
+        Used when the step is called by hand; ``pm.sample`` gives each chain its own.
+    accelerate : bool, default True
+        False is the textbook sampler, one sweep a draw.
+    scheme : {"last_arrival", "interarrival"}
+        The default has at most two latents a row (Frühwirth-Schnatter, Frühwirth, Held and Rue,
+        2009). The other has one for every event (Frühwirth-Schnatter and Wagner, 2006).
+
+    Raises
+    ------
+    UnsupportedModelError
+        If it cannot sample one of ``vars`` exactly, or can take nothing.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> import pymc_augment as pma
+    >>> X = np.array([[1.0, -1.0], [1.0, 0.5], [1.0, 2.0]])
+    >>> with pm.Model():
+    ...     beta = pm.Normal("beta", 0, 2, shape=2)
+    ...     y = pm.Poisson("y", pm.math.exp(X @ beta), observed=[0, 3, 8])
+    ...     idata = pm.sample(step=pma.AuxiliaryMixtureStep([beta]), progressbar=False)
+    >>> idata.posterior["beta"].shape[1:]
+    (1000, 2)
+    """
+
+    name = "auxiliary_mixture"
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+        **AugmentedStep.stats_dtypes_shapes,
+        "correction_accept": (float, []),
+    }
+    _scheme = "last_arrival"
+
+    def __init__(
+        self,
+        vars: Sequence[Variable] | Variable | None = None,
+        *,
+        model: Model | None = None,
+        rng: Any = None,
+        accelerate: bool = True,
+        scheme: str = "last_arrival",
+    ) -> None:
+        if scheme not in _SCHEMES:
+            raise ValueError(f"scheme is {scheme!r}. Use 'last_arrival' or 'interarrival'.")
+        self._scheme = scheme
+        super().__init__(vars, model=model, rng=rng, accelerate=accelerate)
+
+    @property
+    def families(self) -> FamilyTable:  # type: ignore[override]
+        """The family of the chosen scheme."""
+        return _SCHEMES[self._scheme]
+
+    def _stats(self, sweeps: int) -> dict[str, Any]:
+        return {**super()._stats(sweeps), "correction_accept": self._accepted("sweep")}

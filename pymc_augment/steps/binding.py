@@ -1,0 +1,146 @@
+"""A sampler for one connected part of a model, kept in step with PyMC's point."""
+
+import math
+from contextlib import nullcontext
+
+import numpy as np
+
+from pymc_augment.errors import UnsupportedModelError
+from pymc_augment.gaussian.threads import serial_blas
+from pymc_augment.moves.move import Tuned
+from pymc_augment.moves.propriety import impropriety
+from pymc_augment.moves.sampler import Sampler
+from pymc_augment.reading.component import Component
+from pymc_augment.reading.graph import Point, Unreadable
+from pymc_augment.reading.guard import check_against_model
+from pymc_augment.reading.interpreter import quoted
+from pymc_augment.reading.outcomes import FamilyTable
+
+
+class Binding:
+    """Loads a point into a `Sampler`, re-reading only what other steps have changed."""
+
+    def __init__(self, component: Component, table: FamilyTable, point: Point, accelerate: bool):
+        self.component, self._table, self._accelerate = component, table, accelerate
+        self.sampler = Sampler(component.description, accelerate)
+        self._names = sorted(
+            {*component.design_names, *component.feeds.names, *component.outcome_names}
+        )
+        self._seen = {name: np.asarray(point[name]).tobytes() for name in self._names}
+        self._blas = (
+            serial_blas if self.sampler.needs_blas() or component.design_names else nullcontext
+        )
+        self._cores = 1
+
+    def _variables(self) -> str:
+        return quoted([*self.component.part.gaussians, *self.component.part.hypers])
+
+    def fit(self, point: Point) -> Tuned:
+        """Check the model, fit the proposals and compile every kernel; return a chain's start."""
+        sampler = self.sampler
+        self.load(point)
+        self.check_start()
+        start = sampler.regression.state.copy()
+        self._check_proper()
+        if sampler.fit() < 1e-13:
+            raise UnsupportedModelError(
+                f"Cannot sample {self._variables()}: the design is collinear, and the prior is too "
+                "wide to make up for it in double precision. Drop a redundant column, or narrow "
+                "the prior."
+            )
+        fitted, bulk = sampler.tuned, sampler.tuned["bulk"]
+        sampler.restore(fitted)
+        sampler.rehearse()
+        spread = bulk + 2 * (sampler.regression.state - bulk)
+        check_against_model(self.component, sampler.regression, point, [start, bulk, spread])
+        sampler.restore(fitted)
+        return fitted
+
+    def _check_proper(self) -> None:
+        if (fault := impropriety(self.sampler.regression)) is not None:
+            cause = {
+                "rank": "the design is rank-deficient, so some combination is not in the data",
+                "separation": "the data are separated, so the likelihood has no maximum",
+            }[fault[0]]
+            culprits = self.component.gaussian_variables(fault[1]) or self.component.part.hypers
+            raise UnsupportedModelError(
+                f"Cannot sample {quoted(culprits)}: under a flat prior the posterior is improper, "
+                f"because {cause}. Give it a proper prior such as pm.Normal, or drop the columns "
+                "at fault."
+            )
+
+    def check_start(self) -> None:
+        """Refuse a loaded point that the model gives no density."""
+        regression = self.sampler.regression
+        for rows in self.component.rows:
+            if rows.cutpoints is not None:
+                cutpoints = regression.tape.registers[rows.cutpoints]
+                bad_hyper = not np.isfinite(regression.hypers[regression.cut_hypers]).all()
+                if bad_hyper or not (np.diff(cutpoints) >= 0).all():
+                    raise StartError(
+                        f"Cannot augment '{rows.name}': its starting cut-points {cutpoints} are "
+                        "not ordered. Make them strictly increasing, with an initval such as "
+                        "np.linspace(-1, 1, levels - 1)."
+                    )
+        if not self._finite or not math.isfinite(regression.log_density()):
+            raise StartError(
+                f"Cannot sample {self._variables()}: the log density is not finite at the starting "
+                "point. Set an initval where the data are possible, with any cut-points ordered; "
+                "model.debug() shows the term at fault."
+            )
+
+    def use_cores(self, cores: int) -> None:
+        """Let passes over many rows run on this many cores."""
+        self._cores = cores
+        self.sampler.use_cores(cores)
+
+    def load(self, point: Point) -> None:
+        """Set the sampler's state, and all that depends on other variables, from a point."""
+        if self._names:
+            self._follow(point)
+        regression, coordinates = self.sampler.regression, self.component.coordinates
+        coordinates.load(point, regression.hypers)
+        regression.sync()
+        self._finite = coordinates.solve(regression.tape.registers, regression.state)
+
+    def _follow(self, point: Point) -> None:
+        now = {name: np.asarray(point[name]).tobytes() for name in self._names}
+        changed = {name for name in self._names if now[name] != self._seen[name]}
+        self._seen, component, regression = now, self.component, self.sampler.regression
+        if changed.intersection(component.design_names):
+            try:
+                self.component = Component(
+                    component.graph, component.part, self._table, point, self._accelerate
+                )
+            except Unreadable as error:
+                raise UnsupportedModelError(
+                    f"Cannot sample {quoted(error.culprits)} at this point: {error}."
+                ) from None
+            self.sampler.rebind(self.component.description)
+            self.sampler.use_cores(self._cores)
+            return
+        if changed.intersection(component.outcome_names):
+            regression.set_outcomes(*component.outcomes(point, regression.tape))
+        if changed.intersection(component.feeds.names):
+            component.feed(point)
+            regression.refresh()
+
+    def step(self, point: Point, seed: int, tuning: bool, first: bool) -> int:
+        """Update the point in place, and return the number of sweeps."""
+        with self._blas():
+            self.load(point)
+            if first or not self._finite:
+                self.check_start()
+                self.sampler.leave_hopeless_start()
+            sweeps = self.sampler.draw(seed, tuning)
+        regression = self.sampler.regression
+        if not self.component.coordinates.store(regression.tape.registers, regression.state, point):
+            raise FloatingPointError(
+                f"The draw of {self._variables()} overflowed. Rescale the design, or give the "
+                "variables and their scales proper priors of a plausible width."
+            )
+        return sweeps
+
+
+class StartError(UnsupportedModelError):
+    """The starting point has no density."""

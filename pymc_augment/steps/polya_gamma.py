@@ -1,0 +1,54 @@
+"""Logit and negative binomial regression by Pólya-Gamma augmentation."""
+
+from typing import ClassVar
+
+from pymc_augment.families.polya_gamma import BinomialLogit, NegativeBinomialLog
+from pymc_augment.reading.outcomes import FamilyTable
+from pymc_augment.steps.augmented import AugmentedStep
+
+
+class PolyaGammaStep(AugmentedStep):
+    """Gibbs step for logit and negative binomial regression (Polson, Scott and Windle, 2013).
+
+    It takes Bernoulli, Binomial, Categorical, Multinomial and NegativeBinomial outcomes, and the
+    last one's ``alpha``.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        Exactly the variables to sample. By default it takes all that it can: coefficients, group
+        effects, cut-points and their scales. PyMC assigns the rest.
+    model : Model, optional
+        By default the model on the context stack.
+    rng : Generator or int, optional
+        Used when the step is called by hand; ``pm.sample`` gives each chain its own.
+    accelerate : bool, default True
+        False is the textbook sampler, one sweep a draw.
+
+    Raises
+    ------
+    UnsupportedModelError
+        If it cannot sample one of ``vars`` exactly, or can take nothing.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> import pymc_augment as pma
+    >>> X = np.array([[1.0, -1.0], [1.0, 0.5], [1.0, 2.0]])
+    >>> with pm.Model():
+    ...     beta = pm.Normal("beta", 0, 2, shape=2)
+    ...     y = pm.Binomial("y", n=10, logit_p=X @ beta, observed=[2, 6, 9])
+    ...     idata = pm.sample(step=pma.PolyaGammaStep([beta]), progressbar=False)
+    >>> idata.posterior["beta"].shape[1:]
+    (1000, 2)
+    """
+
+    name = "polya_gamma"
+    families: ClassVar[FamilyTable] = {
+        **{
+            (outcome, "logit"): lambda data: BinomialLogit(data.y, data.trials)
+            for outcome in ("binary", "binomial", "categorical", "multinomial")
+        },
+        ("negative_binomial", "log"): lambda data: NegativeBinomialLog(data.y, data.shape),
+    }

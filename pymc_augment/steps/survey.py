@@ -1,0 +1,78 @@
+"""Which of a model's variables a step can take, and in words, why not the others."""
+
+from collections.abc import Collection
+
+from pytensor.graph.basic import Variable
+
+from pymc_augment.errors import UnsupportedModelError
+from pymc_augment.reading.component import Component
+from pymc_augment.reading.graph import ModelGraph, Point
+from pymc_augment.reading.likelihood import Likelihood
+from pymc_augment.reading.outcomes import FamilyTable, accepts
+from pymc_augment.reading.selection import Selection, read_likelihoods
+
+_STEP_FOR_LINK = {
+    "probit": "AlbertChibStep",
+    "t": "AlbertChibStep",
+    "logit": "PolyaGammaStep",
+    "log": "PolyaGammaStep",
+}
+
+
+class Survey:
+    """A model's likelihoods, read once for any number of steps."""
+
+    def __init__(self, graph: ModelGraph, point: Point | None = None) -> None:
+        self.graph, self.point = graph, graph.start if point is None else point
+        self._likelihoods = read_likelihoods(graph, self.point)
+
+    def select(
+        self, table: FamilyTable, allowed: Collection[Variable], accelerate: bool
+    ) -> Selection:
+        """Take as many of the allowed variables as these families can."""
+        return Selection(self.graph, self._likelihoods, table, set(allowed), self.point, accelerate)
+
+    def take(
+        self, table: FamilyTable, wanted: list[Variable] | None, accelerate: bool
+    ) -> list[Component]:
+        """Read exactly the wanted variables, or with None, all that can be; else refuse."""
+        asked = self.graph.free if wanted is None else wanted
+        selection = self.select(table, asked, accelerate)
+        left = [rv for rv in asked if rv not in selection.taken]
+        if selection.taken and (wanted is None or not left):
+            return selection.components
+        raise refusal({rv: selection.reasons.get(rv) or self.unreached(rv, table) for rv in left})
+
+    def unreached(self, rv: Variable, table: FamilyTable | None = None) -> str:
+        """Say why a variable is not even a candidate for a step with these families."""
+        if not rv.type.dtype.startswith("float"):
+            return "it is discrete"
+        graph, below = self.graph, {rv}
+        for other in graph.free:
+            if graph.depends(graph.terms[other]) & below:
+                below.add(other)
+        for owner, found in self._likelihoods.items():
+            if owner in graph.observed and graph.depends(graph.terms[owner]) & below:
+                if not isinstance(found, Likelihood):
+                    return found
+                if table is not None and not accepts(table, found):
+                    kind = f"{found.outcome.replace('_', ' ')} outcome with a {found.link} link"
+                    return f"'{owner.name}' is a {kind}; use {_step_for(found)} or auto_step"
+                return (
+                    "it reaches the likelihood only through variables that the step does not take"
+                )
+        return "it reaches no likelihood that can be augmented"
+
+
+def _step_for(likelihood: Likelihood) -> str:
+    special = {("ordered", "logit"): "HolmesHeldStep", ("poisson", "log"): "AuxiliaryMixtureStep"}
+    return special.get((likelihood.outcome, likelihood.link), _STEP_FOR_LINK[likelihood.link])
+
+
+def refusal(reasons: dict[Variable, str]) -> UnsupportedModelError:
+    """Return the error that gives each variable's reason."""
+    lines = [f"Cannot sample '{rv.name}': {reason}." for rv, reason in reasons.items()]
+    remedy = "Change the model, or leave the variable out of the step so that PyMC assigns NUTS."
+    return UnsupportedModelError(
+        "\n".join([*(lines or ["The model has no free variables."]), remedy])
+    )
