@@ -15,18 +15,26 @@ from pymc_augment.gaussian.prior import NORMAL, Prior
 from pymc_augment.gaussian.tape import ONE, ZERO, Tape
 from pymc_augment.moves.description import Description, Outcome, Predictor
 from pymc_augment.reading import roles
-from pymc_augment.reading.affine import Affine
+from pymc_augment.reading.affine.flatten import TooDense
+from pymc_augment.reading.affine.interpreter import Interpreter
+from pymc_augment.reading.affine.recorder import Recorder, TooLong
+from pymc_augment.reading.affine.tensor import Affine
 from pymc_augment.reading.coordinates import Coordinates
-from pymc_augment.reading.flatten import TooDense
-from pymc_augment.reading.graph import Formula, ModelGraph, Point, Unreadable, Values, Variables
-from pymc_augment.reading.grouping import PADDING
-from pymc_augment.reading.interpreter import Interpreter, quoted
-from pymc_augment.reading.layout import Layout, RowByRow, fold_offsets
+from pymc_augment.reading.graph import (
+    Formula,
+    ModelGraph,
+    Point,
+    Unreadable,
+    Values,
+    Variables,
+    quoted,
+)
+from pymc_augment.reading.layout.grouping import PADDING
+from pymc_augment.reading.layout.terms import Layout, RowByRow, fold_offsets
 from pymc_augment.reading.likelihood import Likelihood
 from pymc_augment.reading.limits import check_dense
 from pymc_augment.reading.outcomes import SOFTMAX, FamilyTable, Rows
 from pymc_augment.reading.priors import Coefficient, read_prior
-from pymc_augment.reading.recorder import Recorder, TooLong
 
 
 @dataclass(frozen=True)

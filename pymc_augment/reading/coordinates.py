@@ -9,10 +9,10 @@ from pytensor.graph.basic import Variable
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.gaussian.dense import CONSTANT, apply_loadings
 from pymc_augment.gaussian.design import dot
-from pymc_augment.reading.flatten import concatenate, entries_of, select
+from pymc_augment.reading.affine.flatten import concatenate, entries_of, select
+from pymc_augment.reading.affine.recorder import Recorder
 from pymc_augment.reading.graph import ModelGraph, Point
 from pymc_augment.reading.priors import Coefficient, embed_zero_sum, project_zero_sum
-from pymc_augment.reading.recorder import Recorder
 
 
 class Coordinates:

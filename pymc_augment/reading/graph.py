@@ -175,3 +175,8 @@ class Formula:
                 node = variable.owner
                 known[variable] = perform(node, [known[v] for v in node.inputs])[variable.index]
         return [known[output] for output in self._outputs]
+
+
+def quoted(variables: Iterable[Variable]) -> str:
+    """List some variables' names, for a message."""
+    return ", ".join(sorted(f"'{variable.name}'" for variable in variables))

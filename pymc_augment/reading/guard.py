@@ -11,8 +11,7 @@ from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.moves.regression import Regression
 from pymc_augment.reading.component import Component
 from pymc_augment.reading.evaluate import evaluate
-from pymc_augment.reading.graph import Point
-from pymc_augment.reading.interpreter import quoted
+from pymc_augment.reading.graph import Point, quoted
 
 # Below this a probability computed as 1 - p has lost its digits in the model's own graph.
 _RELIABLE = {"float64": -12.0, "float32": -4.0}

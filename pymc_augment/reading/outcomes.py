@@ -10,10 +10,10 @@ from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.families.base import Family
 from pymc_augment.gaussian.tape import ZERO
-from pymc_augment.reading.affine import Affine
-from pymc_augment.reading.flatten import entries_of
+from pymc_augment.reading.affine.flatten import entries_of
+from pymc_augment.reading.affine.interpreter import Interpreter
+from pymc_augment.reading.affine.tensor import Affine
 from pymc_augment.reading.graph import Formula, Point, Unreadable
-from pymc_augment.reading.interpreter import Interpreter
 from pymc_augment.reading.likelihood import Likelihood
 from pymc_augment.reading.limits import MOST_EXPANDED_ROWS, check_levels
 

@@ -15,12 +15,12 @@ from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.gaussian.prior import FLAT, LAPLACE, NORMAL, STUDENT
 from pymc_augment.gaussian.tape import ONE, ZERO
-from pymc_augment.reading.affine import STATE, Affine
+from pymc_augment.reading.affine.interpreter import SMALL, Interpreter
+from pymc_augment.reading.affine.scalars import record_cholesky
+from pymc_augment.reading.affine.tensor import STATE, Affine
 from pymc_augment.reading.evaluate import kind
 from pymc_augment.reading.graph import ModelGraph, Unreadable
-from pymc_augment.reading.interpreter import SMALL, Interpreter
 from pymc_augment.reading.limits import check_dense
-from pymc_augment.reading.scalars import record_cholesky
 
 _KINDS = {
     "NormalRV": NORMAL,

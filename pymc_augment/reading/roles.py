@@ -7,10 +7,10 @@ import numpy as np
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian.dense import CONSTANT
 from pymc_augment.gaussian.tape import ZERO
+from pymc_augment.reading.affine.recorder import Recorder
 from pymc_augment.reading.graph import Unreadable
-from pymc_augment.reading.grouping import PADDING
-from pymc_augment.reading.layout import Layout, NeedsBasis
-from pymc_augment.reading.recorder import Recorder
+from pymc_augment.reading.layout.grouping import PADDING
+from pymc_augment.reading.layout.terms import Layout, NeedsBasis
 
 if TYPE_CHECKING:
     from pymc_augment.reading.component import Component

@@ -7,7 +7,7 @@ from pytensor.graph.basic import Variable
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.reading.component import Component, Part
 from pymc_augment.reading.graph import ModelGraph, NotAffine, Point, Unreadable, Values
-from pymc_augment.reading.layout import NeedsBasis
+from pymc_augment.reading.layout.terms import NeedsBasis
 from pymc_augment.reading.likelihood import Likelihood, read_likelihood
 from pymc_augment.reading.outcomes import FamilyTable, accepts
 from pymc_augment.reading.priors import degrees_of_freedom, is_gaussian, parameters

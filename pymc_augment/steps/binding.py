@@ -1,7 +1,6 @@
 """A sampler for one connected part of a model, kept in step with PyMC's point."""
 
 import math
-from contextlib import nullcontext
 
 import numpy as np
 
@@ -11,9 +10,8 @@ from pymc_augment.moves.move import Tuned
 from pymc_augment.moves.propriety import impropriety
 from pymc_augment.moves.sampler import Sampler
 from pymc_augment.reading.component import Component
-from pymc_augment.reading.graph import Point, Unreadable
+from pymc_augment.reading.graph import Point, Unreadable, quoted
 from pymc_augment.reading.guard import check_against_model
-from pymc_augment.reading.interpreter import quoted
 from pymc_augment.reading.outcomes import FamilyTable
 
 
@@ -27,10 +25,9 @@ class Binding:
             {*component.design_names, *component.feeds.names, *component.outcome_names}
         )
         self._seen = {name: np.asarray(point[name]).tobytes() for name in self._names}
-        self._blas = (
-            serial_blas if self.sampler.needs_blas() or component.design_names else nullcontext
-        )
-        self._cores = 1
+        # What other steps' variables feed in may be any graph, such as a product with a design.
+        self._calls_blas = self.sampler.needs_blas() or bool(self._names)
+        self._cores, self._finite = 1, True
 
     def _variables(self) -> str:
         return quoted([*self.component.part.gaussians, *self.component.part.hypers])
@@ -105,8 +102,13 @@ class Binding:
 
     def _follow(self, point: Point) -> None:
         now = {name: np.asarray(point[name]).tobytes() for name in self._names}
-        changed = {name for name in self._names if now[name] != self._seen[name]}
-        self._seen, component, regression = now, self.component, self.sampler.regression
+        changed = {name for name in self._names if now[name] != self._seen.get(name)}
+        self._seen = {}  # If Ctrl-C strikes below, the next run starts by reading everything.
+        self._take_in(changed, point)
+        self._seen = now
+
+    def _take_in(self, changed: set[str], point: Point) -> None:
+        component, regression = self.component, self.sampler.regression
         if changed.intersection(component.design_names):
             try:
                 self.component = Component(
@@ -125,14 +127,19 @@ class Binding:
             component.feed(point)
             regression.refresh()
 
-    def step(self, point: Point, seed: int, tuning: bool, first: bool) -> int:
+    def step(self, point: Point, seed: int, tuning: bool, started: bool) -> int:
         """Update the point in place, and return the number of sweeps."""
-        with self._blas():
-            self.load(point)
-            if first or not self._finite:
-                self.check_start()
-                self.sampler.leave_hopeless_start()
-            sweeps = self.sampler.draw(seed, tuning)
+        if self._calls_blas:
+            with serial_blas():
+                return self._step(point, seed, tuning, started)
+        return self._step(point, seed, tuning, started)
+
+    def _step(self, point: Point, seed: int, tuning: bool, started: bool) -> int:
+        self.load(point)
+        if not (started and self._finite):
+            self.check_start()
+            self.sampler.leave_hopeless_start()
+        sweeps = self.sampler.draw(seed, tuning)
         regression = self.sampler.regression
         if not self.component.coordinates.store(regression.tape.registers, regression.state, point):
             raise FloatingPointError(

@@ -8,15 +8,19 @@ from pytensor.tensor.random import basic as distributions
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_augment.errors import UnsupportedModelError
-from pymc_augment.reading import algebra
-from pymc_augment.reading.algebra import ZERO, Cdf, Form, as_cdf, lone
-from pymc_augment.reading.entries import Axis, Entries, current_length
-from pymc_augment.reading.links import Links, node_of
-from pymc_augment.reading.ordered import cumulative_cdfs, split_edges
-from pymc_augment.reading.predictors import Predictors
-from pymc_augment.reading.rebuilding import axes_of
-from pymc_augment.reading.refusals import Refusal, mean_refusal, probability_refusal
-from pymc_augment.reading.softmax import read_softmax, read_softmax_columns, stack_classes
+from pymc_augment.reading.likelihood import algebra
+from pymc_augment.reading.likelihood.algebra import ZERO, Cdf, Form, as_cdf, lone
+from pymc_augment.reading.likelihood.entries import Axis, Entries, current_length
+from pymc_augment.reading.likelihood.links import Links, node_of
+from pymc_augment.reading.likelihood.ordered import cumulative_cdfs, split_edges
+from pymc_augment.reading.likelihood.predictors import Predictors
+from pymc_augment.reading.likelihood.rebuilding import axes_of
+from pymc_augment.reading.likelihood.refusals import Refusal, mean_refusal, probability_refusal
+from pymc_augment.reading.likelihood.softmax import (
+    read_softmax,
+    read_softmax_columns,
+    stack_classes,
+)
 
 Outcome = Literal[
     "binary", "binomial", "ordered", "categorical", "multinomial", "poisson", "negative_binomial"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Constant
 
-from pymc_augment.reading.entries import Entries
+from pymc_augment.reading.likelihood.entries import Entries
 
 # PyTensor takes sqrt(2) in single precision even in a double-precision model.
 _FUNCTIONS: dict[str, Callable[..., Any]] = {

@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Constant, Variable
 
-from pymc_augment.reading.entries import (
+from pymc_augment.reading.likelihood.entries import (
     INDEXING,
     UNCHANGED,
     Entries,

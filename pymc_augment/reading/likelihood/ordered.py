@@ -6,11 +6,11 @@ from itertools import accumulate
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_augment.reading.algebra import CDFS, ONE, Cdf, Form, as_cdf, fold_odds, product
-from pymc_augment.reading.entries import Entries
-from pymc_augment.reading.predictors import Predictors
-from pymc_augment.reading.rebuilding import axes_of
-from pymc_augment.reading.refusals import Refusal, refuse_clipping, refuse_cloglog
+from pymc_augment.reading.likelihood.algebra import CDFS, ONE, Cdf, Form, as_cdf, fold_odds, product
+from pymc_augment.reading.likelihood.entries import Entries
+from pymc_augment.reading.likelihood.predictors import Predictors
+from pymc_augment.reading.likelihood.rebuilding import axes_of
+from pymc_augment.reading.likelihood.refusals import Refusal, refuse_clipping, refuse_cloglog
 
 
 def cumulative_cdfs(columns: list[Form]) -> list[Cdf]:

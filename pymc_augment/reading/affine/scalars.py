@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian.tape import ONE, ZERO
-from pymc_augment.reading.recorder import Recorder
+from pymc_augment.reading.affine.recorder import Recorder
 
 _DIRECT = {
     "Exp": "exp",

@@ -9,8 +9,8 @@ import pytensor.tensor as pt
 from pymc.distributions import dist_math
 from pytensor.graph.basic import Variable
 
-from pymc_augment.reading.constants import constant_value
-from pymc_augment.reading.entries import Axis, Entries
+from pymc_augment.reading.likelihood.constants import constant_value
+from pymc_augment.reading.likelihood.entries import Axis, Entries
 
 # PyMC's function for each log-CDF, and the order of its arguments.
 _BUILDERS = {

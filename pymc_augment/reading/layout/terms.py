@@ -11,10 +11,7 @@ from pymc_augment.gaussian.factor import Factor
 from pymc_augment.gaussian.prior import FLAT
 from pymc_augment.gaussian.sparse import SparseColumns
 from pymc_augment.gaussian.tape import ONE, ZERO
-from pymc_augment.reading import grouping
-from pymc_augment.reading.affine import ABSENT, Affine, Product, Term
-from pymc_augment.reading.columns import Columns, Panel
-from pymc_augment.reading.flatten import (
+from pymc_augment.reading.affine.flatten import (
     TooDense,
     concatenate,
     entries_of,
@@ -22,9 +19,12 @@ from pymc_augment.reading.flatten import (
     select,
     term_entries,
 )
+from pymc_augment.reading.affine.recorder import Recorder
+from pymc_augment.reading.affine.tensor import ABSENT, Affine, Product, Term
 from pymc_augment.reading.graph import Unreadable
+from pymc_augment.reading.layout import grouping
+from pymc_augment.reading.layout.columns import Columns, Panel
 from pymc_augment.reading.priors import Coefficient
-from pymc_augment.reading.recorder import Recorder
 
 _FEW_LEVELS = 32  # With a fixed scale, up to this many levels become dummy columns.
 _FEW_COLUMNS = 100  # Sparse columns that form no factor mix better in the dense block.

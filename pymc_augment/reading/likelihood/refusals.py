@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable
 
-from pymc_augment.reading.algebra import CDFS, Form, fold_odds, lone
-from pymc_augment.reading.constants import constant_value
-from pymc_augment.reading.links import CLIPS
+from pymc_augment.reading.likelihood.algebra import CDFS, Form, fold_odds, lone
+from pymc_augment.reading.likelihood.constants import constant_value
+from pymc_augment.reading.likelihood.links import CLIPS
 
 
 class Refusal(Exception):

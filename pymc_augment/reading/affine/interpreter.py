@@ -20,12 +20,12 @@ from scipy import sparse
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.gaussian.tape import ONE
-from pymc_augment.reading import scalars
-from pymc_augment.reading.affine import ABSENT, STATE, Affine, join
+from pymc_augment.reading.affine import scalars
+from pymc_augment.reading.affine.recorder import Recorder, TooLong
+from pymc_augment.reading.affine.tensor import ABSENT, STATE, Affine, join
 from pymc_augment.reading.evaluate import kind, perform
-from pymc_augment.reading.graph import ModelGraph, NotAffine, Unreadable, Values, postorder
+from pymc_augment.reading.graph import ModelGraph, NotAffine, Unreadable, Values, postorder, quoted
 from pymc_augment.reading.limits import check_dense
-from pymc_augment.reading.recorder import Recorder, TooLong
 
 SMALL = 8
 """A matrix up to this size mixes a level's effects, and is spelled out entry by entry."""
@@ -372,8 +372,3 @@ class Interpreter:
 
 def _keeps_values(source: Variable, result: Variable) -> bool:
     return result.dtype.startswith("float") or source.dtype == "bool"
-
-
-def quoted(variables: Any) -> str:
-    """List some variables' names, for a message."""
-    return ", ".join(sorted(f"'{variable.name}'" for variable in variables))

@@ -3,12 +3,12 @@
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_augment.reading import algebra
-from pymc_augment.reading.algebra import ZERO, Form, lone, product
-from pymc_augment.reading.entries import Axis, Entries, View
-from pymc_augment.reading.links import Links, node_of
-from pymc_augment.reading.rebuilding import axes_of, broadcast_like
-from pymc_augment.reading.refusals import Refusal
+from pymc_augment.reading.likelihood import algebra
+from pymc_augment.reading.likelihood.algebra import ZERO, Form, lone, product
+from pymc_augment.reading.likelihood.entries import Axis, Entries, View
+from pymc_augment.reading.likelihood.links import Links, node_of
+from pymc_augment.reading.likelihood.rebuilding import axes_of, broadcast_like
+from pymc_augment.reading.likelihood.refusals import Refusal
 
 _WRONG_AXIS = (
     "its softmax is taken over the wrong axis: the last axis holds the classes",

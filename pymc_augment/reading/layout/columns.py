@@ -9,7 +9,7 @@ from scipy import sparse
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian.dense import Loadings
 from pymc_augment.gaussian.design import Design, pack
-from pymc_augment.reading.flatten import concatenate, select
+from pymc_augment.reading.affine.flatten import concatenate, select
 
 
 @dataclass(frozen=True)

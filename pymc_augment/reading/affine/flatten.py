@@ -6,8 +6,8 @@ from scipy import sparse
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian.dense import CONSTANT, Loadings
 from pymc_augment.gaussian.tape import ZERO
-from pymc_augment.reading.affine import ABSENT, Affine, Product, Term
-from pymc_augment.reading.recorder import Recorder
+from pymc_augment.reading.affine.recorder import Recorder
+from pymc_augment.reading.affine.tensor import ABSENT, Affine, Product, Term
 
 _MOST_ENTRIES = 60_000_000
 

@@ -12,8 +12,8 @@ from pymc_augment.gaussian.dense import Loadings
 from pymc_augment.gaussian.factor import Factor
 from pymc_augment.gaussian.sparse import SparseColumns
 from pymc_augment.gaussian.tape import ZERO
-from pymc_augment.reading.flatten import number_atoms, select
-from pymc_augment.reading.interpreter import SMALL
+from pymc_augment.reading.affine.flatten import number_atoms, select
+from pymc_augment.reading.affine.interpreter import SMALL
 
 PADDING = -1
 """Stands for a coordinate that a level lacks, until the caller numbers a spare one."""

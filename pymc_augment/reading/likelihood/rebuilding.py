@@ -8,8 +8,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_augment.reading.algebra import Atom, Form, Monomial, lone
-from pymc_augment.reading.entries import Entries, symbolic_length
+from pymc_augment.reading.likelihood.algebra import Atom, Form, Monomial, lone
+from pymc_augment.reading.likelihood.entries import Entries, symbolic_length
 
 
 def axes_of(form: Form) -> set[int]:

@@ -8,12 +8,12 @@ from typing import Any
 
 from pytensor.graph.basic import Variable
 
-from pymc_augment.reading.algebra import ONE, ZERO, Atom, Form, number, single
-from pymc_augment.reading.constants import constant_value
-from pymc_augment.reading.entries import Entries
-from pymc_augment.reading.logcdf import match_logcdf
-from pymc_augment.reading.rebuilding import Builder
-from pymc_augment.reading.tracing import Tracer
+from pymc_augment.reading.likelihood.algebra import ONE, ZERO, Atom, Form, number, single
+from pymc_augment.reading.likelihood.constants import constant_value
+from pymc_augment.reading.likelihood.entries import Entries
+from pymc_augment.reading.likelihood.logcdf import match_logcdf
+from pymc_augment.reading.likelihood.rebuilding import Builder
+from pymc_augment.reading.likelihood.tracing import Tracer
 
 ARITHMETIC: dict[str, Callable[..., Form]] = {
     "Add": lambda *terms: Form(item for term in terms for item in term.terms.items()),

@@ -1,0 +1,1 @@
+"""An affine predictor as dense columns, factors and sparse columns."""
