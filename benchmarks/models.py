@@ -128,7 +128,7 @@ def epilepsy_poisson():
     with pm.Model() as model:
         beta = pm.Normal("beta", [2.6, 1, 0, 0, 0, 0], 1)
         tau_u, tau_e = pm.Gamma("tau_u", 8, 2), pm.Gamma("tau_e", 8, 2)
-        u = pm.Normal("u", 0, tau=tau_u, shape=patient.max() + 1)
+        u = pm.Normal("u", 0, tau=tau_u, shape=int(patient.max()) + 1)
         e = pm.Normal("e", 0, tau=tau_e, shape=len(frame))
         pm.Poisson("y", mu=pt.exp(X @ beta + u[patient] + e), observed=frame["y"].to_numpy())
     return model
