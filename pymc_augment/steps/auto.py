@@ -10,7 +10,6 @@ from pytensor.graph.basic import Variable
 
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.gaussian.threads import serial_blas
-from pymc_augment.reading.graph import ModelGraph
 from pymc_augment.reading.selection import Selection
 from pymc_augment.steps.albert_chib import AlbertChibStep
 from pymc_augment.steps.augmented import AugmentedStep
@@ -18,6 +17,7 @@ from pymc_augment.steps.auxiliary_mixture import AuxiliaryMixtureStep
 from pymc_augment.steps.holmes_held import HolmesHeldStep
 from pymc_augment.steps.jump import OrdinalJumpStep, jump_variables
 from pymc_augment.steps.polya_gamma import PolyaGammaStep
+from pymc_augment.steps.source import Source
 from pymc_augment.steps.survey import Survey, refusal
 
 # Pólya-Gamma comes before Kolmogorov-Smirnov mixing, because it mixes faster where both apply.
@@ -63,7 +63,7 @@ def auto_step(model: Model | None = None, *, accelerate: bool = True) -> list[Bl
         return steps
     reasons: dict[Variable, str] = {}
     with serial_blas():
-        survey = Survey(ModelGraph(model))
+        survey = Survey(Source(model))
         for step, selection in _selections(survey, model, jumping, accelerate, reasons):
             step.adopt(survey, selection.components, None, accelerate)
             steps.append(step)
@@ -104,7 +104,7 @@ def explain(model: Model | None = None) -> pd.DataFrame:
     )
     reasons: dict[Variable, str] = {}
     with serial_blas():
-        survey = Survey(ModelGraph(model))
+        survey = Survey(Source(model))
         try:
             for step, selection in _selections(survey, model, jumping, True, reasons):
                 step.adopt(survey, selection.components, None, True)
@@ -131,7 +131,9 @@ def _selections(
     """Offer each kind of step what is left, and yield it, still blank, if it takes anything."""
     left = set(model.free_RVs) - set(taken)
     for kind in _STEPS:
-        step = kind.__new__(kind, model=model)
+        if not left:
+            return
+        step = kind.__new__(kind)
         selection = survey.select(step.families, left, accelerate)
         for rv, reason in selection.reasons.items():
             reasons.setdefault(rv, reason)

@@ -1,7 +1,7 @@
 """Poisson regression by auxiliary mixtures."""
 
-from collections.abc import Sequence
-from typing import Any, ClassVar
+from collections.abc import Iterable
+from typing import Any
 
 from pymc import Model
 from pytensor.graph.basic import Variable
@@ -68,15 +68,12 @@ class AuxiliaryMixtureStep(AugmentedStep):
     """
 
     name = "auxiliary_mixture"
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
-        **AugmentedStep.stats_dtypes_shapes,
-        "correction_accept": (float, []),
-    }
+    _rates = (("correction_accept", "sweep"),)
     _scheme = "last_arrival"
 
     def __init__(
         self,
-        vars: Sequence[Variable] | Variable | None = None,
+        vars: Iterable[Variable] | Variable | None = None,
         *,
         model: Model | None = None,
         rng: Any = None,
@@ -92,6 +89,3 @@ class AuxiliaryMixtureStep(AugmentedStep):
     def families(self) -> FamilyTable:  # type: ignore[override]
         """The family of the chosen scheme."""
         return _SCHEMES[self._scheme]
-
-    def _stats(self, sweeps: int) -> dict[str, Any]:
-        return {**super()._stats(sweeps), "correction_accept": self._accepted("sweep")}

@@ -1,15 +1,16 @@
 """Which of a model's variables a step can take, and in words, why not the others."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
+from pymc import Model
 from pytensor.graph.basic import Variable
 
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.reading.component import Component
-from pymc_augment.reading.graph import ModelGraph, Point
 from pymc_augment.reading.likelihood import Likelihood
 from pymc_augment.reading.outcomes import FamilyTable, accepts
 from pymc_augment.reading.selection import Selection, read_likelihoods
+from pymc_augment.steps.source import Source
 
 _STEP_FOR_LINK = {
     "probit": "AlbertChibStep",
@@ -22,9 +23,9 @@ _STEP_FOR_LINK = {
 class Survey:
     """A model's likelihoods, read once for any number of steps."""
 
-    def __init__(self, graph: ModelGraph, point: Point | None = None) -> None:
-        self.graph, self.point = graph, graph.start if point is None else point
-        self._likelihoods = read_likelihoods(graph, self.point)
+    def __init__(self, source: Source) -> None:
+        self.source, self.graph, self.point = source, source.graph, source.start()
+        self._likelihoods = read_likelihoods(self.graph, self.point)
 
     def select(
         self, table: FamilyTable, allowed: Collection[Variable], accelerate: bool
@@ -56,12 +57,37 @@ class Survey:
                 if not isinstance(found, Likelihood):
                     return found
                 if table is not None and not accepts(table, found):
-                    kind = f"{found.outcome.replace('_', ' ')} outcome with a {found.link} link"
-                    return f"'{owner.name}' is a {kind}; use {_step_for(found)} or auto_step"
+                    kind = f"{found.outcome.replace('_', ' ')} outcomes and a {found.link} link"
+                    return f"'{owner.name}' has {kind}; use {_step_for(found)} or auto_step"
                 return (
                     "it reaches the likelihood only through variables that the step does not take"
                 )
         return "it reaches no likelihood that can be augmented"
+
+
+def free_variables(model: Model, vars: Iterable[Variable] | Variable) -> list[Variable]:
+    """Return the free variables that a step's ``vars`` stand for."""
+    found = []
+    for given in [vars] if isinstance(vars, Variable | str) else vars:
+        if not isinstance(given, Variable):
+            raise TypeError(
+                f"vars holds {given!r}, which is not a variable. Pass the model's own variables, "
+                "such as [beta] or [model['beta']]."
+            )
+        rv = model.values_to_rvs.get(given, given)
+        if rv in model.deterministics:
+            # What pm.gp returns is a Deterministic, and its free variable has one of these names.
+            names = (f"{rv.name}_{suffix}" for suffix in ("rotated_", "hsgp_coeffs"))
+            rv = next((model[name] for name in names if name in model.named_vars), rv)
+        if rv not in model.free_RVs:
+            raise UnsupportedModelError(
+                f"Cannot sample '{given}': it is not a free variable of this model. Choose among "
+                f"{[free.name for free in model.free_RVs]}, or leave vars out."
+            )
+        found.append(rv)
+    if not found:
+        raise ValueError("vars is empty. Leave it out, and the step takes all that it can.")
+    return found
 
 
 def _step_for(likelihood: Likelihood) -> str:

@@ -1,0 +1,97 @@
+"""The variables that one step owns, with samplers that follow the model's data."""
+
+import copy
+from typing import Any
+
+from pymc_augment.gaussian.threads import serial_blas
+from pymc_augment.moves.move import Tuned
+from pymc_augment.reading.component import Component
+from pymc_augment.reading.outcomes import FamilyTable
+from pymc_augment.steps.binding import Binding, StartError
+from pymc_augment.steps.survey import Survey
+
+
+class Block:
+    """A `Binding` for each independent part, fitted at the model's own starting point.
+
+    No fit depends on where a chain starts, so chains draw the same in one process as in many.
+
+    Attributes
+    ----------
+    fitted : list of dict
+        The tuning that every chain starts from.
+    """
+
+    def __init__(
+        self, survey: Survey, components: list[Component], table: FamilyTable, accelerate: bool
+    ) -> None:
+        self.source, self.accelerate = survey.source, accelerate
+        owned = {rv for c in components for rv in (*c.part.gaussians, *c.part.hypers)}
+        self.owned = [rv for rv in self.source.graph.free if rv in owned]
+        self._containers = self.source.containers
+        self._fit(survey, components, table)
+
+    def _fit(self, survey: Survey, components: list[Component], table: FamilyTable) -> None:
+        bindings = [Binding(c, table, survey.point, self.accelerate) for c in components]
+        self.fitted = [self._fit_one(binding, survey) for binding in bindings]
+        self._keep(bindings)
+
+    def _fit_one(self, binding: Binding, survey: Survey) -> Tuned:
+        try:
+            return binding.fit(survey.point)
+        except StartError as error:
+            # Where the model sets no start, pm.sample(initvals=...) may still give a good one.
+            try:
+                return binding.fit(self.source.spread(survey.point, binding.component.part.hypers))
+            except StartError:
+                raise error from None
+
+    def _keep(self, bindings: list[Binding]) -> None:
+        self.bindings = bindings
+        self._data = [
+            (data.container.storage, data.container.storage[0]) for data in self._containers
+        ]
+        self._stale = False
+
+    def is_stale(self) -> bool:
+        """Say whether the data have changed since they were read."""
+        for storage, seen in self._data:  # pm.set_data always stores a new array.
+            if storage[0] is not seen:
+                return True
+        return self._stale
+
+    def read_again(self, table: FamilyTable) -> None:
+        """Start over from the model's present data, as a new step would."""
+        self.bindings, self._stale = [], True  # Frees the old design first.
+        with serial_blas():
+            survey = Survey(self.source)
+            self._fit(survey, survey.take(table, self.owned, self.accelerate), table)
+
+    @property
+    def tuned(self) -> list[Tuned]:
+        """What each sampler has learnt so far."""
+        return [binding.sampler.tuned for binding in self.bindings]
+
+    @tuned.setter
+    def tuned(self, tuned: list[Tuned]) -> None:
+        for binding, own in zip(self.bindings, tuned, strict=True):
+            binding.sampler.restore(own)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Samplers hold views into shared buffers, which pickling would part; `wake` rebuilds them.
+        stale = self.is_stale()
+        asleep = None if stale else self.tuned
+        return {**vars(self), "bindings": [], "_data": [], "_stale": stale, "_asleep": asleep}
+
+    def wake(self, table: FamilyTable) -> None:
+        """Rebuild the samplers of a copy, with the tuning that they had."""
+        if (tuned := vars(self).pop("_asleep", None)) is not None:
+            with serial_blas():
+                survey = Survey(self.source)
+                components = survey.take(table, self.owned, self.accelerate)
+                self._keep([Binding(c, table, survey.point, self.accelerate) for c in components])
+            self.tuned = tuned
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Block":
+        # The copy shares the model's graphs, so that it can still sample that model.
+        return copy.copy(self)
