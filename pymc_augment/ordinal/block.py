@@ -11,7 +11,7 @@ from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.ordinal.dependence import SubjectEffects, find_subject_effects, own_variables
 from pymc_augment.ordinal.interweave import between_subjects, interweave
 from pymc_augment.ordinal.likelihood import arrange_rows, log_likelihood
-from pymc_augment.ordinal.prior import arrange_prior, draw_sds, log_prior
+from pymc_augment.ordinal.prior import arrange_prior, draw_sds, is_admissible, log_prior
 from pymc_augment.ordinal.regression import Regression
 from pymc_augment.ordinal.sampler import JumpSampler
 from pymc_augment.ordinal.state import read_increments, write_values
@@ -150,8 +150,11 @@ class RegressionBlock:
         structure = np.full(len(self.start) + 1, NPO)
         free = self.values.get("structure")
         structure[1:] = self.start if free is None else point[free.name]
-        if free is not None and not (structure.min() >= 0 and structure.max() <= NPO):
-            raise ValueError(f"{free.name!r} is {structure[1:]}. Start it at values 0, 1 or 2.")
+        if free is not None and not is_admissible(self.prior, structure):
+            raise ValueError(
+                f"{free.name!r} is {structure[1:]}, which its prior rules out. Start it at 0, 1 or "
+                "2 as structure= allows, with factors whole and interactions in their hierarchy."
+            )
         slots, cutpoints = (
             np.array(point[self.values[role].name], dtype=float)
             for role in ("coefficients", "cutpoints")

@@ -110,7 +110,7 @@ def _from_table(frame: pd.DataFrame) -> tuple[Design, Array]:
 
 
 def _from_formula(text: str, data: Any) -> tuple[Design, Array]:
-    from formulaic import Formula, ModelSpec
+    from formulaic import Formula, ModelSpec, SimpleFormula
     from formulaic.errors import FormulaicError
     from formulaic.utils.variables import Variable
 
@@ -119,7 +119,10 @@ def _from_formula(text: str, data: Any) -> tuple[Design, Array]:
     try:
         available = {"__formulaic_variables_available__": list(data.columns)}
         formula = Formula.from_spec(text, context=available)
-        terms = [term for term in getattr(formula, "rhs", formula) if term.degree]
+        right = getattr(formula, "rhs", formula)
+        if not isinstance(right, SimpleFormula):
+            raise ValueError(f"The formula {text!r} has parts. Put group effects in offset=.")
+        terms = [term for term in right if term.degree]
         # With the intercept, which the cut-points stand for, a factor keeps a reference level.
         spec = ModelSpec(formula=Formula(["1", *terms]), na_action="ignore", output="numpy")
         # A first pass only learns which columns are read, so that their faults can be named.

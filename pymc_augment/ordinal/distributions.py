@@ -217,5 +217,5 @@ class CumulativeProbit(Discrete):
         near = pt.where(reflected, offset - lower, upper - offset)
         gap = pt.where(inner, upper - lower, 1.0)
         log_near = _log_normal_cdf(near)
-        share = pt.log(-pt.expm1(_log_normal_cdf(near - gap) - log_near))
-        return pt.where(known & (gap > 0), log_near + inner * share, -np.inf)
+        log_ratio = pt.where(inner, _log_normal_cdf(near - gap) - log_near, -np.inf)
+        return pt.where(known & (gap > 0), log_near + pt.log(-pt.expm1(log_ratio)), -np.inf)

@@ -90,6 +90,15 @@ def log_structure_prior(prior: Prior, structure: Array) -> float:
     return total
 
 
+@lean_kernel
+def is_admissible(prior: Prior, structure: Array) -> bool:
+    """Return whether any vector of integers is a structure with some prior probability."""
+    for kind in structure:
+        if not EXCLUDED <= kind <= NPO:
+            return False
+    return log_structure_prior(prior, structure) > -np.inf
+
+
 @internal
 def log_truncation(prior: Prior, increments: Array) -> float:
     """Return what truncation adds to the cut-points' normal log densities."""

@@ -22,7 +22,8 @@ def list_jumps(structures: StructurePrior, moments: Array | None) -> Array:
     """Return a sweep's jumps: each has a kind and two columns, counting the cut-points as 0.
 
     A term is added or dropped from its first column to its last. Given the second ``moments`` of
-    the design, columns also swap structures: with their closest rival, and at random (column 0).
+    the design, columns also swap structures: with their closest rival, and, written as column 0,
+    any NPO column with any other, since they compete for the room that the ordering leaves.
     """
     allowed = structures.allowed
     jumps = []
@@ -41,7 +42,7 @@ def list_jumps(structures: StructurePrior, moments: Array | None) -> Array:
             for column, row in zip(free, closeness, strict=True)
             if row.max() > _CORRELATED
         }
-        jumps += [(SWAP, *pair) for pair in sorted(rivals)] + [(SWAP, 0, 0)] * (1 + len(free) // 4)
+        jumps += [(SWAP, *pair) for pair in sorted(rivals)] + [(SWAP, 0, 0)] * (1 + len(free) // 3)
     return np.array(jumps, dtype=np.int64).reshape(-1, 3)
 
 
@@ -74,9 +75,23 @@ def propose_structure(
         proposed[first] = PO + NPO - structure[first]
     else:
         if first == 0:
-            first = 1 + int(next_uniform(stream) * (len(structure) - 1))
-            second = 1 + int(next_uniform(stream) * (len(structure) - 1))
-        if structure[first] == structure[second]:
+            # The swap keeps the number of NPO columns, so its reverse is as likely.
+            first, second = _pick(structure, stream)
+        if min(first, second) == 0 or structure[first] == structure[second]:
             return -np.inf
         proposed[first], proposed[second] = structure[second], structure[first]
     return log_ratio if log_structure_prior(prior, proposed) > -np.inf else -np.inf
+
+
+@internal
+def _pick(structure: Array, stream: Array) -> tuple[int, int]:
+    """Return a random NPO covariate and a random other one, or 0 where there is none."""
+    npo = other = npo_count = other_count = 0
+    for column in range(1, len(structure)):
+        if structure[column] == NPO:
+            npo_count += 1
+            npo = column if next_uniform(stream) * npo_count < 1.0 else npo
+        else:
+            other_count += 1
+            other = column if next_uniform(stream) * other_count < 1.0 else other
+    return npo, other

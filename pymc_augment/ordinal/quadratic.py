@@ -4,11 +4,12 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import log_ndtr
 from threadpoolctl import ThreadpoolController
 
 from pymc_augment.compiling import Array
 from pymc_augment.ordinal.likelihood import Rows, find_gradient, log_likelihood
-from pymc_augment.ordinal.prior import Prior
+from pymc_augment.ordinal.prior import LOG_ROOT_TWO_PI, Prior, log_prior
 from pymc_augment.ordinal.structures import NPO, PO
 
 _blas = cache(ThreadpoolController)
@@ -24,7 +25,7 @@ class Quadratic(NamedTuple):
 
 
 class Expansion:
-    """Expands the log likelihood about a reference point.
+    """Expands the log likelihood, and the prior's truncation, about a reference point.
 
     Each inner level gets one more observation, spread over the box. It stands for the ordering,
     which alone confines the gap of an empty level, and it makes the variance right for a rare one.
@@ -56,9 +57,17 @@ class Expansion:
         find_gradient(self.rows, self.widest, gradient)
         gaps = self._gaps(reference)
         gradient[:, 1:] += self.moments[:, :1] / gaps
+        # The truncation's constants, as if each cut-point's floor were the one before it.
+        sd, thresholds = self.prior.scale[0], reference.shape[1]
+        floors = np.tri(thresholds - 1, thresholds) / sd
+        at = np.cumsum(reference[0, :-1]) / sd
+        hazards = np.exp(-(at**2) / 2 - LOG_ROOT_TWO_PI - log_ndtr(-at))
+        gradient[0] += np.einsum("j,jm->m", hazards, floors)
         if curvature is None:
             with _blas().limit(limits=1):
                 curvature = self._curvature(gaps)
+            bends = np.clip(hazards * (hazards - at), 0.0, 1.0)
+            curvature[:thresholds, :thresholds] -= np.einsum("j,jm,jn->mn", bends, floors, floors)
         linear = gradient[self.used] + np.einsum("ij,j->i", curvature, reference[self.used])
         return Quadratic(curvature, linear, self.first, self.centres)
 
@@ -70,13 +79,13 @@ class Expansion:
         shared = np.where(column == 0, thresholds - np.maximum.outer(position, position), 1)
         precision = (column[:, None] == column) * shared / self.prior.scale[column] ** 2
 
+        kinds = np.where(np.arange(len(self.used)) == 0, NPO, PO)
+        prior = self.prior._replace(hyperprior=False, log_weights=np.zeros((len(kinds), 3)))
+
         def height(point: Array) -> float:
-            if not (point[0, 1:] > 0).all():
-                return -np.inf
-            values = point[column, position]
-            penalty = np.einsum("i,ij,j", values, precision, values) / 2
-            pseudo = np.log(point[0, 1:]).sum()
-            return log_likelihood(self.rows, point) + pseudo - penalty
+            if (density := log_prior(prior, kinds, point)) == -np.inf:
+                return density
+            return density + log_likelihood(self.rows, point) + np.log(point[0, 1:]).sum()
 
         point = np.zeros(self.used.shape)
         point[0] = np.diff(marginal_cutpoints(self.counts, self.rows.probit), prepend=0.0)

@@ -17,6 +17,7 @@ from pymc_augment.ordinal.redraw import new_memo, redraw_moves
 from pymc_augment.ordinal.scratch import new_scratch
 from pymc_augment.ordinal.structures import EXCLUDED, NPO, PO, StructurePrior
 from pymc_augment.ordinal.textbook import textbook_sweep
+from pymc_augment.ordinal.walls import add_walls, room_powers, wall_terms
 from pymc_augment.variates.stream import uniform
 
 _TARGET_ACCEPTANCE = 0.8
@@ -30,11 +31,13 @@ class Tuning(NamedTuple):
 
     reference: Array  # The point of expansion, with the offset's mean taken off the cut-points.
     curvature: Array
+    walls: tuple[Array, Array] | None
     npo_chance: Array
     step_size: float
     redraw_acceptance: float
     draws: int
     window_sum: Array  # Of the increments, likewise, since the last expansion.
+    window_rooms: Array  # The sums of the rooms and of their squares.
     window_visits: Array  # Columns by structures.
 
 
@@ -80,7 +83,10 @@ class JumpSampler:
             self.tuning = self._expand(self.expansion.proportional_mode())
         tuning = self.tuning
         if self._fit is None:
-            self._fit = self.expansion.about(self._moved(tuning.reference, 1), tuning.curvature)
+            reference = self._moved(tuning.reference, 1)
+            self._fit = self._open_fit = self.expansion.about(reference, tuning.curvature)
+            if tuning.walls is not None:
+                self._fit = add_walls(self._fit, *tuning.walls, reference[self.expansion.used])
             self.memo.keys.fill(0)
             if not self.accelerate:
                 self._walk_scales = self._find_walk_scales(self._fit)
@@ -103,7 +109,8 @@ class JumpSampler:
         moves never stop, because they are what can leave a place that the approximation misjudges.
         """
         if redraw_acceptance > 0.5:
-            return (2 if redraw_acceptance > 0.7 else 3), 1, (0.5 if tune else 0.15)
+            chance = max(2.5 * (0.94 - redraw_acceptance), 0.5 if tune else 0.1)
+            return (2 if redraw_acceptance > 0.7 else 3), 1, min(chance, 1.0)
         if redraw_acceptance > 0.2:
             return 4, self.sweeps // 2, 1.0
         return int(tune), self.sweeps, 1.0
@@ -135,9 +142,12 @@ class JumpSampler:
             tally[WITHIN, 0] += 1
             tally[WITHIN, 1] += acceptance
             if len(self.jumps):
+                # The walls bind in the structures seen so far, and may not in the others.
+                either = fit if uniform(stream) < 0.5 else self._open_fit
                 fitted_jumps(
-                    *shared, self.jumps, chance, self.typical_sds, *state, likelihood, tally, stream
-                )
+                    self.rows, self.prior, either, self.factor, self.scratch, self.jumps, chance,
+                    self.typical_sds, *state, likelihood, tally, stream,
+                )  # fmt: skip
 
     def _learn(self, old: Tuning, structure: Array, increments: Array, tally: Array) -> None:
         """Follow the acceptance rates, and expand anew about the mean of windows that double."""
@@ -149,25 +159,32 @@ class JumpSampler:
         redraw_acceptance = (1 - gain) * old.redraw_acceptance + gain * float(rates[REDRAW])
         total = old.window_sum + self._moved(increments, -1)
         visits = old.window_visits + (structure[:, None] == np.arange(3))
-        new = old._replace(window_sum=total, window_visits=visits)
+        rooms = old.window_rooms + room_powers(self.prior, increments)
+        new = old._replace(window_sum=total, window_rooms=rooms, window_visits=visits)
         if draws >= _FIRST_WINDOW and draws.bit_count() == 1:
             # The ordered points form a convex set, so their mean keeps the ordering.
-            new = self._expand(self._moved(total / visits[0].sum(), 1), visits)
+            new = self._expand(self._moved(total / visits[0].sum(), 1), new)
         self.tuning = new._replace(
             draws=draws, step_size=step_size, redraw_acceptance=redraw_acceptance
         )
 
-    def _expand(self, reference: Array, visits: Array | None = None) -> Tuning:
+    def _expand(self, reference: Array, window: Tuning | None = None) -> Tuning:
         self._fit = None
-        empty = np.zeros((len(reference), 3))
+        empty, fit = np.zeros((len(reference), 3)), self.expansion.about(reference)
+        walls = None
+        if self.accelerate and window is not None:
+            moments = window.window_rooms / window.window_visits[0].sum()
+            walls = wall_terms(fit, self.prior, reference, self.expansion.used, moments)
         return Tuning(
             reference=self._moved(reference, -1),
-            curvature=self.expansion.about(reference).curvature,
-            npo_chance=self._npo_chance(empty if visits is None else visits),
+            curvature=fit.curvature,
+            walls=walls,
+            npo_chance=self._npo_chance(empty if window is None else window.window_visits),
             step_size=0.5,
             redraw_acceptance=0.3,
             draws=0,
             window_sum=np.zeros_like(reference),
+            window_rooms=np.zeros((2, reference.shape[1])),
             window_visits=empty,
         )
 
