@@ -223,7 +223,7 @@ def _checked_draws(idata: Any, name: str | None) -> tuple[list[str], Array]:
 
 def _chains_disagree(indicator: Array) -> bool:
     shares = indicator.mean(axis=1)
-    error = np.hypot(*(_mcse(indicator[[chain]]) for chain in (shares.argmin(), shares.argmax())))
+    error = np.hypot(_mcse(indicator[[shares.argmin()]]), _mcse(indicator[[shares.argmax()]]))
     return bool(np.ptp(shares) > _NEGLIGIBLE_GAP + 4 * error)
 
 

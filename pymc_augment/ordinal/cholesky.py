@@ -5,7 +5,7 @@ The last rows of L describe the last columns with all the earlier ones integrate
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -67,7 +67,7 @@ def append_column(
 @internal
 def factor_structure(factor: Factor, fit: Quadratic, sds: Array, structure: Array) -> int:
     """Factor all of a structure's columns in their own order, and return the size."""
-    size = np.int64(0)
+    size: Any = np.int64(0)  # A literal 0 would compile the callee twice.
     for column in range(len(structure)):
         size = append_column(factor, size, fit, sds, column, structure[column])
     return size

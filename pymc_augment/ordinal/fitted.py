@@ -6,6 +6,7 @@ change: a shear, so the Jacobian is one. Half the jumps truncate the draw to kee
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -57,7 +58,7 @@ def fitted_jumps(
             continue
         tally[jumps[jump, 0], 0] += 1
         truncate = next_uniform(stream) < 0.5
-        kept = np.int64(0)
+        kept: Any = np.int64(0)  # A literal 0 would compile the callees twice.
         copy_matrix(increments, proposal)
         for column in range(columns):
             if proposed[column] == structure[column]:

@@ -47,7 +47,7 @@ def arrange_rows(
     Identical rows are merged, unless the offset is None, which says that it will vary.
     """
     if offset is None:
-        order, counts = np.argsort(codes, kind="stable"), np.ones(len(codes))
+        order, counts = np.argsort(codes, kind="stable"), np.ones(len(codes), dtype=int)
     else:
         table = np.column_stack([codes, matrix, offset])
         _, order, counts = np.unique(table, axis=0, return_index=True, return_counts=True)

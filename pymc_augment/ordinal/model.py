@@ -31,7 +31,7 @@ from pymc_augment.ordinal.structures import (
     read_structures,
 )
 
-_LINKS = {"logit": CumulativeLogit, "probit": CumulativeProbit}
+_LINKS: dict[str, Any] = {"logit": CumulativeLogit, "probit": CumulativeProbit}
 
 
 def CumulativeRegression(

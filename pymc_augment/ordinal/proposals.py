@@ -1,6 +1,7 @@
 """Proposals of a new structure, which the fitted and the textbook jumps share."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,7 @@ def list_jumps(structures: StructurePrior, moments: Array | None) -> Array:
     any NPO column with any other, since they compete for the room that the ordering leaves.
     """
     allowed = structures.allowed
-    jumps = []
+    jumps: list[tuple[Any, ...]] = []
     for term in np.unique(structures.term_of):
         columns = np.flatnonzero(structures.term_of == term)
         if allowed[columns[0], EXCLUDED]:

@@ -151,7 +151,7 @@ def find_name(names: Sequence[str], key: Any, argument: str) -> str:
     if str(key) in names:
         return str(key)
     if isinstance(key, int | np.integer) and 0 <= key < len(names):
-        return names[key]
+        return names[int(key)]
     raise ValueError(f"{argument} names {key!r}, which is not in the model. Use {list(names)}.")
 
 

@@ -84,7 +84,7 @@ class OrdinalJumpStep(ChainStep):
 
     name = "ordinal_jump"
     default_tune_steps = 300
-    stats_dtypes_shapes = {rate: (float, []) for rate in _RATES}
+    stats_dtypes_shapes: dict[str, Any] = {rate: (float, []) for rate in _RATES}
     _state_class = OrdinalJumpState
 
     def __new__(cls, *args: Any, **kwargs: Any) -> "OrdinalJumpStep":
