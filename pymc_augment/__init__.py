@@ -1,5 +1,6 @@
 """Exact data-augmentation Gibbs steps for ordinary PyMC models."""
 
+from pymc_augment.analysis.comparison import compare_with_nuts
 from pymc_augment.analysis.odds import level_probabilities, odds_ratios
 from pymc_augment.analysis.structures import plot_structures, structure_table, top_models
 from pymc_augment.errors import UnsupportedModelError
@@ -23,6 +24,7 @@ __all__ = [
     "PolyaGammaStep",
     "UnsupportedModelError",
     "auto_step",
+    "compare_with_nuts",
     "explain",
     "level_probabilities",
     "odds_ratios",
