@@ -3,6 +3,8 @@
 import copy
 from typing import Any
 
+from pytensor.graph.basic import Variable
+
 from pymc_augment.gaussian.threads import serial_blas
 from pymc_augment.moves.move import Tuned
 from pymc_augment.reading.component import Component
@@ -27,9 +29,13 @@ class Block:
     ) -> None:
         self.source, self.accelerate = survey.source, accelerate
         owned = {rv for c in components for rv in (*c.part.gaussians, *c.part.hypers)}
-        self.owned = [rv for rv in self.source.graph.free if rv in owned]
-        self._containers = self.source.containers
+        self._positions = [n for n, rv in enumerate(survey.graph.free) if rv in owned]
         self._fit(survey, components, table)
+
+    @property
+    def owned(self) -> list[Variable]:
+        """The step's free variables, in the model's order."""
+        return [self.source.graph.free[position] for position in self._positions]
 
     def _fit(self, survey: Survey, components: list[Component], table: FamilyTable) -> None:
         bindings = [Binding(c, table, survey.point, self.accelerate) for c in components]
@@ -49,7 +55,7 @@ class Block:
     def _keep(self, bindings: list[Binding]) -> None:
         self.bindings = bindings
         self._data = [
-            (data.container.storage, data.container.storage[0]) for data in self._containers
+            (data.container.storage, data.container.storage[0]) for data in self.source.containers
         ]
         self._stale = False
 

@@ -1,5 +1,7 @@
 """All that a step keeps of a model, so that it can read the model again after ``pm.set_data``."""
 
+import io
+import pickle
 from collections.abc import Iterable
 from types import SimpleNamespace
 from typing import Any
@@ -8,6 +10,7 @@ import cloudpickle
 import numpy as np
 from pymc import Model
 from pytensor.graph.basic import Variable
+from pytensor.link.basic import Container
 
 from pymc_augment.reading.evaluate import shared_inputs
 from pymc_augment.reading.graph import ModelGraph, Point
@@ -19,7 +22,6 @@ class Source:
 
     def __init__(self, model: Model) -> None:
         self.graph = graph = ModelGraph(model)
-        graph.transforms = _Transforms(graph.transforms)
         # A variable's own graph holds the lengths of its dims, which its density may not.
         self.containers = shared_inputs([*graph.terms.values(), *graph.free])
         self._model = SimpleNamespace(
@@ -50,13 +52,27 @@ class Source:
     def _unset(self, variables: Iterable[Variable]) -> list[str]:
         return self.graph.names(set(variables) - self.graph.given_start)
 
-
-class _Transforms(dict):
-    """Each variable's transform. Those for bounds hold local functions, which need cloudpickle."""
-
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickle_transforms, (list(self), cloudpickle.dumps(list(self.values())))
+        # PyMC's variables need cloudpickle. Their data go to the caller's pickler instead, so
+        # that a step pickled along with its model still sees that model's pm.set_data.
+        graphs, data = io.BytesIO(), []
+
+        class Pickler(cloudpickle.Pickler):
+            def persistent_id(self, value: Any) -> int | None:
+                if not isinstance(value, Container | np.ndarray):
+                    return None
+                data.append(value)
+                return len(data) - 1
+
+        Pickler(graphs).dump(vars(self))
+        return _unpickle, (graphs.getvalue(), data)
 
 
-def _unpickle_transforms(variables: list[Variable], transforms: bytes) -> _Transforms:
-    return _Transforms(zip(variables, cloudpickle.loads(transforms), strict=True))
+def _unpickle(graphs: bytes, data: list[Any]) -> Source:
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, number: int) -> Any:
+            return data[number]
+
+    source = object.__new__(Source)
+    vars(source).update(Unpickler(io.BytesIO(graphs)).load())
+    return source

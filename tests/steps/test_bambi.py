@@ -1,0 +1,93 @@
+"""The models that Bambi builds are taken whole, and Bambi accepts the result."""
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor
+import pytest
+
+import pymc_augment as pma
+from tests import chains
+
+pytestmark = pytest.mark.filterwarnings("ignore")  # Bambi's own
+bambi = pytest.importorskip("bambi")
+
+FAMILIES = {
+    "probit": ("y", "bernoulli", "probit"),
+    "logit": ("y", "bernoulli", "logit"),
+    "binomial": ("p(k, n)", "binomial", "logit"),
+    "poisson": ("k", "poisson", "log"),
+    "negativebinomial": ("k", "negativebinomial", "log"),
+    "categorical": ("level", "categorical", "softmax"),
+    "cumulative logit": ("level", "cumulative", "logit"),
+    "cumulative probit": ("level", "cumulative", "probit"),
+}
+
+
+def build(family, terms, **options):
+    rng = np.random.default_rng(0)
+    x, g, h = rng.normal(2, 1, size=120), np.arange(120) % 8, rng.integers(5, size=120)
+    latent = x - 2 + np.cos(g) + rng.normal(size=120)
+    frame = pd.DataFrame({"x": x, "g": g.astype(str), "h": h.astype(str), "n": 9})
+    frame["f"], frame["y"] = rng.choice(list("abc"), 120), (latent > 0).astype(int)
+    frame["k"] = rng.binomial(9, 1 / (1 + np.exp(-latent)))
+    frame["level"] = pd.cut(latent, [-np.inf, -1, 0, 1, np.inf], labels=list("pqrs"))
+    response, family, link = FAMILIES[family]
+    model = bambi.Model(f"{response} ~ {terms}", frame, family=family, link=link, **options)
+    model.build()
+    return model
+
+
+def assert_taken_whole(model):
+    [step] = pma.auto_step(model.backend.model)
+    assert set(step.vars) == set(model.backend.model.value_vars)
+    draws = chains.as_matrix(chains.run(model.backend.model, step, draws=20, tune=5))
+    assert np.isfinite(draws).all() and draws.std(axis=0).all()
+
+
+@pytest.mark.parametrize("terms", ["x + f", "x + (x | g) + (1 | h)"])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_every_variable_is_taken(family, terms):
+    assert_taken_whole(build(family, terms))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("terms", "options"),
+    [
+        ("1", {}),
+        ("(1 | g)", {}),
+        ("x * f + (f | g)", {}),
+        ("bs(x, df=4) + (1 | g / h)", {}),
+        ("x + (x | g)", {"noncentered": False}),
+        ("x + (1 | g)", {"center_predictors": False}),
+    ],
+)
+@pytest.mark.parametrize("family", FAMILIES)
+def test_other_terms_are_taken(family, terms, options):
+    assert_taken_whole(build(family, terms, **options))
+
+
+def test_bambi_predicts_from_the_result():
+    model = build("logit", "x + (1 | g)")
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        step = pma.auto_step(model.backend.model)
+        result = model.fit(100, 100, step=step, cores=1, random_seed=0, progressbar=False)
+    model.predict(result, data=pd.DataFrame({"x": [-1.0, 5.0], "g": "0"}))
+    low, high = result.posterior["p"].values.mean((0, 1))
+    assert low < 0.2 and high > 0.9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["negativebinomial", "categorical", "cumulative logit"])
+def test_posteriors_match_nuts(family):
+    model = build(family, "x + (1 | g)").backend.model
+    options = {"model": model, "chains": 1, "random_seed": 0, "progressbar": False}
+    nuts = pm.sample(4000, target_accept=0.95, **options).posterior
+    gibbs = pm.sample(8000, step=pma.auto_step(model), **options).posterior
+    for rv in model.free_RVs:
+        reference = nuts[rv.name].values[0].reshape(4000, -1)
+        ess = min(az.ess(series[None], method="mean") for series in reference.T)
+        mean, sd = reference.mean(axis=0), reference.std(axis=0)
+        chains.assert_moments(gibbs[rv.name].values[0], mean, sd, reference_ess=ess)
