@@ -1,7 +1,10 @@
 """Exact data-augmentation Gibbs steps for ordinary PyMC models."""
 
 from pymc_augment.analysis.comparison import compare_with_nuts
+from pymc_augment.analysis.evidence import marginal_likelihood
 from pymc_augment.analysis.odds import level_probabilities, odds_ratios
+from pymc_augment.analysis.residual_plot import plot_latent_residuals
+from pymc_augment.analysis.residuals import draw_latent_residuals, latent_residuals
 from pymc_augment.analysis.structures import plot_structures, structure_table, top_models
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.latent.laplace import LatentLaplace
@@ -25,9 +28,13 @@ __all__ = [
     "UnsupportedModelError",
     "auto_step",
     "compare_with_nuts",
+    "draw_latent_residuals",
     "explain",
+    "latent_residuals",
     "level_probabilities",
+    "marginal_likelihood",
     "odds_ratios",
+    "plot_latent_residuals",
     "plot_structures",
     "structure_table",
     "t_link",
