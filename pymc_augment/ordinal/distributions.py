@@ -123,11 +123,11 @@ class RoomTransform(Transform):
 
     def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
         rooms = value[..., 1:] - value[..., :-1] - inputs[2][..., 1:]
-        return pt.set_subtensor(value[..., 1:], pt.log(rooms))
+        return pt.concatenate([value[..., :1], pt.log(rooms)], axis=-1)
 
     def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
         gaps = pt.exp(value[..., 1:]) + inputs[2][..., 1:]
-        return pt.cumsum(pt.set_subtensor(value[..., 1:], gaps), axis=-1)
+        return pt.cumsum(pt.concatenate([value[..., :1], gaps], axis=-1), axis=-1)
 
     def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
         return value[..., 1:].sum(axis=-1)
