@@ -69,8 +69,9 @@ def enumerate_posterior(
 
 def summaries(structure, beta, cutpoints):
     """For each draw: the structures' indicators, the parameters and their squares."""
+    indicators = np.eye(3)[structure.astype(int)].reshape(len(beta), -1)
     parameters = np.hstack([beta.reshape(len(beta), -1), cutpoints])
-    return np.hstack([np.eye(3)[structure].reshape(len(beta), -1), parameters, parameters**2])
+    return np.hstack([indicators, parameters, parameters**2])
 
 
 def largest_error(series, means, errors=0.0, least_ess=200):
