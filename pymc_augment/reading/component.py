@@ -1,6 +1,7 @@
 """Read a connected part of a model into a `Description`."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Variable
@@ -10,6 +11,7 @@ from pytensor.raise_op import CheckAndRaise
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.families.multinomial import Softmax
+from pymc_augment.gaussian.dense import CONSTANT
 from pymc_augment.gaussian.design import Design, tile_bounds
 from pymc_augment.gaussian.prior import NORMAL, Prior
 from pymc_augment.gaussian.tape import ONE, ZERO, Tape
@@ -26,7 +28,6 @@ from pymc_augment.reading.graph import (
     Point,
     Unreadable,
     Values,
-    Variables,
     quoted,
 )
 from pymc_augment.reading.layout.grouping import PADDING
@@ -34,7 +35,9 @@ from pymc_augment.reading.layout.terms import Layout, RowByRow, fold_offsets
 from pymc_augment.reading.likelihood import Likelihood
 from pymc_augment.reading.limits import check_dense
 from pymc_augment.reading.outcomes import SOFTMAX, FamilyTable, Rows
-from pymc_augment.reading.priors import Coefficient, read_prior
+from pymc_augment.reading.priors.coefficient import Coefficient, Sums
+from pymc_augment.reading.priors.distributions import distribution, read_prior
+from pymc_augment.reading.priors.zero_sum import check_mean_unseen
 
 
 @dataclass(frozen=True)
@@ -42,14 +45,16 @@ class Part:
     """Variables that must be sampled together, and every term of the log density they touch.
 
     ``taped`` are the terms, other than the likelihoods and the Gaussian priors, that hold a
-    hyperparameter. ``unconstrained`` are the zero-sum variables to write in a basis.
+    hyperparameter. ``sums`` says how to write each Gaussian, should it be a zero-sum variable.
+    ``constants`` keeps what a design that moves would otherwise compute again at every draw.
     """
 
     gaussians: tuple[Variable, ...]
     hypers: tuple[Variable, ...]
     likelihoods: tuple[Likelihood, ...]
     taped: tuple[Variable, ...]
-    unconstrained: Variables
+    sums: tuple[Sums, ...]
+    constants: dict[Variable, Any] = field(default_factory=dict, compare=False)
 
 
 class Component:
@@ -64,13 +69,20 @@ class Component:
     """
 
     def __init__(
-        self, graph: ModelGraph, part: Part, table: FamilyTable, point: Point, accelerate: bool
+        self,
+        graph: ModelGraph,
+        part: Part,
+        table: FamilyTable,
+        point: Point,
+        accelerate: bool,
+        first: bool = False,
     ) -> None:
-        self.graph, self.part = graph, part
+        self.graph, self.part, self._first = graph, part, first
         starts = [np.ravel(point[graph.values[rv].name]) for rv in part.hypers]
         self._hyper_owner = np.repeat(np.arange(len(starts)), list(map(len, starts))).astype(int)
         recorder = Recorder(np.concatenate([[], *starts]))
-        reader = Interpreter(graph, Values(graph, point), recorder, part.gaussians, part.hypers)
+        values = Values(graph, point, part.constants)
+        reader = Interpreter(graph, values, recorder, part.gaussians, part.hypers)
         for number, rv in enumerate(part.hypers):
             value = graph.values[rv]
             own = recorder.hypers[self._hyper_owner == number].reshape(np.shape(point[value.name]))
@@ -90,6 +102,8 @@ class Component:
                 self.gaussian_variables(error.coordinates),
                 "its design would fill a matrix of rows by levels; index it plainly, as u[group]",
             ) from None
+        if first and self.design_names:
+            part.constants.update(values.constants())
 
     def hyper_variables(self, hypers: frozenset[int]) -> list[Variable]:
         """Return the variables that some hyperparameters belong to."""
@@ -107,8 +121,8 @@ class Component:
         self, reader: Interpreter, table: FamilyTable, point: Point, accelerate: bool
     ) -> None:
         graph, part, recorder, size = self.graph, self.part, reader.recorder, 0
-        for rv in part.gaussians:
-            self.coefficients.append(read_prior(rv, size, reader, rv not in part.unconstrained))
+        for rv, sums in zip(part.gaussians, part.sums, strict=True):
+            self.coefficients.append(read_prior(rv, size, reader, sums))
             size += self.coefficients[-1].coordinates.size
         every = [Rows(likelihood, table, reader, accelerate) for likelihood in part.likelihoods]
         self.rows = [rows for rows in every if rows.predictors[0].size]
@@ -119,16 +133,16 @@ class Component:
                 [*part.gaussians, *part.hypers],
                 "it links a softmax to a likelihood of another kind",
             )
+        check_mean_unseen(self.coefficients, [rows.predictors for rows in self.rows], reader)
         layouts = [
-            Layout(parts, self.coefficients, recorder)
+            Layout(parts, self.coefficients, reader)
             for parts in zip(*(rows.predictors for rows in self.rows), strict=True)
         ]
-        roles.check(self, layouts, recorder)
-        dense = [layout.columns.loadings.coordinate for layout in layouts]
-        check_dense(
-            quoted(self.gaussian_variables(np.concatenate(dense))),
-            max(np.unique(np.concatenate(dense)).size - 1, *(x.columns.count for x in layouts)),
-        )
+        roles.check(self, layouts, recorder, self._first)
+        dense = np.concatenate([layout.columns.loadings.coordinate for layout in layouts])
+        dense = np.flatnonzero(np.bincount(dense[dense != CONSTANT]))
+        width = max(dense.size, *(layout.columns.count for layout in layouts))
+        check_dense(quoted(self.gaussian_variables(dense)), width)
         self.coordinates = Coordinates(graph, self.coefficients, part.hypers, recorder, point)
         tape = recorder.finish(self._log_prior(reader))
         self.feeds = Formula(graph, list(reader.feeds), reader.values)
@@ -206,7 +220,7 @@ class Component:
         for rows in self.rows:
             families, own = rows.observe(point, tape.registers)
             behind = self.graph.depends(rows.likelihood.cutpoints) & set(self.part.hypers)
-            flat = bool(behind) and all(type(rv.owner.op).__name__ == "FlatRV" for rv in behind)
+            flat = bool(behind) and all(distribution(rv) == "FlatRV" for rv in behind)
             outcomes.append(Outcome(families, rows.shape, rows.cutpoints, flat))
             counts += [] if own is None else [own]
         return outcomes, Softmax(np.hstack(counts)) if counts else None

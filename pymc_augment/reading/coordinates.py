@@ -12,7 +12,8 @@ from pymc_augment.gaussian.design import dot
 from pymc_augment.reading.affine.flatten import concatenate, entries_of, select
 from pymc_augment.reading.affine.recorder import Recorder
 from pymc_augment.reading.graph import ModelGraph, Point
-from pymc_augment.reading.priors import Coefficient, embed_zero_sum, project_zero_sum
+from pymc_augment.reading.priors.coefficient import Coefficient, Sums
+from pymc_augment.reading.priors.zero_sum import embed_zero_sum, project_zero_sum
 
 
 class Coordinates:
@@ -33,12 +34,13 @@ class Coordinates:
             size += coefficient.coordinates.size
         entries = concatenate(parts)
         self.loadings = select(entries, np.argsort(entries.target, kind="stable"))
-        self._zero_sums = [c.coordinates[..., 0].ravel() for c in coefficients if c.zero_sum]
+        self._zero_sums = [c.coordinates[..., 0].ravel() for c in coefficients if c.has_extra_entry]
+        self._unseen = [c.coordinates for c in coefficients if c.sums is Sums.IGNORED]
         self._values = np.empty((1, size + recorder.hypers.size))
         self._flat = self._values[0]
         self._gaussian, self._hypers = self._flat[:size][None], self._flat[size:]
         self._slots, start = [], 0
-        shapes = [(c.rv, c.coordinates.shape, c.zero_sum) for c in coefficients]
+        shapes = [(c.rv, c.coordinates.shape, c.has_extra_entry) for c in coefficients]
         shapes += [(rv, np.shape(point[graph.values[rv].name]), False) for rv in hypers]
         for rv, shape, zero_sum in shapes:
             view = self._values[0, start : (start := start + np.prod(shape, dtype=int))]
@@ -56,6 +58,14 @@ class Coordinates:
         """Write the loaded point's coordinates, and say whether they are all finite."""
         return _solve(*self.loadings, registers, self._gaussian, state)
 
+    def draw_unseen(self, seed: int, state: Array) -> None:
+        """After `solve`, draw the means of `Sums.IGNORED`, which the point does not hold."""
+        if self._unseen:
+            rng = np.random.default_rng(seed)
+            for coordinates in self._unseen:
+                *batch, length = coordinates.shape
+                state[coordinates] += rng.normal(0, length**-0.5, (*batch, 1))
+
     def store(self, registers: Array, state: Array, point: Point) -> bool:
         """Write a state into a point, as new arrays, and say whether they are all finite."""
         apply_loadings(*self.loadings, registers[None], state[None], self._gaussian)
@@ -64,6 +74,14 @@ class Coordinates:
         for name, view, dtype, zero_sum in self._slots:
             point[name] = (project_zero_sum(view) if zero_sum else view).astype(dtype)
         return math.isfinite(dot(self._flat, self._flat))
+
+    def conditioning(self, registers: Array) -> float:
+        """Return the most by which solving for a coordinate magnifies rounding in the values."""
+        target, coordinate, gain, weight = self.loadings
+        squares = (weight * registers[gain]) ** 2
+        whole = np.bincount(target, squares, self._gaussian.size)
+        own = np.bincount(target, squares * (target == coordinate), self._gaussian.size)
+        return float(np.sqrt(np.max(whole / own, initial=1.0)))
 
     def log_determinant(self, registers: Array) -> float:
         """Return the log of the volume by which the map stretches the coordinates."""

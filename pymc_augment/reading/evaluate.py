@@ -41,7 +41,9 @@ def leaf_value(variable: Variable) -> Any:
     if isinstance(variable, Constant):
         return variable.data
     if isinstance(variable, SharedVariable):
-        return variable.container.storage[0]
+        data = variable.container.storage[0]
+        # pm.set_data masks NaN, but PyTensor computes with what lies under the mask.
+        return data.data if isinstance(data, np.ma.MaskedArray) else data
     raise KeyError(f"no value for {variable}")
 
 
@@ -50,8 +52,10 @@ def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
     op = node.op
     if isinstance(op, DimShuffle):
         moved = np.asarray(inputs[0]).transpose((*op.shuffle, *op.drop))
-        kept = moved.reshape(moved.shape[: len(op.shuffle)])
-        return [np.expand_dims(kept, tuple(op.augment))]
+        shape = list(moved.shape[: len(op.shuffle)])
+        for axis in op.augment:
+            shape.insert(axis, 1)
+        return [moved.reshape(shape)]
     if isinstance(op, Elemwise) and (function := _ufunc(node)) is not None:
         dtype = node.outputs[0].dtype
         if dtype.startswith("float"):

@@ -6,9 +6,11 @@ from typing import Any, TypeAlias
 import numpy as np
 from pymc import Model
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import toposort
 from pytensor.tensor.random.type import RandomType
 
+from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.reading.evaluate import kind, leaf_value, perform, shared_inputs
 from pymc_augment.reading.start import starting_point
 
@@ -69,6 +71,7 @@ class ModelGraph:
         owners = [*self.free, *self.observed, *model.potentials]
         self.terms = dict(zip(owners, model.logp(sum=False) if owners else [], strict=True))
         self.start = starting_point(model)
+        self._inlined: dict[Variable, Variable] = {}
         self._depends: dict[Variable, Variables] = {
             value: frozenset([rv]) for rv, value in self.values.items()
         }
@@ -97,11 +100,49 @@ class ModelGraph:
 
         A source of randomness outside the model, such as a minibatch, counts as one of them.
         """
-        roots, known = [v for v in variables if v is not None], self._depends
+        known = self._depends
+        if len(variables) == 1 and variables[0] in known:
+            return known[variables[0]]
+        roots = [v for v in variables if v is not None]
         for variable in postorder(roots, self.value_parents, known):
             own = [variable] if isinstance(variable.type, RandomType) else []
-            known[variable] = frozenset(own).union(*map(known.get, self.value_parents(variable)))
-        return frozenset().union(*map(known.get, roots))
+            known[variable] = frozenset(own).union(
+                *(known[p] for p in self.value_parents(variable))
+            )
+        return frozenset().union(*(known[root] for root in roots))
+
+    def inlined(self, variable: Variable) -> Variable:
+        """Return the graph that a composite operation, such as ``einsum``, stands for."""
+        if variable not in self._inlined:
+            op = variable.owner.op
+            outer = dict(zip(op.inner_inputs, variable.owner.inputs, strict=True))
+            for node in toposort(op.inner_outputs):
+                inputs = [outer.get(parent, parent) for parent in node.inputs]
+                copy = Apply(node.op, inputs, [output.type() for output in node.outputs])
+                outer.update(zip(node.outputs, copy.outputs, strict=True))
+            inner = op.inner_outputs[variable.index]
+            self._inlined[variable] = outer.get(inner, inner)
+        return self._inlined[variable]
+
+    def perform(self, node: Apply, inputs: Sequence[Any]) -> list[Any]:
+        """Apply one node to values, and say so if an index or a kernel is at fault."""
+        try:
+            results = perform(node, inputs)
+            if kind(node) == "Cholesky" and not np.isfinite(results[0].sum()):
+                raise np.linalg.LinAlgError
+        except IndexError as error:
+            names = quoted(self.depends(node.inputs[0])) or "the model's data"
+            raise UnsupportedModelError(
+                f"Cannot sample {names}: an index into it is out of range ({error}). Number the "
+                "groups from 0, as pandas.factorize does, and give the variable one entry for each."
+            ) from None
+        except np.linalg.LinAlgError:
+            raise UnsupportedModelError(
+                "Cannot read the model: a covariance or another matrix in it is not finite and "
+                "positive definite. Add a little jitter to the diagonal, as pm.gp.util.stabilize "
+                "does."
+            ) from None
+        return results
 
     def names(self, variables: Iterable[Variable]) -> list[str]:
         """Return the point's keys for some free variables, in the model's order."""
@@ -110,17 +151,33 @@ class ModelGraph:
 
 
 class Values:
-    """The values of any graphs at one point, each computed once."""
+    """The values of any graphs at one point, each computed once.
 
-    def __init__(self, graph: ModelGraph, point: Point) -> None:
+    ``constants`` are those of an earlier point that still hold.
+    """
+
+    def __init__(
+        self, graph: ModelGraph, point: Point, constants: Mapping[Variable, Any] | None = None
+    ) -> None:
         self._graph = graph
+        self._asked: set[Variable] = set()
         self.known = {value: np.asarray(point[value.name]) for value in graph.values.values()}
+        self.known.update(constants or {})
+
+    def constants(self) -> dict[Variable, Any]:
+        """Return the values free of all variables that another point would need again."""
+        needed, depends = set(self._asked), self._graph.depends
+        for variable in self.known:
+            if depends(variable):
+                needed.update(self._parents(variable))
+        return {v: self.known[v] for v in needed if v in self.known and not depends(v)}
 
     def _parents(self, variable: Variable) -> Sequence[Variable]:
         return [] if _static_shape(variable) else self._graph.parents(variable)
 
     def __getitem__(self, root: Variable) -> Any:
         known = self.known
+        self._asked.add(root)
         for variable in postorder([root], self._parents, known):
             if shape := _static_shape(variable):
                 known[variable] = np.array(shape)
@@ -129,7 +186,7 @@ class Values:
             elif (node := variable.owner) is None:
                 known[variable] = leaf_value(variable)
             else:
-                results = perform(node, [known[parent] for parent in node.inputs])
+                results = self._graph.perform(node, [known[parent] for parent in node.inputs])
                 known.update(zip(node.outputs, results, strict=True))
         return known[root]
 

@@ -55,8 +55,14 @@ def _terms(
     component: Component, regression: Regression, point: Point, state: Array, dtype: str
 ) -> list[_Terms]:
     graph, registers, rounding = component.graph, regression.tape.registers, np.finfo(dtype).eps
+    coordinates = component.coordinates
     regression.restore(state)
-    component.coordinates.store(registers, regression.state, point)
+    coordinates.store(registers, regression.state, point)
+    # Back from the point, which rounds the state and drops the coordinates that it does not hold.
+    regression.state[:] = 0
+    coordinates.load(point, regression.hypers)
+    regression.sync()
+    coordinates.solve(registers, regression.state)
     priors = [*component.part.gaussians, *component.part.taped]
     owners = [*(rows.likelihood.rv for rows in component.rows), *priors]
     givens = {value: point[value.name] for value in graph.values.values()}
@@ -67,20 +73,23 @@ def _terms(
         counts = outcome.families[0].outcomes().max(axis=1).astype(float)
         if rows.source is not None:
             ours, counts = (np.bincount(rows.source, a, np.size(theirs)) for a in (ours, counts))
-        theirs, reliable = np.ravel(theirs).astype(float), ours > _RELIABLE[dtype]
-        noise = 200 * rounding * (counts + np.exp(-ours) * (counts <= 1))
-        if rows.likelihood.link == "log":
-            reliable = np.isfinite(theirs)
+        theirs = np.ravel(theirs).astype(float)
+        reliable, noise = np.isfinite(theirs), 200 * rounding * (1 + counts * np.log(2 + counts))
+        if rows.likelihood.outcome != "poisson":
+            reliable &= theirs > _RELIABLE[dtype]
+            noise = noise + 200 * rounding * (1 + counts) * np.exp(-theirs)
         noise = np.where(reliable & np.isfinite(ours), noise, np.nan)
         if np.isfinite(theirs).any():  # Otherwise one underflow failed a check on every row.
             noise[(ours > -3) & np.isneginf(theirs)] = np.inf  # The model calls it impossible.
         found.append(
             _Terms(f"'{rows.name}'", ours, np.where(np.isfinite(theirs), theirs, np.nan), noise)
         )
-    ours = regression.sync() - component.coordinates.log_determinant(registers)
+    ours = regression.sync() - coordinates.log_determinant(registers)
     ours += regression.prior.log_density(registers, regression.state[None])
     parts = values[len(component.rows) :]
     theirs = np.array([sum(np.sum(value, dtype=float) for value in parts)], float)
-    noise = np.array([1e4 * rounding**0.75 * (np.abs(ours[0]) + regression.state.size) / 100])
-    usable = np.isfinite(ours) & np.isfinite(theirs)
+    # The model factors a near-singular covariance in its own way, which squares the rounding.
+    relative = 100 * rounding**0.75 + 10 * rounding * coordinates.conditioning(registers) ** 2
+    noise = relative * (np.abs(ours) + regression.state.size + sum(np.abs(p).sum() for p in parts))
+    usable = np.isfinite(ours) & np.isfinite(theirs) & np.isfinite(noise)
     return [*found, _Terms("their priors", ours, theirs, np.where(usable, noise, np.nan))]

@@ -3,8 +3,16 @@
 from pymc_augment.errors import UnsupportedModelError
 
 MOST_DENSE_COORDINATES = 5000
+MOST_SERIES = 500  # A series is a dense block, which past this length is slower than NUTS.
+MOST_SCALES = 64  # Entries of one variable; each is updated alone, so more are better with NUTS.
 MOST_LEVELS = 100
 MOST_EXPANDED_ROWS = 5_000_000
+
+SMALL = 8
+"""A matrix up to this size mixes a level's effects, and is spelled out entry by entry."""
+
+MOST_EFFECTS = 32
+"""Up to this many effects of one level are drawn together."""
 
 _MATRICES = 12  # Square matrices alive at once: Gram matrices, their factors, the proposal.
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
+from pytensor.graph.traversal import ancestors
 
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
@@ -13,7 +14,8 @@ from pymc_augment.gaussian.tape import ZERO
 from pymc_augment.reading.affine.flatten import entries_of
 from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.affine.tensor import Affine
-from pymc_augment.reading.graph import Formula, Point, Unreadable
+from pymc_augment.reading.evaluate import kind
+from pymc_augment.reading.graph import Formula, Point, Unreadable, quoted
 from pymc_augment.reading.likelihood import Likelihood
 from pymc_augment.reading.limits import MOST_EXPANDED_ROWS, check_levels
 
@@ -74,11 +76,8 @@ class Rows:
         if outcome in SOFTMAX:
             self._levels = eta.shape[-1]
             check_levels(self.name, self._levels, y.size)
-            whole = self._spread(eta, (*self._batch, self._levels))
-            self.predictors = [
-                whole.view(lambda array, k=k: array[..., k].reshape(-1)).where(np.array(True))  # type: ignore[misc]
-                for k in range(self._levels)
-            ]
+            whole = self._spread(eta.without_common_terms(), (*self._batch, self._levels))
+            self.predictors = [one.view(np.ravel) for one in whole.unstack(-1)]
             return
         eta = self._spread(eta, self._batch).view(lambda array: array.reshape(-1))
         self._levels = 2
@@ -108,24 +107,35 @@ class Rows:
         if self._expanded:
             trials = self._flat(reader.values[likelihood.trials])
             if self.formula.names or trials.sum() > MOST_EXPANDED_ROWS:
-                owned = (
-                    v for v in reader.graph.depends(likelihood.eta) if not reader.is_numeric(v)
-                )
                 raise Unreadable(
-                    owned,
+                    reader.owned_in(likelihood.eta, likelihood.cutpoints),
                     f"'{self.name}' needs a latent for each of its trials, and they are missing "
                     f"or more than {MOST_EXPANDED_ROWS:,}; a logit with PolyaGammaStep does not",
                 )
             return np.repeat(np.arange(y.size), np.maximum(trials, 0))
         if likelihood.link != "log":
             return None
-        unexposed = np.isneginf(self._flat(reader.values[likelihood.eta]))
+        unexposed = self._unexposed(reader)
         if (impossible := unexposed & (y > 0)).any():
             raise self._error(
                 f"row {impossible.argmax()} has a positive count but zero exposure",
                 "Correct the exposure, or drop the row",
             )
         return np.flatnonzero(~unexposed) if unexposed.any() else None
+
+    def _unexposed(self, reader: Interpreter) -> Array:
+        """Mark the rows whose mean is zero at every point."""
+        graph, eta = reader.graph, self.likelihood.eta
+        for variable in ancestors([eta], blockers=graph.definitions):
+            if variable.owner and kind(variable.owner) == "Log":
+                discrete = [v for v in graph.depends(variable) if not v.dtype.startswith("float")]
+                if discrete:
+                    raise Unreadable(
+                        reader.owned_in(eta, self.likelihood.dispersion),
+                        f"{quoted(discrete)} multiplies the mean of '{self.name}' and may turn it "
+                        "to zero; write the effect inside the exponential",
+                    )
+        return np.isneginf(self._flat(reader.values[eta]))
 
     def _flat(self, values: Any) -> Array:
         return np.broadcast_to(values, self._batch).ravel()

@@ -10,17 +10,23 @@ from pymc_augment.gaussian.tape import ZERO
 from pymc_augment.reading.affine.recorder import Recorder
 from pymc_augment.reading.graph import Unreadable
 from pymc_augment.reading.layout.grouping import PADDING
-from pymc_augment.reading.layout.terms import Layout, NeedsBasis
+from pymc_augment.reading.layout.terms import Layout
+from pymc_augment.reading.limits import MOST_SCALES
+from pymc_augment.reading.priors.coefficient import Sums
+from pymc_augment.reading.priors.zero_sum import SHARED, OtherSums
 
 if TYPE_CHECKING:
     from pymc_augment.reading.component import Component
 
 
-def check(component: "Component", layouts: list[Layout], recorder: Recorder) -> None:
-    """Raise `Unreadable` for the variables that are better left to other steps."""
+def check(component: "Component", layouts: list[Layout], recorder: Recorder, first: bool) -> None:
+    """Raise `Unreadable` for the variables that are better left to other steps.
+
+    Hyperparameters are judged at the ``first`` reading only, so no later point takes one away.
+    """
     pairs = [_pairs(layout) for layout in layouts]
     _check_coordinates(component, [coordinates for coordinates, _ in pairs])
-    if component.part.hypers:
+    if first and component.part.hypers:
         coordinates, gains = (np.concatenate(column) for column in zip(*pairs, strict=True))
         owned = recorder.is_owned(gains)
         grouped = any(layout.groups for layout in layouts)
@@ -44,14 +50,10 @@ def _check_coordinates(component: "Component", used: list[Array]) -> None:
     classes = sum(np.bincount(own[own != CONSTANT], minlength=size) > 0 for own in used)
     for coefficient in component.coefficients:
         uses = np.asarray(classes)[coefficient.coordinates]
-        if coefficient.zero_sum and (uses != 1).any():
-            raise NeedsBasis([coefficient.rv], "it is not used as a plain index")
+        if coefficient.sums is Sums.CONSTRAINED and (uses != 1).any():
+            raise OtherSums([coefficient.rv], "it is not used as a plain index")
         if (uses > 1).any():
-            raise Unreadable(
-                [coefficient.rv],
-                "it is shared by several classes of a softmax, which are drawn one at a time; "
-                "give each class its own coefficients",
-            )
+            raise (OtherSums if coefficient.sums else Unreadable)([coefficient.rv], SHARED)
 
 
 def _check_hypers(
@@ -73,12 +75,12 @@ def _check_hypers(
     shapes = component.hyper_variables(cutting | dispersing)
     multilevel = grouped or bool(scaling or cutting)
     for rv in component.part.hypers:
-        if rv in shapes:
+        if rv in shapes or not component.hyper_positions(rv):
             continue
         mine = component.hyper_positions(rv)
         reached = np.isin(gains, [r for r, parents in recorder.parents.items() if parents & mine])
         scaled = np.unique(coordinates[reached & (coordinates != CONSTANT)]).size
-        if scaled >= 2 * len(mine):
+        if scaled >= 2 * len(mine) and len(mine) <= MOST_SCALES:
             continue
         if scaled:
             # A local scale takes with it the global one that it multiplies, as in a horseshoe.

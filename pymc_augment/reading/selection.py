@@ -6,14 +6,25 @@ from pytensor.graph.basic import Variable
 
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.reading.component import Component, Part
-from pymc_augment.reading.graph import ModelGraph, NotAffine, Point, Unreadable, Values
-from pymc_augment.reading.layout.terms import NeedsBasis
+from pymc_augment.reading.graph import ModelGraph, NotAffine, Point, Unreadable, Values, quoted
 from pymc_augment.reading.likelihood import Likelihood, read_likelihood
 from pymc_augment.reading.outcomes import FamilyTable, accepts
-from pymc_augment.reading.priors import degrees_of_freedom, is_gaussian, parameters
+from pymc_augment.reading.priors.coefficient import Sums
+from pymc_augment.reading.priors.distributions import degrees_of_freedom, is_gaussian
+from pymc_augment.reading.priors.zero_sum import OtherSums
 
 Likelihoods = dict[Variable, Likelihood | str]
 """Each outcome's likelihood, or why it has none that can be augmented."""
+
+# What NumPy and PyTensor raise for shapes that do not fit, or an operation that they cannot run.
+_EVALUATION_ERRORS = ValueError, IndexError, AssertionError, NotImplementedError
+
+
+def _unevaluable(names: str, error: Exception) -> UnsupportedModelError:
+    return UnsupportedModelError(
+        f"Cannot sample {names}: the graph fails at the starting point ({error}). Check the shapes "
+        "of the data and the variables; model.debug() evaluates each term."
+    )
 
 
 def read_likelihoods(graph: ModelGraph, point: Point) -> Likelihoods:
@@ -64,7 +75,7 @@ class Selection:
         }
         self.reasons: dict[Variable, str] = {}
         self._not_affine: dict[Variable, str] = {}
-        self._unconstrained: frozenset[Variable] = frozenset()
+        self._sums = {rv: list(Sums) for rv in graph.free}  # The ways that are left to try.
         for found in self._accepted.values():
             nu = found.dispersion if found.link == "t" else None
             self._give_up(
@@ -74,7 +85,7 @@ class Selection:
                 self._not_affine[rv] = "it sets cut-points or a dispersion"
         for rv in graph.free:
             self._give_up(
-                graph.depends(degrees_of_freedom(rv)), "it is a prior's degrees of freedom"
+                graph.depends(*degrees_of_freedom(rv)), "it is a prior's degrees of freedom"
             )
         read: dict[Part, Component] = {}
         while True:
@@ -82,17 +93,23 @@ class Selection:
                 parts = list(self._parts(*self._candidates()))
                 for part in parts:
                     if part not in read:
-                        read[part] = Component(graph, part, table, point, accelerate)
+                        read[part] = Component(graph, part, table, point, accelerate, True)
                 self.components = [read[part] for part in parts]
                 return
-            except NeedsBasis as error:
-                self._unconstrained |= error.culprits
+            except OtherSums as error:
+                for rv in error.culprits:
+                    del self._sums[rv][0]
+                self._give_up([rv for rv in error.culprits if not self._sums[rv]], error.reason)
             except NotAffine as error:
                 self._not_affine.update(dict.fromkeys(error.culprits, error.reason))
             except Unreadable as error:
                 if not error.culprits - self.reasons.keys():
                     raise UnsupportedModelError(f"Cannot read the model: {error}.") from None
                 self._give_up(error.culprits, error.reason)
+            except UnsupportedModelError:
+                raise
+            except _EVALUATION_ERRORS as error:
+                raise _unevaluable(quoted([*part.gaussians, *part.hypers]), error) from error
 
     @property
     def taken(self) -> list[Variable]:
@@ -105,7 +122,7 @@ class Selection:
             self.reasons.setdefault(rv, self._not_affine.get(rv, reason))
 
     def _candidates(self) -> tuple[list[Variable], list[Variable]]:
-        """Follow the likelihoods up through Gaussian priors, to the first variables of other kinds."""
+        """Follow the likelihoods up through Gaussian priors, to the first of other kinds."""
         graph, gaussians, hypers = self._graph, set(), set()
         waiting = [
             rv
@@ -118,7 +135,7 @@ class Selection:
                 continue
             if is_gaussian(rv, graph) and rv not in self._not_affine:
                 gaussians.add(rv)
-                waiting += graph.depends(*parameters(rv))
+                waiting += graph.depends(graph.terms[rv])
             elif _is_continuous(rv):
                 hypers.add(rv)
         return [rv for rv in graph.free if rv in gaussians], [
@@ -145,7 +162,7 @@ class Selection:
                 tuple(rv for rv in hypers if rv in members),
                 tuple(self._accepted[owner] for owner in terms if owner in self._accepted),
                 tuple(o for o in terms if o not in self._accepted and o not in gaussians),
-                self._unconstrained & members,
+                tuple(self._sums[rv][0] for rv in gaussians if rv in members),
             )
             if not part.gaussians and all(found.cutpoints is None for found in part.likelihoods):
                 raise Unreadable(

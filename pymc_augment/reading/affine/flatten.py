@@ -48,7 +48,8 @@ def term_entries(term: Term, shape: tuple[int, ...], recorder: Recorder) -> Load
     present = (index != ABSENT) & (gain != ZERO)
     if term.source is None:
         present, index = present & (weight != 0), np.broadcast_to(CONSTANT, index.shape)
-    outer = select(Loadings(np.arange(index.size), index, gain, weight), present)
+    outer = Loadings(np.arange(index.size), index, gain, weight)
+    outer = outer if present.all() else select(outer, present)
     if not isinstance(term.source, Product):
         return outer
     matrix, inner = term.source.matrix, entries_of(term.source.inner, recorder)
@@ -57,7 +58,7 @@ def term_entries(term: Term, shape: tuple[int, ...], recorder: Recorder) -> Load
     if filled / max(matrix.shape[0], 1) * outer.target.size > max(_MOST_ENTRIES, 2 * filled):
         raise TooDense(coordinates)
     # Row (r, k) of the product takes row r of the matrix against column k of the inner tensor.
-    picked = sparse.csr_array(matrix)[outer.coordinate // width].tocoo()
+    picked = sparse.csr_array(matrix, dtype=float)[outer.coordinate // width].tocoo()
     columns = picked.col.astype(np.int64) * width + (outer.coordinate % width)[picked.row]
     size = term.source.inner.size
     left = sparse.csr_array((picked.data, (picked.row, columns)), (outer.target.size, size))

@@ -62,9 +62,11 @@ class Recorder:
         table[list(self.parents)] = True
         return table[registers]
 
-    def is_moving(self, registers: Array) -> Array:
-        """Say of each register whether it depends on the context."""
-        return self._moving[registers]
+    def generic_values(self, rng: np.random.Generator) -> Array:
+        """Return unrelated values for the registers, to test an identity in them."""
+        values = rng.uniform(1, 2, self._size)
+        values[[ONE, ZERO]] = 1.0, 0.0
+        return values
 
     def hypers_behind(self, registers: Array) -> frozenset[int]:
         """Return the hyperparameters that any of these registers depends on."""
@@ -76,9 +78,13 @@ class Recorder:
         arrays = np.broadcast_arrays(*operands)
         if arrays[0].size == 1:
             return np.full(arrays[0].shape, self._record(operation, *(a.item() for a in arrays)))
-        key = np.ravel_multi_index([a.ravel() for a in arrays], (self._size,) * len(arrays))
-        distinct, which = np.unique(key, return_inverse=True)
-        columns = np.unravel_index(distinct, (self._size,) * len(arrays))
+        key = arrays[0].ravel()
+        for number, operand in enumerate(arrays[1:]):
+            # Renumbering keeps three operands within 64 bits.
+            key = np.unique(key, return_inverse=True)[1] if number else key
+            key = key.astype(np.int64) * self._size + operand.ravel()
+        _, distinct, which = np.unique(key, return_index=True, return_inverse=True)
+        columns = [operand.ravel()[distinct] for operand in arrays]
         if distinct.size > _ONE_BY_ONE and not any(self.is_owned(c).any() for c in columns):
             moving = np.any([self._moving[column] for column in columns], axis=0)
             results = self._allocate(np.zeros(distinct.size), moving)
@@ -107,6 +113,8 @@ class Recorder:
                 return sum(operands) - neutral
             if operation == "mul" and ZERO in operands:
                 return ZERO
+        elif operation == "sub" and operands[1] == ZERO:
+            return operands[0]
         instruction = (OPERATIONS.index(operation), *operands, *(0,) * (3 - len(operands)))
         if instruction not in self._results:
             moving = any(self._moving[operand] for operand in operands)

@@ -1,8 +1,7 @@
-"""PyTensor's scalar operations, and a small Cholesky factor, in the tape's instructions."""
+"""PyTensor's scalar operations, and small factorisations, in the tape's instructions."""
 
 import math
 from collections.abc import Callable
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,8 @@ from pymc_augment.gaussian.tape import ONE, ZERO
 from pymc_augment.reading.affine.recorder import Recorder
 
 _DIRECT = {
+    "Add": "add",
+    "Mul": "mul",
     "Exp": "exp",
     "Log": "log",
     "Switch": "switch",
@@ -79,6 +80,14 @@ def record(recorder: Recorder, name: str, operands: list[Array]) -> Array | None
         "Erfcinv": lambda x: negated(normal_quantile(do("mul", x, number(0.5)))),
         "Erfinv": lambda x: normal_quantile(do("mul", do("add", x, ONE), number(0.5))),
         "Cos": lambda x: do("sin", do("add", x, number(math.pi / 2))),
+        "Tan": lambda x: do("div", do("sin", x), derived["Cos"](x)),
+        "Cosh": lambda x: do("mul", number(0.5), do("add", do("exp", x), do("exp", negated(x)))),
+        "ArcTanh": lambda x: do(
+            "mul", number(0.5), do("sub", do("log1p", x), do("log1p", negated(x)))
+        ),
+        "Exp2": lambda x: do("pow", number(2.0), x),
+        "Log2": lambda x: do("div", do("log", x), number(math.log(2))),
+        "Log10": lambda x: do("div", do("log", x), number(math.log(10))),
         "Gamma": lambda x: do(
             "switch", do("lt", ZERO, x), do("exp", do("gammaln", x)), number(math.nan)
         ),
@@ -92,13 +101,16 @@ def record(recorder: Recorder, name: str, operands: list[Array]) -> Array | None
 def record_reduction(recorder: Recorder, name: str, values: Array, axes: tuple[int, ...]) -> Array:
     """Record a reduction by the scalar operation of this name."""
     moved = np.moveaxis(values, axes, range(len(axes)))
-    slices = moved.reshape(-1, *moved.shape[len(axes) :])
-    if name in ("Add", "Mul"):
-        start = np.full(slices.shape[1:], ZERO if name == "Add" else ONE)
-        return reduce(lambda x, y: recorder.apply(name.lower(), x, y), slices, start)
+    slices = moved.reshape(math.prod(moved.shape[: len(axes)]), *moved.shape[len(axes) :])
     if name in ("AND", "OR"):
         slices = recorder.apply("switch", slices, ONE, ZERO)
-    return np.asarray(reduce(lambda x, y: record(recorder, name, [x, y]), slices))  # type: ignore[arg-type, return-value]
+    neutral = np.full(slices.shape[1:], ONE if name in ("Mul", "AND") else ZERO)
+    total = np.asarray(slices[0]) if len(slices) else neutral
+    for operand in slices[1:]:
+        combined = record(recorder, name, [total, operand])
+        assert combined is not None
+        total = combined
+    return total
 
 
 def record_cholesky(recorder: Recorder, matrix: Array) -> Array:
@@ -115,3 +127,15 @@ def record_cholesky(recorder: Recorder, matrix: Array) -> Array:
             else recorder.apply("div", rest, root[..., column, column])
         )
     return root
+
+
+def record_inverse(recorder: Recorder, matrix: Array) -> Array:
+    """Record the inverse of positive definite matrices, which needs no pivoting."""
+    do, size = recorder.apply, matrix.shape[-1]
+    identity = np.broadcast_to(np.where(np.eye(size), ONE, ZERO), matrix.shape)
+    table = np.concatenate([matrix, identity], axis=-1)
+    for k in range(size):
+        pivot = do("mul", table[..., [k], :], do("div", ONE, table[..., [k], :][..., [k]]))
+        table = do("sub", table, do("mul", table[..., [k]], pivot))
+        table[..., [k], :] = pivot
+    return table[..., size:]

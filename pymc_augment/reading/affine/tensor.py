@@ -4,19 +4,23 @@ Indexing keeps an index and a product with a matrix keeps the matrix, so nothing
 larger than the model's own tensors.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian.tape import ONE, ZERO
 from pymc_augment.reading.affine.recorder import Recorder
+from pymc_augment.reading.limits import SMALL
 
 ABSENT = -1
 STATE = "state"
-_MOST_TERMS = 512
+_MOST_TERMS = 512  # A longer sum becomes a product with ones.
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +77,7 @@ class Affine:
     @property
     def size(self) -> int:
         """The number of entries."""
-        return int(np.prod(self.shape))
+        return math.prod(self.shape)
 
     @property
     def has_coordinates(self) -> bool:
@@ -96,6 +100,17 @@ class Affine:
 
         shape = function(np.broadcast_to(0, self.shape)).shape
         return Affine(shape, tuple(term.map(arrange) for term in self.terms))
+
+    def moveaxis(self, source: int, destination: int) -> "Affine":
+        """Move one axis, as NumPy does."""
+        if source % len(self.shape) == destination % len(self.shape):
+            return self
+        return self.view(lambda array: np.moveaxis(array, source, destination))
+
+    def unstack(self, axis: int) -> list["Affine"]:
+        """Return the slices along an axis."""
+        moved = self.moveaxis(axis, 0)
+        return [moved.view(itemgetter((k, ...))) for k in range(moved.shape[0])]
 
     def take(self, positions: Array) -> "Affine":
         """Gather entries by their `positions`; a negative position gives zero."""
@@ -124,11 +139,9 @@ class Affine:
         weight = np.asarray(weight)
 
         def times(own: Array) -> Array:
-            return (
-                weight
-                if own.size == 1 and own.item() == 1
-                else np.multiply(own, weight, dtype=float)
-            )
+            # A design is not copied, so it may be of any type.
+            unit = own.size == 1 and own.item() == 1
+            return weight if unit else np.multiply(own, weight, dtype=float)
 
         terms = tuple(term._replace(weight=np.asarray(times(term.weight))) for term in self.terms)
         return Affine(np.broadcast_shapes(self.shape, weight.shape), terms)
@@ -156,25 +169,82 @@ class Affine:
 
     def sum(self, axis: int) -> "Affine":
         """Sum over one axis."""
-        if self.has_coordinates and self.shape[axis] * len(self.terms) > _MOST_TERMS:
-            moved = self.view(lambda array: np.moveaxis(array, axis, 0))
-            return moved.left_multiplied(np.ones((1, self.shape[axis]))).view(lambda a: a[0])
-        lead = (slice(None),) * axis
-        parts = (self.view(lambda a, k=k: a[(*lead, k, ...)]) for k in range(self.shape[axis]))  # type: ignore[misc]
-        shape = self.shape[:axis] + self.shape[axis + 1 :]
-        return Affine(shape, tuple(term for part in parts for term in part.terms))
+        moved, total = (
+            self.moveaxis(axis, 0),
+            Affine(self.shape[:axis] + self.shape[axis + 1 :], ()),
+        )
+        length, many = self.shape[axis], self.shape[axis] * len(self.terms) > _MOST_TERMS
+        for term in moved.terms:
+            part = Affine(moved.shape, (term,))
+            if length > SMALL and (product := part._sum_as_product()):
+                total += product
+            elif many and self.has_coordinates:
+                # Sparse, so that the rows' own coordinates are found and not made columns.
+                ones = np.ones((1, length))
+                total += part.left_multiplied(
+                    sparse.csr_array(ones) if total.shape else ones
+                ).unstack(0)[0]
+            else:
+                total += Affine(total.shape, tuple(t for p in part.unstack(0) for t in p.terms))
+        return total
+
+    def _sum_as_product(self) -> "Affine | None":
+        """Write one term's sum over the first axis as ``X @ beta``, if it is ``X * beta``."""
+        (term,), rest = self.terms, self.shape[1:]
+        index, weight, gain = (_compact(np.broadcast_to(a, self.shape)) for a in term[1:])
+        if term.source is None or index.size > len(index) or gain.size > len(gain):
+            return None
+        inner = Term(term.source, index.ravel(), np.array(1.0), gain.ravel())
+        matrix = np.moveaxis(weight, 0, -1).reshape(-1, len(weight))
+        matrix = np.broadcast_to(matrix, (len(matrix), self.shape[0]))
+        vector = Affine(self.shape[:1], (inner,))
+        if isinstance(source := term.source, Product) and len(matrix) == 1 and (gain == ONE).all():
+            # A total over the rows of a design is a design of one row.
+            rows, width = source.matrix.shape[0], source.inner.shape[1]
+            places, shares = np.broadcast_arrays(np.maximum(inner.index, 0), matrix[0])
+            totals = np.bincount(places, shares, rows * width).reshape(rows, width)
+            matrix = (source.matrix.T @ totals).reshape(1, -1)
+            vector = source.inner.view(np.ravel)
+        product = vector.left_multiplied(matrix)
+        return product.view(lambda array: array.reshape(weight.shape[1:])).broadcast(rest)
 
     def left_multiplied(self, matrix: Any) -> "Affine":
         """Contract the first axis with the columns of a numeric matrix."""
-        inner = self.view(lambda array: array.reshape(self.shape[0], -1))
+        if matrix.shape[1] != self.shape[0]:
+            raise ValueError(f"a matrix of shape {matrix.shape} meets {self.shape[0]} coefficients")
         shape = (matrix.shape[0], *self.shape[1:])
-        return Affine.of_source(Product(matrix, inner), np.arange(np.prod(shape)).reshape(shape))
+        if not (self.size and matrix.shape[0]):
+            return Affine(shape, ())
+        inner = self.view(lambda array: array.reshape(self.shape[0], -1))
+        return Affine.of_source(Product(matrix, inner), np.arange(math.prod(shape)).reshape(shape))
+
+    def along(self, axis: int, matrix: Any) -> "Affine":
+        """Apply a numeric matrix to the vectors along an axis."""
+        return self.moveaxis(axis, 0).left_multiplied(matrix).moveaxis(0, axis)
+
+    def linear_part(self, state: Array, registers: Array) -> Array:
+        """Return the value at some coordinates, less the value at zero."""
+        total = np.zeros(self.shape)
+        for source, index, weight, gain in self.terms:
+            if isinstance(source, Product):
+                values = np.ravel(source.matrix @ source.inner.linear_part(state, registers))
+                total += weight * registers[gain] * values[index]
+            elif source is not None:
+                total += weight * registers[gain] * state[index]
+        return total
+
+    def without_common_terms(self) -> "Affine":
+        """Drop the terms that are the same all along the last axis, which a softmax ignores."""
+        varying = (t for t in self.terms if any(a.ndim and a.shape[-1] > 1 for a in t[1:]))
+        return Affine(self.shape, tuple(varying))
 
 
 def _compact(array: Array) -> Array:
     """Shrink the axes that broadcasting stretched back to length one."""
-    kept = (slice(1) if stride == 0 else slice(None) for stride in np.asarray(array).strides)
-    return np.asarray(array)[(*kept, ...)]
+    if 0 not in getattr(array, "strides", ()):
+        return np.asarray(array)
+    kept = (slice(1) if stride == 0 else slice(None) for stride in array.strides)
+    return array[(*kept, ...)]
 
 
 def join(parts: Sequence[Affine], arrange: Callable[[list[Array]], Array]) -> Affine:

@@ -13,12 +13,12 @@ from pymc_augment.gaussian.factor import Factor
 from pymc_augment.gaussian.sparse import SparseColumns
 from pymc_augment.gaussian.tape import ZERO
 from pymc_augment.reading.affine.flatten import number_atoms, select
-from pymc_augment.reading.affine.interpreter import SMALL
+from pymc_augment.reading.limits import MOST_EFFECTS, SMALL
 
 PADDING = -1
 """Stands for a coordinate that a level lacks, until the caller numbers a spare one."""
 
-MOST_SLOTS = SMALL * (SMALL + 1) // 2
+MOST_SLOTS = max(SMALL * (SMALL + 1) // 2, 2 * MOST_EFFECTS)
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,9 @@ def as_factor(entries: Loadings, rows: int) -> Draft | None:
         links = sparse.coo_array((np.ones(row.size, bool), ends), (distinct.size,) * 2)
         level_of = connected_components(links, directed=False)[1]
     position, slot = _rank_within(level_of), _rank_within(level_of[member])
-    if position.max() >= SMALL or slot.max() >= MOST_SLOTS:
+    # A factor stores every slot for every row, which is a waste where rows use few of them.
+    wasteful = position.max() >= SMALL and (slot.max() + 1) * present.sum() > 4 * table.nnz
+    if position.max() >= MOST_EFFECTS or slot.max() >= MOST_SLOTS or wasteful:
         return None
     level, weights = np.zeros(rows, np.uint32), np.zeros((slot.max() + 1, rows))
     level[row] = level_of[member][table.indices]
@@ -76,11 +78,12 @@ def as_crossed(entries: Loadings, rows: int) -> list[Draft] | None:
     atoms, weights = table.indices.reshape(rows, -1).T, table.data.reshape(rows, -1).T
     if (coordinates[atoms.max(axis=1)[:-1]] >= coordinates[atoms.min(axis=1)[1:]]).any():
         return None
-    drafts = [
+    found = (
         as_factor(Loadings(np.arange(rows), coordinates[atom], gains[atom], weight), rows)
         for atom, weight in zip(atoms, weights, strict=True)
-    ]
-    return None if any(draft is None for draft in drafts) else drafts  # type: ignore[return-value]
+    )
+    drafts = [draft for draft in found if draft is not None]
+    return drafts if len(drafts) == len(atoms) else None
 
 
 def as_zero_sum(entries: Loadings, rows: int, members: Array) -> Draft | None:
@@ -106,8 +109,8 @@ def as_sparse(entries: Loadings, rows: int) -> SparseColumns | None:
     if (np.diff(coordinates) == 0).any():
         return None
     columns = table.tocsc()
-    indices = (array.astype(np.uint32) for array in (columns.indptr, columns.indices))
-    return SparseColumns(*indices, columns.data, gains.astype(np.uint32), coordinates)  # type: ignore[call-arg]
+    starts, indices = (array.astype(np.uint32) for array in (columns.indptr, columns.indices))
+    return SparseColumns(starts, indices, columns.data, gains.astype(np.uint32), coordinates)
 
 
 def merge(drafts: list[Draft]) -> list[Factor]:
@@ -127,7 +130,7 @@ def _joined(first: Draft, second: Draft) -> Draft | None:
     a, b = first.factor, second.factor
     if a.zero_sum or b.zero_sum or a.gain.shape[2] != b.gain.shape[2]:
         return None
-    if a.gain.shape[1] + b.gain.shape[1] > SMALL or (first.present != second.present).any():
+    if a.gain.shape[1] + b.gain.shape[1] > MOST_EFFECTS or (first.present != second.present).any():
         return None
     mine, theirs = a.level[first.present], b.level[first.present]
     partner = np.zeros(a.gain.shape[2], int)

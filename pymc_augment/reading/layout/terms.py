@@ -19,12 +19,13 @@ from pymc_augment.reading.affine.flatten import (
     select,
     term_entries,
 )
-from pymc_augment.reading.affine.recorder import Recorder
+from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.affine.tensor import ABSENT, Affine, Product, Term
-from pymc_augment.reading.graph import Unreadable
 from pymc_augment.reading.layout import grouping
 from pymc_augment.reading.layout.columns import Columns, Panel
-from pymc_augment.reading.priors import Coefficient
+from pymc_augment.reading.limits import MOST_EFFECTS, SMALL
+from pymc_augment.reading.priors.coefficient import Coefficient, Sums
+from pymc_augment.reading.priors.zero_sum import OtherSums
 
 _FEW_LEVELS = 32  # With a fixed scale, up to this many levels become dummy columns.
 _FEW_COLUMNS = 100  # Sparse columns that form no factor mix better in the dense block.
@@ -38,10 +39,6 @@ class RowByRow(Exception):
         self.gains = gains
 
 
-class NeedsBasis(Unreadable):
-    """Some zero-sum variables form no factor, so they need coordinates without a constraint."""
-
-
 class Layout:
     """One predictor, over the rows of several likelihoods in turn.
 
@@ -52,9 +49,9 @@ class Layout:
     """
 
     def __init__(
-        self, parts: Sequence[Affine], coefficients: Sequence[Coefficient], recorder: Recorder
+        self, parts: Sequence[Affine], coefficients: Sequence[Coefficient], reader: Interpreter
     ) -> None:
-        self._recorder, self._held = recorder, 0
+        self._recorder, self._moving, self._held = reader.recorder, reader.moving_matrices, 0
         self.rows = sum(part.size for part in parts)
         self.offsets: list[tuple[slice, Array, Array]] = []
         self._panels: list[Panel] = []
@@ -78,23 +75,32 @@ class Layout:
             if not owned.any():
                 return
             term = term._replace(gain=np.where(owned, term.gain, ZERO))
-        if isinstance(term.source, Product) and self._is_dense(term.source):
+        if isinstance(term.source, Product) and self._is_dense(term.source, term.index):
             self._add_product(term, term.source, start, rows)
         elif not isinstance(term.source, Product) and _is_uniform(term.index, term.gain):
             at = CONSTANT if term.source is None else term.index.flat[0]
-            entry = concatenate([Loadings([0], [at], [term.gain.flat[0]], [1.0])])  # type: ignore[arg-type]
+            entry = concatenate([Loadings(*np.array([[0], [at], [term.gain.flat[0]], [1]]))])
             column = np.broadcast_to(term.weight, (rows,))[:, None]
-            self._held += rows
+            self._held += term.weight.size
             if term.index.flat[0] != ABSENT and entry.gain[0] != ZERO:
                 self._panels.append(Panel(start, rows, column, None, np.array(1.0), entry))
         else:
             entries = term_entries(term, (rows,), self._recorder)
             self._indexed.append(entries._replace(target=entries.target + start))
 
-    def _is_dense(self, product: Product) -> bool:
+    def _is_dense(self, product: Product, index: Array) -> bool:
         """Say whether a matrix is a design, and not dummy columns that stand for an index."""
         if sparse.issparse(product.matrix):
             return False
+        length, width = product.inner.shape
+        if length <= MOST_EFFECTS and width > SMALL:
+            columns_used = np.count_nonzero(np.bincount(np.maximum(index.ravel(), 0) % width))
+            if columns_used > SMALL:  # Each column of coefficients is a level's effects.
+                return False
+        if any(
+            np.may_share_memory(product.matrix, matrix) for matrix in self._moving
+        ):  # The zeros of this point say nothing of the next.
+            return True
         scaled = any(self._recorder.is_owned(term.gain).any() for term in product.inner.terms)
         if product.matrix.shape[1] <= (4 if scaled else _FEW_COLUMNS):
             return True
@@ -108,7 +114,7 @@ class Layout:
         present, picks = (index != ABSENT) & (gain != ZERO), np.maximum(index, 0) // width
         key = np.where(present, gain * width + index % width, ABSENT)
         variants = key[:1] if _is_uniform(key) else np.unique(key)
-        if np.unique(variants // width).size > grouping.MOST_SLOTS:
+        if np.unique(variants // width).size > SMALL + 1:
             raise RowByRow(variants // width)
         in_order = rows == len(product.matrix) and np.array_equal(picks, np.arange(rows))
         for variant in variants[variants != ABSENT]:
@@ -125,7 +131,9 @@ class Layout:
     def _find_groups(self, coefficients: Sequence[Coefficient]) -> list[Factor | SparseColumns]:
         entries, self._indexed = concatenate(self._indexed), []
         _, coordinates, gains = number_atoms(entries)
-        crowded = np.bincount(coordinates - CONSTANT)[coordinates - CONSTANT] > grouping.MOST_SLOTS
+        owned = self._recorder.is_owned(gains)
+        multipliers = np.bincount(coordinates - CONSTANT, owned)[coordinates - CONSTANT]
+        crowded = multipliers > np.where(coordinates == CONSTANT, grouping.MOST_SLOTS, SMALL)
         if crowded.any():
             raise RowByRow(gains[crowded])
         dense = np.concatenate([[CONSTANT], *(p.loadings.coordinate for p in self._panels)])
@@ -135,9 +143,9 @@ class Layout:
         for coefficient in (c for c in coefficients if c.coordinates.size):
             first, last = coefficient.coordinates.flat[0], coefficient.coordinates.flat[-1]
             mine = (entries.coordinate >= first) & (entries.coordinate <= last) & ~left
-            if coefficient.zero_sum:
+            if coefficient.sums is Sums.CONSTRAINED:
                 if ((dense >= first) & (dense <= last)).any():
-                    raise NeedsBasis([coefficient.rv], "it is not used as a plain index")
+                    raise OtherSums([coefficient.rv], "it is not used as a plain index")
                 drafts += self._zero_sum_factors(coefficient, select(entries, mine))
             elif mine.any():
                 left[mine] = self._group(coefficient, select(entries, mine), drafts, loose)
@@ -151,7 +159,7 @@ class Layout:
         for members in coefficient.coordinates.reshape(-1, coefficient.coordinates.shape[-1]):
             if ((entries.coordinate >= members[0]) & (entries.coordinate <= members[-1])).any():
                 if (draft := grouping.as_zero_sum(entries, self.rows, members)) is None:
-                    raise NeedsBasis([coefficient.rv], "it is not used as a plain index")
+                    raise OtherSums([coefficient.rv], "it is not used as a plain index")
                 drafts.append(draft)
         return drafts
 
@@ -167,7 +175,7 @@ class Layout:
         count, everything = np.count_nonzero(uses), np.ones(entries.target.size, bool)
         affordable = self.rows * count <= _SPARE_ENTRIES / 4
         scaled = self._recorder.is_owned(entries.gain).any()
-        if coefficient.kind == FLAT or (count <= _FEW_LEVELS and affordable and not scaled):
+        if np.any(coefficient.kind == FLAT) or (count <= _FEW_LEVELS and affordable and not scaled):
             return everything
         if (draft := grouping.as_factor(entries, self.rows)) is not None:
             if draft.factor.gain.shape[2] == 1:
@@ -175,7 +183,8 @@ class Layout:
             drafts.append(draft)
             return ~everything
         # One sparse design may hold covariates beside its dummy columns.
-        for full in (~everything, uses[entries.coordinate] > 0.3 * self.rows):
+        for share in (0.99, 0.3):
+            full = uses[entries.coordinate] > share * self.rows
             rest = select(entries, ~full)
             if rest.target.size and (crossed := grouping.as_crossed(rest, self.rows)):
                 drafts += crossed

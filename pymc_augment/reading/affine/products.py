@@ -1,0 +1,186 @@
+"""The rules for products, which tell a design from a scale."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+from scipy import sparse
+
+from pymc_augment.errors import UnsupportedModelError
+from pymc_augment.gaussian.tape import ONE
+from pymc_augment.reading.affine.tensor import ABSENT, Affine, Product
+from pymc_augment.reading.evaluate import kind
+from pymc_augment.reading.graph import NotAffine, quoted
+from pymc_augment.reading.limits import MOST_DENSE_COORDINATES, SMALL, check_dense
+
+if TYPE_CHECKING:
+    from pymc_augment.reading.affine.interpreter import Interpreter
+
+_MOST_SPELLED_OUT = 100_000_000  # Scalar products in a matrix product that is not a design.
+
+
+def multiply(
+    reader: Interpreter, factors: Sequence[Variable], divisors: Sequence[Variable]
+) -> Affine:
+    """Return an elementwise product."""
+    _check_linear(reader, factors, divisors)
+    leader, *rest = sorted(
+        factors, key=lambda f: (not reader.has_coordinates(f), reader.is_numeric(f))
+    )
+    if reader.is_numeric(leader):
+        result, rest = Affine.constant(1.0), list(factors)
+    else:
+        result = reader.read(leader)
+    for number, factor in enumerate([*rest, *divisors]):
+        divides = number >= len(rest)
+        if reader.is_numeric(factor) and not _is_scale(reader, factor, result):
+            weight = np.asarray(reader.bake(factor))
+            with np.errstate(divide="ignore"):
+                weight = np.divide(1, weight, dtype=float) if divides else weight
+            if result.has_coordinates:
+                _check_finite(reader, factor, weight, leader)
+            result = result.scaled(weight)
+            continue
+        other = reader.read(factor)
+        if divides:
+            gain = reader.recorder.apply("div", ONE, other.registers(reader.recorder))
+            other = Affine.of_registers(gain)
+        result = result.times(other, reader.recorder)
+    return result
+
+
+def _check_linear(
+    reader: Interpreter, factors: Sequence[Variable], divisors: Sequence[Variable] = ()
+) -> None:
+    def count(factor: Variable) -> int:
+        return sum(reader.known[rv].size for rv in reader.gaussians_in(factor))
+
+    # Of two multiplied Gaussians, the smaller is the likelier scale.
+    linear = sorted(filter(reader.has_coordinates, factors), key=count)
+    if blamed := [*filter(reader.has_coordinates, divisors), *linear[:-1]]:
+        culprits = reader.gaussians_in(blamed[0])
+        raise NotAffine(culprits, "it multiplies or divides another coefficient")
+
+
+def _is_scale(reader: Interpreter, factor: Variable, value: Affine) -> bool:
+    """Say whether a factor from the context gives each coordinate just one multiplier."""
+    if not reader.graph.depends(factor):
+        return False
+    values = reader.values[factor]
+    if np.size(values) == 1:
+        return True
+    positions = np.arange(values.size).reshape(values.shape)
+    for term in value.terms:
+        if isinstance(term.source, Product):
+            return False
+        if term.source is not None:
+            index, position = np.broadcast_arrays(term.index, positions)
+            only = np.empty(index.max(initial=0) + 2, int)
+            only[index] = position
+            if ((only[index] != position) & (index != ABSENT)).any():
+                return False
+    return True
+
+
+def _check_finite(reader: Interpreter, data: Variable, values: Any, coefficients: Variable) -> None:
+    entries = values.data if sparse.issparse(values) else values
+    with np.errstate(all="ignore"):
+        if entries.dtype.kind != "f" or np.isfinite(entries.sum()) or np.isfinite(entries).all():
+            return
+    first = int(np.argmin(np.isfinite(entries).ravel()))
+    if sparse.issparse(values):
+        where = [int(axis[first]) for axis in values.tocoo().coords]
+    else:
+        where = [int(i) for i in np.unravel_index(first, values.shape)]
+    place = ", ".join(f"{axis} {i}" for axis, i in zip(("row", "column"), where, strict=False))
+    named = f" '{data.name}'" if data.name else ""
+    raise UnsupportedModelError(
+        f"Cannot sample {quoted(reader.owned_in(coefficients))}: the design{named} that multiplies "
+        f"it holds {'NaN' if np.isnan(entries.flat[first]) else 'inf'} at "
+        f"{place if 0 < len(where) <= 2 else f'index {tuple(where)}'}. Drop or impute that value."
+    )
+
+
+def dot(reader: Interpreter, variable: Variable, left: Variable, right: Variable) -> Affine:
+    """Return a matrix product, with NumPy's ``matmul`` rules for axes."""
+    _check_linear(reader, [left, right])
+    flipped = reader.has_coordinates(left) or reader.is_numeric(right)
+    data, other = (right, left) if flipped else (left, right)
+    value = reader.read(other)
+    if reader.is_numeric(data) and value.has_coordinates:
+        axis = len(value.shape) - (1 if flipped or other.ndim == 1 else 2)
+        if value.shape[axis] > MOST_DENSE_COORDINATES and _is_factored(reader, data):
+            check_dense(quoted(reader.owned_in(other)), value.shape[axis])
+        matrix = reader.values[data]
+        _check_finite(reader, data, matrix, other)
+        if _is_design(matrix, value, axis):
+            return _apply_design(reader.bake(data), value, axis, flipped)
+        mixes = max(matrix.shape[-2:]) <= SMALL and math.prod(matrix.shape[:-2]) == 1
+        factor = reader.read(data) if mixes else Affine.constant(reader.bake(data))
+    elif reader.is_numeric(data) and sparse.issparse(reader.values[data]):
+        raise reader.unsupported(variable, "a sparse product")
+    else:
+        factor = reader.read(data)
+    first, second = (value, factor) if flipped else (factor, value)
+    if right.ndim > 1:
+        first = first.view(lambda array: array[..., None])
+        second = second.view(lambda array: array[..., None, :, :]) if left.ndim > 1 else second
+    if math.prod(np.broadcast_shapes(first.shape, second.shape)) > _MOST_SPELLED_OUT:
+        raise reader.unsupported(variable, "a very large matrix product")
+    value, factor = (first, second) if flipped else (second, first)
+    product = value.times(factor, reader.recorder)
+    return product.sum(len(product.shape) - (2 if right.ndim > 1 else 1))
+
+
+def _is_factored(reader: Interpreter, data: Variable) -> bool:
+    """Say whether evaluating a matrix would factor a kernel."""
+    above = ancestors([data], blockers=reader.graph.definitions)
+    return any(v.owner is not None and kind(v.owner) == "Cholesky" for v in above)
+
+
+def _is_design(matrix: Any, value: Affine, axis: int) -> bool:
+    """Say whether one matrix applies to all of a value, and does more than mix a few effects."""
+    if sparse.issparse(matrix):
+        return True
+    if math.prod(matrix.shape[:-2]) > 1:
+        return math.prod(value.shape[:-2]) == 1
+    return max(matrix.shape[-2:]) > SMALL or value.size <= value.shape[axis] * SMALL
+
+
+def _apply_design(matrix: Any, value: Affine, axis: int, flipped: bool) -> Affine:
+    if matrix.ndim == 1:
+        return value.along(axis, matrix[None]).moveaxis(axis, 0).view(lambda array: array[0])
+    if flipped:
+        matrix = matrix.T if matrix.ndim == 2 else np.swapaxes(matrix, -1, -2)
+    if matrix.ndim == 2:
+        return value.along(axis, matrix)
+    lead = matrix.shape[:-1]
+    flat = matrix.reshape(math.prod(lead), matrix.shape[-1])
+    if math.prod(lead[:-1]) == 1:
+        return value.along(axis, flat)
+    product = value.moveaxis(axis, 0).left_multiplied(flat).view(lambda a: a.reshape(*lead, -1))
+    return product.moveaxis(-1, -2) if flipped else product
+
+
+def solve(reader: Interpreter, variable: Variable) -> Affine:
+    """Return the solution of a linear system with a numeric matrix, as in a QR decomposition."""
+    node = variable.owner
+    matrix, right = node.inputs
+    op = getattr(node.op, "core_op", node.op)
+    if not (reader.is_numeric(matrix) and reader.has_coordinates(right)):
+        raise reader.unsupported(matrix if reader.has_coordinates(right) else variable, "a solve")
+    value, values = reader.read(right), np.asarray(reader.values[matrix], float)
+    size = values.shape[-1]
+    if values.size != size * size:
+        raise reader.unsupported(variable, "a batch of solves")
+    core = op.make_node(
+        *(v.type.clone(shape=(None,) * n)() for v, n in [(matrix, 2), (right, op.b_ndim)])
+    )
+    inverse = reader.graph.perform(core, [values.reshape(size, size), np.eye(size)])[0]
+    _check_finite(reader, matrix, inverse, right)
+    return value.along(-op.b_ndim, reader.bake(matrix, inverse))

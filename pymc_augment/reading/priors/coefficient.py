@@ -1,0 +1,75 @@
+"""What every Gaussian prior is read into."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from pymc_augment.compiling import Array
+from pymc_augment.errors import UnsupportedModelError
+from pymc_augment.gaussian.tape import ONE
+from pymc_augment.reading.affine.interpreter import Interpreter
+from pymc_augment.reading.affine.tensor import Affine
+
+
+class Sums(Enum):
+    """How a zero-sum variable's coordinates keep its sums at zero."""
+
+    CONSTRAINED = auto()  # One for each entry, drawn under the constraint; it stays an index.
+    BASIS = auto()  # One for each free direction, which makes them dense.
+    IGNORED = auto()  # One for each entry, with a mean that the likelihood cannot see.
+
+
+@dataclass(frozen=True)
+class Coefficient:
+    """A Gaussian variable's coordinates.
+
+    Attributes
+    ----------
+    kind, nu : ndarray or int
+        Each coordinate's prior, and the register of its degrees of freedom.
+    stored : Affine
+        What the point holds for it, lower triangular in the coordinates.
+    scales : ndarray
+        Registers that the prior needs to be positive.
+    """
+
+    rv: Variable
+    coordinates: Array
+    kind: Array | int
+    stored: Affine
+    scales: Array
+    nu: Array | int = ONE
+    sums: Sums | None = None
+
+    @property
+    def has_extra_entry(self) -> bool:
+        """Whether ``stored`` has one more entry along its last axis than the point does."""
+        return self.sums in (Sums.CONSTRAINED, Sums.IGNORED)
+
+
+def number_coordinates(first: int, shape: tuple[int, ...]) -> Array:
+    """Return consecutive coordinates in this shape."""
+    return first + np.arange(np.prod(shape, dtype=int)).reshape(shape)
+
+
+def read_mean(rv: Variable, mean: Variable, reader: Interpreter) -> Affine:
+    """Read a prior's location."""
+    if not reader.graph.depends(mean) and not np.isfinite(reader.values[mean]).all():
+        raise UnsupportedModelError(
+            f"Cannot sample '{rv.name}': a mean of its prior is NaN or inf. Give it a finite one."
+        )
+    return reader.read(mean)
+
+
+def read_scale(rv: Variable, scale: Variable, reader: Interpreter) -> Array:
+    """Record a prior's scale or degrees of freedom."""
+    if not reader.graph.depends(scale):
+        values = np.asarray(reader.values[scale])
+        if not ((values > 0) & (values < np.inf)).all():
+            raise UnsupportedModelError(
+                f"Cannot sample '{rv.name}': a scale of its prior is not positive and finite. "
+                "Give it one that is, or use pm.Flat."
+            )
+    return reader.registers(scale, f"the scale of '{rv.name}'")

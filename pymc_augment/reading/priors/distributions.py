@@ -1,0 +1,151 @@
+"""The distributions that count as Gaussian, and the reading of each."""
+
+import numpy as np
+from pymc.distributions.transforms import ZeroSumTransform
+from pytensor.graph.basic import Variable
+from scipy import linalg
+
+from pymc_augment.compiling import Array
+from pymc_augment.gaussian.prior import FLAT, LAPLACE, NORMAL, STUDENT
+from pymc_augment.gaussian.tape import ONE
+from pymc_augment.reading.affine.interpreter import Interpreter
+from pymc_augment.reading.affine.tensor import STATE, Affine, join
+from pymc_augment.reading.graph import ModelGraph, Unreadable
+from pymc_augment.reading.limits import MOST_SERIES
+from pymc_augment.reading.priors.coefficient import (
+    Coefficient,
+    Sums,
+    number_coordinates,
+    read_mean,
+    read_scale,
+)
+from pymc_augment.reading.priors.covariance import correlated
+from pymc_augment.reading.priors.zero_sum import read_zero_sum
+
+_INDEPENDENT = {
+    "NormalRV": NORMAL,
+    "FlatRV": FLAT,
+    "StudentTRV": STUDENT,
+    "CauchyRV": STUDENT,
+    "LaplaceRV": LAPLACE,
+}
+
+
+def distribution(rv: Variable) -> str:
+    """Name a random variable's class, unless it is a user's own, which may have any density."""
+    op = type(rv.owner.op)
+    return op.__name__ if op.__module__.startswith(("pymc.", "pytensor.")) else ""
+
+
+def _parts(rv: Variable) -> list[Variable]:
+    """Return the distributions that a series is made of, or else the variable itself."""
+    name, inputs = distribution(rv), rv.owner.inputs
+    return {"RandomWalkRV": inputs[:2], "AutoRegressiveRV": inputs[2:3]}.get(name, [rv])
+
+
+def is_gaussian(rv: Variable, graph: ModelGraph) -> bool:
+    """Say whether a variable is normal or flat, given its parents and perhaps a latent scale."""
+    name, transform = distribution(rv), graph.transforms[rv]
+    if name == "ZeroSumNormalRV":
+        return type(transform) is ZeroSumTransform
+    independent = all(distribution(part) in _INDEPENDENT for part in _parts(rv))
+    return transform is None and (independent or name == "MvNormalRV")
+
+
+def degrees_of_freedom(rv: Variable) -> list[Variable]:
+    """Return the ``nu`` of each Student distribution in a prior."""
+    return [_parameters(part)[0] for part in _parts(rv) if distribution(part) == "StudentTRV"]
+
+
+def _parameters(rv: Variable) -> list[Variable]:
+    return list(rv.owner.op.dist_params(rv.owner))
+
+
+def read_prior(rv: Variable, first: int, reader: Interpreter, sums: Sums) -> Coefficient:
+    """Give a variable its coordinates from ``first`` on, and enter it in ``reader.known``."""
+    name = distribution(rv)
+    if name == "ZeroSumNormalRV":
+        return read_zero_sum(rv, first, reader, sums)
+    coordinates = number_coordinates(first, reader.values[reader.graph.values[rv]].shape)
+    if name == "MvNormalRV":
+        mean, covariance = _parameters(rv)
+        value = read_mean(rv, mean, reader) + correlated(rv, coordinates, covariance, reader)
+        coefficient = Coefficient(rv, coordinates, NORMAL, value, np.array(ONE))
+    elif name in _INDEPENDENT:
+        coefficient = _independent(rv, rv, coordinates, reader)
+    else:
+        coefficient = _series(rv, coordinates, reader)
+    if coefficient.stored.shape != coordinates.shape:
+        raise ValueError(f"the parameters of '{rv.name}' do not have its shape")
+    reader.known[rv] = coefficient.stored
+    return coefficient
+
+
+def _independent(
+    rv: Variable, part: Variable, coordinates: Array, reader: Interpreter
+) -> Coefficient:
+    kind = _INDEPENDENT[distribution(part)]
+    if kind == FLAT:
+        return Coefficient(
+            rv, coordinates, kind, Affine.of_source(STATE, coordinates), np.array(ONE)
+        )
+    *freedom, mean, scale = _parameters(part)
+    scales = read_scale(rv, scale, reader)
+    value = read_mean(rv, mean, reader) + Affine.of_source(STATE, coordinates, scales)
+    nu = read_scale(rv, freedom[0], reader) if freedom else ONE
+    return Coefficient(rv, coordinates, kind, value, scales, nu)
+
+
+def _series(rv: Variable, coordinates: Array, reader: Interpreter) -> Coefficient:
+    """Read a random walk or an autoregression as a filter of independent innovations."""
+    length = coordinates.shape[-1]
+    if length > MOST_SERIES:
+        raise Unreadable([rv], f"it is a series of more than {MOST_SERIES:,} steps, for NUTS")
+    if distribution(rv) == "RandomWalkRV":
+        # PyMC puts time first in the parts, and last in the walk.
+        by_time = np.moveaxis(coordinates, -1, 0)
+        start, rest = (
+            _independent(rv, part, own, reader)
+            for part, own in zip(_parts(rv), np.split(by_time, [1]), strict=True)
+        )
+        axis, weights = 0, np.tri(length)
+    else:
+        start, rest, weights = _autoregression(rv, coordinates, reader)
+        axis = -1
+
+    def joined(arrays: list[Array]) -> Array:
+        return np.moveaxis(np.concatenate(arrays, axis), axis, -1)
+
+    parts = start, rest
+    return Coefficient(
+        rv,
+        coordinates,
+        joined([np.broadcast_to(part.kind, part.coordinates.shape) for part in parts]),
+        join([part.stored for part in parts], joined).along(-1, weights),
+        np.concatenate([part.scales.ravel() for part in parts]),
+        joined([np.broadcast_to(part.nu, part.coordinates.shape) for part in parts]),
+    )
+
+
+def _autoregression(
+    rv: Variable, coordinates: Array, reader: Interpreter
+) -> tuple[Coefficient, Coefficient, Array]:
+    """Return the first values, the innovations, and the matrix that filters them."""
+    op, length = rv.owner.op, coordinates.shape[-1]
+    rho, scale, initial = rv.owner.inputs[:3]
+    if owned := reader.owned_in(rho):
+        raise Unreadable(owned, f"it is an autoregressive coefficient of '{rv.name}'")
+    values = np.asarray(reader.values[rho], float).ravel()
+    if values.size != op.ar_order + op.constant_term:
+        raise Unreadable([rv], "it is a batch of series with coefficients of their own")
+    first, later = np.split(coordinates, [op.ar_order], axis=-1)
+    scales = read_scale(rv, scale, reader)[..., None]
+    innovations = Affine.of_source(STATE, later, scales)
+    if op.constant_term:
+        innovations += Affine.constant(values[0])
+    band = np.eye(length)
+    for lag, coefficient in enumerate(values[int(op.constant_term) :], 1):
+        band[op.ar_order :] -= coefficient * np.eye(length, k=-lag)[op.ar_order :]
+    weights = reader.bake(rho, linalg.solve_triangular(band, np.eye(length), lower=True))
+    rest = Coefficient(rv, later, NORMAL, innovations, scales)
+    return _independent(rv, initial, first, reader), rest, weights
