@@ -7,7 +7,8 @@ mean. A log likelihood ``b'e - e'Ge / 2`` makes ``x`` normal with precision
 """
 
 import math
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -77,16 +78,16 @@ class DenseBlock:
         local = np.where(linear, np.searchsorted(self.coordinates, loadings.coordinate), size)
         self._map = (*loadings._replace(coordinate=local.astype(np.int32)), registers)
         self._state, self._precision = state, precision
-        self._effects = np.empty((1, columns))
-        self._inputs = (*loadings, registers[None], state[None], self._effects)
+        self.buffer = np.empty((1, columns))
+        self._fill = partial(apply_loadings, *loadings, registers[None], state[None], self.buffer)
         self._half = np.empty((size + 1, columns))
         self.root = np.zeros((size + 1, size + 1))
         self._mean, self._noise = np.empty(size + 1), np.empty(size)
 
     def effects(self) -> Array:
-        """Return the current effects as one row, in a buffer that the next call reuses."""
-        apply_loadings(*self._inputs)
-        return self._effects
+        """Return the current effects as one row, in `buffer`."""
+        self._fill()
+        return self.buffer
 
     def factorize(self, gram: Array) -> None:
         """Factor ``Q``. Row and column ``-1`` of `root` keep the terms with ``e0``."""
@@ -111,6 +112,27 @@ class DenseBlock:
     def place(self, deviates: Array) -> None:
         """Undo `deviates`, as of the last `log_evidence`."""
         _place(self.root, self._mean[:-1] + deviates, 0.0, self.coordinates, self._state)
+
+    def sample_given(
+        self, registers: Array, gram: Array, scores: Array, deviates: Array, states: Array
+    ) -> Array:
+        """`place` each row of ``deviates`` in a row of ``states``, under its own ``registers``.
+
+        Returns each ``log|L|``.
+        """
+        return self._given(registers, gram, scores, deviates, states, True)
+
+    def deviates_given(
+        self, registers: Array, gram: Array, scores: Array, deviates: Array, states: Array
+    ) -> Array:
+        """Undo `sample_given`, writing ``deviates``."""
+        return self._given(registers, gram, scores, deviates, states, False)
+
+    def _given(self, *arguments: Any) -> Array:
+        out = np.empty(len(arguments[0]))
+        work = self._precision, self.coordinates, self._half, self.root, self._mean
+        _map_each(*self._map[:4], *arguments, *work, out)
+        return out
 
     def draw(self, scores: Array, correlation: float, stream: Array) -> None:
         """Draw the coordinates, with this correlation between the old and the new."""
@@ -240,3 +262,41 @@ def _draw(
     for a in range(noise.size):
         noise[a] = (1.0 - correlation) * mean[a] + spread * noise[a]
     _place(root, noise, correlation, coordinates, state)
+
+
+@kernel
+def _map_each(
+    column: Array,
+    local: Array,
+    gain: Array,
+    weight: Array,
+    registers: Array,
+    gram: Array,
+    scores: Array,
+    deviates: Array,
+    states: Array,
+    forwards: bool,
+    precision: Array,
+    coordinates: Array,
+    half: Array,
+    root: Array,
+    mean: Array,
+    log_roots: Array,
+) -> None:
+    for row in range(log_roots.size):
+        gains, deviate, state = registers[row], deviates[row], states[row]
+        _whiten(column, local, gain, weight, gains, gram, precision, coordinates, half, root)
+        _cholesky(root, precision, coordinates)
+        _whitened_mean(column, local, gain, weight, gains, scores, root, mean)
+        log_roots[row] = 0.0
+        for a in range(coordinates.size):
+            log_roots[row] += math.log(root[a, a])
+            if forwards:
+                mean[a] += deviate[a]
+                state[coordinates[a]] = 0.0
+            else:
+                deviate[a] = -mean[a]
+                for c in range(a + 1):
+                    deviate[c] += root[a, c] * state[coordinates[a]]
+        if forwards:
+            _place(root, mean, 0.0, coordinates, state)

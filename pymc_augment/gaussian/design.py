@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -15,6 +16,7 @@ Tile: TypeAlias = tuple[tuple[Array, int], ...]
 BLAS_COLUMNS = 32
 """From this width on, BLAS forms a Gram matrix faster than the kernel here."""
 
+_WIDE = 2 * BLAS_COLUMNS  # From here on, BLAS also wins at predicting for many candidates.
 _TILE_ENTRIES = 100_000
 _STORAGE = (np.int8, np.float32, np.float64)
 _NARROW_FROM = 200_000  # A smaller design stays in the cache anyway.
@@ -105,14 +107,21 @@ def widen(tile: Tile) -> Array:
 
 def predict(tile: Tile, effects: Array, base: Array, eta: Array) -> None:
     """Write ``base + effects @ tile``; ``effects`` and ``eta`` have a row for each candidate."""
-    for part, first in tile:
-        add_product(part, first, effects, base, eta)
+    for call in prediction(tile, effects, base, eta):
+        call()
 
 
-def add_scores(tile: Tile, weights: Array, scores: Array) -> None:
-    """Add ``tile @ weights`` to ``scores``."""
-    for part, first in tile:
-        _add_scores(part, first, weights, scores)
+def prediction(tile: Tile, effects: Array, base: Array, eta: Array) -> list[Callable[[], Any]]:
+    """Return `predict` as calls that are bound to these buffers."""
+    matrix = tile[0][0]
+    if len(eta) >= 8 and len(tile) == 1 and matrix.dtype == float and len(matrix) >= _WIDE:
+        return [partial(np.matmul, effects, matrix, eta), partial(np.add, eta, base, eta)]
+    return [partial(_add_product, part, first, effects, base, eta) for part, first in tile]
+
+
+def scoring(tile: Tile, weights: Array, scores: Array, fresh: bool) -> list[Callable[[], Any]]:
+    """Return calls that add ``tile @ weights`` to ``scores``, or with ``fresh``, write it."""
+    return [partial(_add_scores, part, first, weights, fresh, scores) for part, first in tile]
 
 
 def add_gram(tile: Tile, precision: Array, gram: Array) -> None:
@@ -126,7 +135,7 @@ def add_gram(tile: Tile, precision: Array, gram: Array) -> None:
 
 
 @kernel
-def add_product(part: Array, first: int, effects: Array, base: Array, eta: Array) -> None:
+def _add_product(part: Array, first: int, effects: Array, base: Array, eta: Array) -> None:
     """Add one part's share of `predict`. The part with the first column also adds ``base``."""
     columns, rows = part.shape
     for candidate in range(eta.shape[0]):
@@ -157,9 +166,9 @@ def dot(left: Array, right: Array) -> float:
 
 
 @kernel
-def _add_scores(part: Array, first: int, weights: Array, scores: Array) -> None:
+def _add_scores(part: Array, first: int, weights: Array, fresh: bool, scores: Array) -> None:
     for c in range(part.shape[0]):
-        scores[first + c] += dot(part[c], weights)
+        scores[first + c] = dot(part[c], weights) + (0.0 if fresh else scores[first + c])
 
 
 @summing_kernel

@@ -1,6 +1,8 @@
 """The coordinates' priors: standard normal, flat, or a scale mixture of normals."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -30,8 +32,12 @@ class Prior:
     def log_density(self, registers: Array, states: Array) -> Array:
         """Return each state's log prior, less the terms that are free of the coordinates."""
         out = np.empty(len(states))
-        _log_density(self.kind, self.nu, registers, states, out)
+        self.evaluation(registers, states, out)()
         return out
+
+    def evaluation(self, registers: Array, states: Array, out: Array) -> Callable[[], None]:
+        """Return `log_density` as a call that is bound to these buffers."""
+        return partial(_log_density, self.kind, self.nu, registers, states, out)
 
     def draw_precision(self, registers: Array, state: Array, stream: Array, out: Array) -> None:
         """Draw the precision of each mixture coordinate, given which it is normal."""

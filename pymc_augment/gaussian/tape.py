@@ -55,12 +55,9 @@ class Tape:
         if len(self.context_code):
             _run(self.context_code, self.registers, np.empty(0), ZERO)
 
-    def run_many(self, states: Array, first: int) -> Array:
-        """Return candidates x registers; columns ``first`` on of ``states`` are hyperparameters."""
-        out = np.empty((len(states), self.registers.size))
-        out[:] = self.registers
-        _run_many(self.code, out, states, first, self.log_prior)
-        return out
+    def run_many(self, states: Array, first: int, out: Array) -> None:
+        """Write candidates x registers; columns ``first`` on of ``states`` are hyperparameters."""
+        _run_many(self.code, self.registers, states, first, self.log_prior, out)
 
     def hypers_behind(self, registers: Array) -> frozenset[int]:
         """Return the hyperparameters that any of these registers depends on."""
@@ -126,6 +123,10 @@ def _run(code: Array, registers: Array, hypers: Array, log_prior: int) -> float:
 
 
 @kernel
-def _run_many(code: Array, registers: Array, states: Array, first: int, log_prior: int) -> None:
+def _run_many(
+    code: Array, registers: Array, states: Array, first: int, log_prior: int, out: Array
+) -> None:
     for candidate in range(states.shape[0]):
-        _run(code, registers[candidate], states[candidate][first:], log_prior)
+        for i in range(registers.size):
+            out[candidate, i] = registers[i]
+        _run(code, out[candidate], states[candidate][first:], log_prior)

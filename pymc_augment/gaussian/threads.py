@@ -1,23 +1,35 @@
 """Who may use the cores: never BLAS, and a large pass over the rows when some are spare."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, TypeAlias
 
 from threadpoolctl import ThreadpoolController
 
+Calls: TypeAlias = Sequence[Callable[[], Any]]
+"""Kernels bound to their buffers. On a small model, finding those anew would cost the most."""
 
-def serial_blas() -> AbstractContextManager[Any]:
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
     """Hold BLAS to one thread, so that chains do not fight and sums keep their order."""
-    return _libraries().limit(limits=1)
+    before = [(library, library.get_num_threads()) for library in _libraries()]
+    before = [(library, threads) for library, threads in before if threads and threads > 1]
+    for library, _ in before:
+        library.set_num_threads(1)
+    try:
+        yield
+    finally:
+        for library, threads in before:
+            library.set_num_threads(threads)
 
 
 @cache
-def _libraries() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+def _libraries() -> list[Any]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 @cache
@@ -26,14 +38,20 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, thread_name_prefix="pymc_augment")
 
 
-def for_stripes(work: Callable[[int], None], stripes: int, cores: int) -> None:
-    """Call ``work`` for each stripe of rows.
+def run_stripes(stripes: Sequence[Calls], cores: int) -> None:
+    """Make the calls of each stripe of rows, in order.
 
     The stripes depend on the data alone, and each has its own sums and random streams, so the
     result is the same on any number of cores.
     """
-    if stripes > 1 and cores > 1:
-        list(_pool(cores, os.getpid()).map(work, range(stripes)))
+    if cores > 1 and len(stripes) > 1:
+        list(_pool(cores, os.getpid()).map(_run, stripes))
     else:
-        for stripe in range(stripes):
-            work(stripe)
+        for calls in stripes:
+            for call in calls:
+                call()
+
+
+def _run(calls: Calls) -> None:
+    for call in calls:
+        call()

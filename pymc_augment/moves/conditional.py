@@ -1,32 +1,29 @@
 """Gaussian updates of an equation, given a quadratic log likelihood for every row."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from pymc_augment.compiling import Array, summing_kernel
+from pymc_augment.compiling import Array, kernel
 from pymc_augment.gaussian.dense import DenseBlock
-from pymc_augment.gaussian.design import add_gram, add_scores
+from pymc_augment.gaussian.design import add_gram, scoring
 from pymc_augment.gaussian.factor import Curvature, FactorBlock
 from pymc_augment.gaussian.sparse import SparseBlock
-from pymc_augment.moves.equation import Equation
+from pymc_augment.gaussian.threads import Calls
+from pymc_augment.moves.equation import Equation, Pass
 from pymc_augment.moves.move import Move
 from pymc_augment.variates.stream import uniform
 
 Stage = FactorBlock | SparseBlock | None
 
 
-@summing_kernel
-def rebase(slope: Array, precision: Array, old: Array, new: Array, out: Array) -> float:
-    """From a quadratic's slope at ``old``, write its slope at ``new``.
-
-    Returns the sum of ``slope**2 / precision``, which the scale move needs.
-    """
-    total = 0.0
+@kernel
+def rebase(slope: Array, precision: Array, old: Array, new: Array, out: Array) -> None:
+    """From a quadratic's slope at ``old``, write its slope at ``new``, into another array."""
     for i in range(out.size):
-        total += slope[i] * slope[i] / precision[i]
         out[i] = slope[i] + precision[i] * (old[i] - new[i])
-    return total
 
 
 class Conditional:
@@ -65,6 +62,8 @@ class Conditional:
         self._scores = np.empty((len(equation.stripes), design.columns))
         self._grams = np.empty((len(equation.stripes), design.columns, design.columns))
         self._net = np.empty(design.rows) if equation.groups else slope
+        self.scores, self._gram = self._scores[0], self._grams[0]
+        self._sum = self.summing(lambda tile: [])
         self.forget()
 
     def forget(self) -> None:
@@ -73,27 +72,33 @@ class Conditional:
         self._curvatures: dict[Stage, Curvature] = {}
         self._factored_in = -1
 
-    def begin_sums(self) -> None:
-        """Start the dense design's sums, which `add_tile` and `end_sums` complete."""
-        self._scores.fill(0.0)
-        if self._gram_is_stale:
-            self._grams.fill(0.0)
+    def summing(self, before: Callable[[int], Calls]) -> Callable[[], None]:
+        """Return a call that sums over the dense design, making ``before(tile)`` on the way."""
+        equation = self.equation
 
-    def add_tile(self, tile: int) -> None:
-        """Add one tile's share of the sums."""
-        equation, stripe = self.equation, self._stripe[tile]
-        rows, span = equation.design.tiles[tile], equation.spans[tile]
-        add_scores(rows, self._net[span], self._scores[stripe])
-        if self._gram_is_stale:
-            add_gram(rows, self.precision[span], self._grams[stripe])
+        def calls(with_gram: bool, tile: int) -> Calls:
+            rows, span, stripe = (
+                equation.design.tiles[tile],
+                equation.spans[tile],
+                self._stripe[tile],
+            )
+            fresh = tile == equation.stripes[stripe][0]
+            gram = partial(add_gram, rows, self.precision[span], self._grams[stripe])
+            scores = scoring(rows, self._net[span], self._scores[stripe], fresh)
+            return [*before(tile), *scores, *[gram] * with_gram]
 
-    def end_sums(self) -> None:
-        """Join the stripes' sums."""
-        alone = len(self._scores) == 1
-        self.scores = self._scores[0] if alone else self._scores.sum(axis=0)
-        if self._gram_is_stale:
-            self._gram = self._grams[0] if alone else self._grams.sum(axis=0)
-            self._gram_is_stale = False
+        passes = [Pass(equation, partial(calls, with_gram)) for with_gram in (False, True)]
+
+        def run() -> None:
+            stale, self._gram_is_stale = self._gram_is_stale, False
+            if stale:
+                self._grams.fill(0.0)
+            passes[stale]()
+            if len(self._scores) > 1:
+                self.scores = self._scores.sum(axis=0)
+                self._gram = self._grams.sum(axis=0) if stale else self._gram
+
+        return run
 
     def prepare(self, stage: Stage) -> None:
         """Sum over the rows for one stage, given the groups outside it."""
@@ -105,9 +110,7 @@ class Conditional:
         if equation.groups:
             others = equation.add_groups(equation.base, skipped=stage)
             rebase(self.slope, self.precision, equation.offset, others, self._net)
-        self.begin_sums()
-        equation.each_tile(self.add_tile)
-        self.end_sums()
+        self._sum()
         if stage is not None:
             if stage not in self._curvatures:
                 self._curvatures[stage] = stage.curvature(self.precision)
@@ -160,10 +163,10 @@ class Conditional:
         def log_target() -> float:
             return tape.run(hypers) + factor.factorize()
 
-        value = tape.run(hypers) + self._evidence
+        value = tape.registers[tape.log_prior] + self._evidence
         for hyper in self._hypers[factor][::order]:
             value = self._move.slice_along(str(hyper), hyper, log_target, value, reach)
-        self._evidence = value - tape.run(hypers)
+        self._evidence = value - tape.registers[tape.log_prior]
 
     def _update_dense(
         self, gram: Array, scores: Array, correlation: float, reach: float, with_scales: bool

@@ -1,6 +1,8 @@
 """The exact log density of many candidate states at once, with the latents integrated out."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -9,12 +11,13 @@ import numpy as np
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.families.multinomial import Softmax
 from pymc_augment.gaussian.dense import apply_loadings
-from pymc_augment.gaussian.design import Tile, dot, predict, widen
-from pymc_augment.gaussian.threads import for_stripes
+from pymc_augment.gaussian.design import Tile, dot, predict, prediction, widen
+from pymc_augment.gaussian.threads import Calls, run_stripes
 from pymc_augment.moves.regression import Regression
 
 _CACHED_VALUES = 16_384  # Candidates x rows evaluated at a time.
 _SMALL_DESIGN = 500_000
+_LARGEST_KEPT = 512  # Larger batches come only while fitting.
 
 
 @dataclass(frozen=True)
@@ -69,7 +72,7 @@ class Density:
         longest = max(part.repeats.size for part in self.parts)
         self._batch = max(1, _CACHED_VALUES // longest)
         self._scratch = np.empty((stripes, (len(equations) + 1) * self._batch * longest))
-        self._views: dict[tuple[int, int, int], tuple[Array, Array]] = {}
+        self._batches: dict[int, _Batch] = {}
         columns = sum(equation.design.columns for equation in equations)
         self.work = sum(
             part.repeats.size * (0.3 + 0.06 * columns + part.likelihood.likelihood_cost)
@@ -78,67 +81,102 @@ class Density:
 
     def __call__(self, states: Array) -> Array:
         """Return the log density of each row of ``states``, up to a constant."""
-        regression = self.regression
-        registers, effects, shapes = self.inputs(states)
-        out = regression.prior.log_density(registers[0], states)
-        if regression.hypers.size:
-            out += registers[:, regression.tape.log_prior]
-        if len(self._stripes) == 1:
-            self._add_stripe(0, effects, shapes, out)
-            return out
-        sums = np.zeros((len(self._stripes), len(states)))
-        for_stripes(
-            lambda stripe: self._add_stripe(stripe, effects, shapes, sums[stripe]),
-            len(self._stripes),
-            regression.equations[0].cores,
-        )
-        return out + sums.sum(axis=0)
+        batch = self._batches.get(len(states)) or self._bind(len(states))
+        return batch.evaluate(states)
 
-    def inputs(self, states: Array) -> tuple[Array, list[Array], list[Array]]:
-        """Return the candidates' registers, each equation's effects and each outcome's shape."""
-        regression, count = self.regression, len(states)
-        tape = regression.tape
-        many = regression.hypers.size > 0
-        registers = tape.run_many(states, regression.size) if many else tape.registers[None]
-        effects = []
-        for equation in regression.equations:
-            effects.append(np.empty((count, equation.design.columns)))
-            apply_loadings(*equation.predictor.loadings, registers, states, effects[-1])
-        shapes = [
-            registers.take(outcome.shape, axis=1).repeat(1 if many else count, axis=0)
-            if outcome.shape.size
-            else np.empty((count, 0))
-            for outcome in regression.outcomes
+    def inputs(self, states: Array) -> "Inputs":
+        """Return what the likelihood needs of some candidates."""
+        inputs = Inputs(self.regression, len(states))
+        inputs.fill(states)
+        return inputs
+
+    def _bind(self, count: int) -> "_Batch":
+        inputs, sums = Inputs(self.regression, count), np.empty((len(self._stripes), count))
+        stripes = [
+            [
+                call
+                for part in parts
+                for first in range(0, count, self._batch)
+                for call in _calls(part, inputs, slice(first, first + self._batch), scratch, out)
+            ]
+            for parts, scratch, out in zip(self._stripes, self._scratch, sums, strict=True)
         ]
-        return registers, effects, shapes
+        batch = _Batch(self.regression, inputs, stripes, sums)
+        if count <= _LARGEST_KEPT:
+            self._batches[count] = batch
+        return batch
 
-    def _add_stripe(
-        self, stripe: int, effects: list[Array], shapes: list[Array], out: Array
-    ) -> None:
-        for part in self._stripes[stripe]:
-            if out.size <= self._batch:
-                self._add_part(stripe, part, effects, shapes[part.outcome], out)
-                continue
-            for first in range(0, out.size, self._batch):
-                some = slice(first, first + self._batch)
-                chosen = [effect[some] for effect in effects]
-                self._add_part(stripe, part, chosen, shapes[part.outcome][some], out[some])
 
-    def _add_part(
-        self, stripe: int, part: Rows, effects: list[Array], shape: Array, out: Array
-    ) -> None:
-        key = stripe, out.size, part.repeats.size
-        if key not in self._views:
-            layers = (len(effects) + 1, *key[1:])
-            block = self._scratch[stripe, : np.prod(layers)].reshape(layers)
-            self._views[key] = block[:-1], block[-1]
-        eta, values = self._views[key]
-        part.predictors(effects, eta)
-        if isinstance(part.likelihood, Softmax):
-            part.likelihood.log_likelihood(eta, values)
-        else:
-            part.likelihood.log_likelihood(eta[0], shape, values)
-        _add_totals(values, part.repeats, out)
+class Inputs:
+    """Candidates' states and registers, each equation's effects and each outcome's shape."""
+
+    def __init__(self, regression: Regression, count: int) -> None:
+        tape = regression.tape
+        self.states = np.empty((count, regression.state.size))
+        self._calls: list[Callable[[], Any]] = []
+        self.registers = tape.registers[None]
+        if regression.hypers.size or any(outcome.shape.size for outcome in regression.outcomes):
+            self.registers = np.empty((count, tape.registers.size))
+            self._calls.append(partial(tape.run_many, self.states, regression.size, self.registers))
+        self.effects = [np.empty((count, e.design.columns)) for e in regression.equations]
+        self.shapes = [np.empty((count, outcome.shape.size)) for outcome in regression.outcomes]
+        for equation, out in zip(regression.equations, self.effects, strict=True):
+            if out.size:
+                loadings = equation.predictor.loadings
+                self._calls.append(
+                    partial(apply_loadings, *loadings, self.registers, self.states, out)
+                )
+        for outcome, out in zip(regression.outcomes, self.shapes, strict=True):
+            if out.size:
+                self._calls.append(partial(self.registers.take, outcome.shape, 1, out, "clip"))
+
+    def fill(self, states: Array) -> None:
+        """Compute them for these states."""
+        self.states[:] = states
+        for call in self._calls:
+            call()
+
+
+class _Batch:
+    """The density of a fixed number of candidates, bound to buffers of its own."""
+
+    def __init__(self, regression: Regression, inputs: Inputs, stripes: list[Calls], sums: Array):
+        self._inputs, self._stripes, self._sums, self._total = inputs, stripes, sums, sums[0]
+        self._equation = regression.equations[0]
+        self._prior = regression.prior.evaluation(regression.tape.registers, inputs.states, sums[0])
+        self._taped = (
+            inputs.registers[:, regression.tape.log_prior] if regression.hypers.size else None
+        )
+
+    def evaluate(self, states: Array) -> Array:
+        self._inputs.fill(states)
+        if striped := len(self._stripes) > 1:
+            self._sums.fill(0.0)
+        self._prior()
+        run_stripes(self._stripes, self._equation.cores)
+        total = self._sums.sum(axis=0) if striped else self._total
+        return total.copy() if self._taped is None else total + self._taped
+
+
+def _calls(part: Rows, inputs: Inputs, some: slice, scratch: Array, out: Array) -> Calls:
+    """Return the calls that add one part's log likelihood of some candidates to ``out``."""
+    layers = len(part.tiles) + 1, out[some].size, part.repeats.size
+    block = scratch[: np.prod(layers)].reshape(layers)
+    eta, values = block[:-1], block[-1]
+    calls = [
+        call
+        for tile, effects, base, own in zip(
+            part.tiles, inputs.effects, part.bases, eta, strict=True
+        )
+        for call in prediction(tile, effects[some], base, own)
+    ]
+    joint = isinstance(part.likelihood, Softmax)
+    arguments = (eta,) if joint else (eta[0], inputs.shapes[part.outcome][some])
+    return [
+        *calls,
+        partial(part.likelihood.log_likelihood, *arguments, values),
+        partial(_add_totals, values, part.repeats, out[some]),
+    ]
 
 
 @kernel

@@ -1,6 +1,7 @@
 """One linear predictor with its likelihood, and the passes over its rows."""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -9,10 +10,10 @@ import numpy as np
 from pymc_augment.compiling import Array
 from pymc_augment.families.base import Family
 from pymc_augment.gaussian.dense import DenseBlock
-from pymc_augment.gaussian.design import predict
+from pymc_augment.gaussian.design import prediction
 from pymc_augment.gaussian.factor import Factor, FactorBlock
 from pymc_augment.gaussian.sparse import SparseBlock
-from pymc_augment.gaussian.threads import for_stripes
+from pymc_augment.gaussian.threads import Calls, run_stripes
 from pymc_augment.moves.description import Predictor
 
 _DIFFERENCE = 1e-4
@@ -47,6 +48,9 @@ class Equation:
         self.offset, self.eta = predictor.offset, np.empty(self.design.rows)
         self.families: list[Family] = []
         self._bind_offset(predictor.offset)
+        self._locating = Pass(self, self.predicting)
+        self._corrections = [0.0] * len(self.spans)
+        self._correcting = Pass(self, lambda t: [*self.predicting(t), partial(self._correct, t)])
 
     def _bind_offset(self, offset: Array) -> None:
         self.offset = offset
@@ -68,14 +72,16 @@ class Equation:
         """Share out the rows of consecutive families among the tiles."""
         self.families = share_out(families, self.design.bounds)
 
-    def each_tile(self, work: Callable[[int], None]) -> None:
-        """Call ``work`` with each tile's number, on spare cores where there are any."""
+    def predicting(self, tile: int) -> Calls:
+        """Return the calls that write one tile of `eta`, once `place` has run."""
+        rows, effects = self.design.tiles[tile], self.dense.buffer
+        return prediction(rows, effects, self.bases[tile], self.etas[tile])
 
-        def each_in(stripe: int) -> None:
-            for tile in self.stripes[stripe]:
-                work(tile)
-
-        for_stripes(each_in, len(self.stripes), self.cores)
+    def place(self) -> None:
+        """Bring `base` and the dense effects up to date."""
+        if self.groups:
+            self.add_groups(self.base)
+        self.dense.effects()
 
     def add_groups(self, out: Array, skipped: object = None) -> Array:
         """Return the offset plus the effects of all groups but one, in ``out`` if there are any."""
@@ -86,57 +92,68 @@ class Equation:
                 total = out
         return total
 
-    def locate(self, then: Callable[[int], None] | None = None) -> None:
-        """Compute the predictor, and call ``then`` on each tile while it is still in the cache."""
-        self.add_groups(self.base)
-        effects = self.dense.effects()
+    def locate(self) -> None:
+        """Compute the predictor."""
+        self.place()
+        self._locating()
 
-        def work(tile: int) -> None:
-            predict(self.design.tiles[tile], effects, self.bases[tile], self.etas[tile])
-            if then is not None:
-                then(tile)
+    def evaluating(self, out: Array) -> Callable[[], Array]:
+        """Return a call that locates the predictor, and puts the rows' log likelihoods in ``out``."""
 
-        self.each_tile(work)
+        def calls(tile: int) -> Calls:
+            family, values = self.families[tile], out[None, self.spans[tile]]
+            evaluate = partial(family.log_likelihood, self.etas[tile], family.shape[None], values)
+            return [*self.predicting(tile), evaluate]
 
-    def log_likelihood(self, out: Array) -> Array:
-        """Locate the predictor, then write and return each row's log likelihood."""
+        over_rows = Pass(self, calls)
 
-        def work(tile: int) -> None:
-            family = self.families[tile]
-            family.log_likelihood(self.etas[tile], family.shape[None], out[None, self.spans[tile]])
+        def evaluate() -> Array:
+            self.place()
+            over_rows()
+            return out
 
-        self.locate(work)
-        return out
+        return evaluate
 
     def correction(self) -> float:
         """Locate the predictor, and return the log ratio of true to approximate densities."""
-        parts = [0.0] * len(self.spans)
+        self.place()
+        self._correcting()
+        return sum(self._corrections)
 
-        def work(tile: int) -> None:
-            parts[tile] = self.families[tile].correction(self.etas[tile][0])
-
-        self.locate(work)
-        return sum(parts)
+    def _correct(self, tile: int) -> None:
+        self._corrections[tile] = self.families[tile].correction(self.etas[tile][0])
 
     def derivatives(self) -> tuple[Array, Array]:
         """Locate the predictor, and return each row's `slope_and_curvature`."""
+        self.locate()
         slope, curvature = np.empty((2, self.design.rows))
-
-        def work(tile: int) -> None:
-            family, span = self.families[tile], self.spans[tile]
-            slope[span], curvature[span] = slope_and_curvature(
-                family, self.etas[tile], family.shape[None]
-            )
-
-        self.locate(work)
+        for family, eta, span in zip(self.families, self.etas, self.spans, strict=True):
+            slope[span], curvature[span] = slope_and_curvature(family, eta, family.shape[None])
         return slope, curvature
 
     def pass_work(self) -> float:
-        """Count the work of one `log_likelihood`, in nanoseconds."""
+        """Count the work of evaluating the likelihood, in nanoseconds."""
         row = 0.08 * self.design.columns + len(self.groups)
         return 3000 * len(self.groups) + sum(
             4000 + family.rows * (row + family.likelihood_cost) for family in self.families
         )
+
+
+class Pass:
+    """A pass over an equation's rows, which makes ``calls(tile)`` while that tile is in the cache."""
+
+    def __init__(self, equation: Equation, calls: Callable[[int], Calls]) -> None:
+        self._equation, self._calls = equation, calls
+        self._families: list[Family] | None = None
+
+    def __call__(self) -> None:
+        equation = self._equation
+        if self._families is not equation.families:  # The calls are bound to the families.
+            self._families = equation.families
+            self._stripes = [
+                [call for tile in tiles for call in self._calls(tile)] for tiles in equation.stripes
+            ]
+        run_stripes(self._stripes, equation.cores)
 
 
 def share_out(likelihoods: list[Any], bounds: list[int]) -> list[Any]:

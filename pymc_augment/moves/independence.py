@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg, special
 
 from pymc_augment.compiling import Array, kernel
-from pymc_augment.gaussian.design import add_product, dot
+from pymc_augment.gaussian.design import dot, predict
 from pymc_augment.gaussian.threads import serial_blas
 from pymc_augment.moves.density import Density
 from pymc_augment.moves.laplace import Laplace
@@ -20,26 +20,30 @@ from pymc_augment.variates.gamma import fill_gamma
 from pymc_augment.variates.normal import fill_normal
 from pymc_augment.variates.stream import next_uniform
 
-_REFINING_WORK = 6e6  # Nanoseconds for each round of improving the fit.
+REFINING_WORK = 6e6  # Nanoseconds for each round of improving the fit.
 _QUEUE_WORK = 1e6
 _WEIGHTS_KEPT = 1024
 
 
 class Independence(Move):
-    """Propose the whole state at once."""
+    """Propose the whole state at once.
 
+    The t covers the state from entry `first` on. A subclass may draw the rest given those.
+    """
+
+    first = 0
     counts = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 
     def __init__(self, regression: Regression, tuned: Tuned, density: Density) -> None:
         super().__init__(regression, tuned)
-        self._density, self._epoch = density, regression.epoch
+        self._density, self._epoch, self._current = density, -1, regression.state[None]
         self.work = density.work + 0.1 * regression.state.size**2 + 100
         self.setup_work = self.work + 6000
 
     def fit(self, laplace: Laplace) -> None:
         """Set the proposal from a Laplace fit, improved as far as a fixed amount of work allows."""
         regression, tuned = self.regression, self.tuned
-        size, affordable = regression.state.size, int(_REFINING_WORK / self.work)
+        size, affordable = regression.state.size, int(REFINING_WORK / self.work)
         if not regression.hypers.size and affordable >= 100:
             for _ in range(2):
                 laplace.average_over(self._noise(min(affordable // 16, 32), laplace.free.size))
@@ -48,11 +52,18 @@ class Independence(Move):
         centre = laplace.centre.copy()
         centre[regression.idle] = 0.0
         self._set_proposal(centre, spread, 3.0 * size + 3.0)
-        tuned["recent"] = np.empty(0)
         if affordable >= 20 * size:
             for _ in range(4):
-                if not self._match_moments(min(affordable, 4000)):
+                if not self._match_moments(*self._propose(min(affordable, 4000))):
                     break
+        tuned["recent"] = self._propose(max(32, min(affordable // 4, _WEIGHTS_KEPT)))[1]
+
+    def efficiency(self) -> float:
+        """Return the share of the recent proposals that importance sampling would find effective."""
+        log_weights = self.tuned["recent"]
+        if not np.isfinite(log_weights).any():
+            return 0.0
+        return float(1 / np.sum(special.softmax(log_weights) ** 2) / log_weights.size)
 
     def _set_proposal(self, centre: Array, spread: Array, freedom: float) -> None:
         self.tuned.update(
@@ -60,16 +71,14 @@ class Independence(Move):
             spread=np.ascontiguousarray(spread),
             whitener=np.ascontiguousarray(linalg.inv(spread, check_finite=False).T),
             freedom=freedom,
-            queue=np.empty((0, centre.size)),
+            queue=np.empty((0, self.first + centre.size)),
             weights=np.empty(0),
             used=0,
         )
 
-    def _match_moments(self, count: int) -> bool:
+    def _match_moments(self, states: Array, log_weights: Array) -> bool:
         """Move towards the importance-weighted moments; say whether another round may help."""
-        tuned = self.tuned
-        states, log_weights = self._propose(count)
-        tuned["recent"] = log_weights[:_WEIGHTS_KEPT]
+        tuned, count, states = self.tuned, len(states), states[:, self.first :]
         if not np.isfinite(log_weights).any():
             return False
         weights = special.softmax(log_weights)
@@ -83,7 +92,7 @@ class Independence(Move):
         covariance = ((whitened - mean).T * weights) @ (whitened - mean)
         root = linalg.cholesky(trust * covariance + (1 - trust + 1e-9) * np.eye(size))
         centre = tuned["centre"] + misfit / (misfit + size / effective) * mean @ tuned["spread"]
-        heavier = effective < 0.5 * count and size <= 20
+        heavier = self.first or (effective < 0.5 * count and size <= 20)
         self._set_proposal(
             centre, root @ tuned["spread"], size + 3.0 if heavier else 3 * size + 3.0
         )
@@ -102,10 +111,19 @@ class Independence(Move):
         fill_gamma(self.regression.stream, freedom / 2, mixing)
         noise *= np.sqrt(freedom / 2 / mixing)[:, None]
         states = np.empty((count, size))
-        add_product(tuned["spread"], 0, noise, tuned["centre"], states)
+        predict(((tuned["spread"], 0),), noise, tuned["centre"], states)
         distance = np.einsum("ij,ij->i", noise, noise)
-        weights = self._density(states) + (freedom + size) / 2 * np.log1p(distance / freedom)
+        states, weights = self._complete(states)
+        weights += (freedom + size) / 2 * np.log1p(distance / freedom)
         return states, np.where(weights < np.inf, weights, -np.inf)
+
+    def _complete(self, drawn: Array) -> tuple[Array, Array]:
+        """Return whole states, and their log density over that of whatever was added."""
+        return drawn, self._density(drawn)
+
+    def _weigh_current(self) -> float:
+        """Return what `_complete` would for the chain's state."""
+        return self._density(self._current)[0]
 
     def run(self, count: int) -> None:
         regression, tuned = self.regression, self.tuned
@@ -119,7 +137,7 @@ class Independence(Move):
             if self.tuning:
                 tuned["recent"] = np.r_[tuned["weights"], tuned["recent"]][:_WEIGHTS_KEPT]
         accepted = _walk(
-            self._density(regression.state[None])[0],
+            self._weigh_current(),
             tuned["centre"],
             tuned["whitener"],
             tuned["freedom"],
@@ -158,7 +176,9 @@ class Independence(Move):
         weights = np.exp(log_weights - log_weights[-1]) + 1e-300
         lighter = np.cumsum(weights) / weights
         leaving = (lighter + np.arange(weights.size)[::-1]) / weights.size
-        stay = np.average((1 - leaving) ** count, weights=weights**3)
+        # Capped, so that one freak weight does not speak for the whole posterior.
+        emphasis = np.minimum(weights, np.quantile(weights, 0.99)) ** 2
+        stay = np.average((1 - leaving) ** count, weights=emphasis + 1e-300)
         return np.full_like(refreshed, stay)
 
 
@@ -176,12 +196,12 @@ def _walk(
     state: Array,
 ) -> int:
     """Offer ``count`` queued candidates in turn, and return how many were accepted."""
-    apart, distance = np.empty(state.size), 0.0
-    for c in range(state.size):
-        apart[c] = state[c] - centre[c]
-    for c in range(state.size):
+    apart, distance = np.empty(centre.size), 0.0
+    for c in range(centre.size):
+        apart[c] = state[state.size - centre.size + c] - centre[c]
+    for c in range(centre.size):
         distance += dot(apart, whitener[c]) ** 2
-    current = log_density + 0.5 * (freedom + state.size) * math.log1p(distance / freedom)
+    current = log_density + 0.5 * (freedom + centre.size) * math.log1p(distance / freedom)
     accepted, last = 0, -1
     for candidate in range(first, first + count):
         if math.log(next_uniform(stream)) < weights[candidate] - current:

@@ -9,7 +9,6 @@ import numpy as np
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian.dense import CONSTANT
 from pymc_augment.gaussian.factor import FactorBlock
-from pymc_augment.gaussian.tape import ZERO
 from pymc_augment.moves.move import Move, Tuned
 from pymc_augment.moves.regression import Regression
 from pymc_augment.moves.shapes import log_density_of_hypers
@@ -23,7 +22,7 @@ class Interweave(Move):
         self.counts = (1, 2, 4, 8) if required else (0, 1 / 4, 1, 2, 4)
         passes = sum(equation.pass_work() for equation in regression.equations)
         self.work = passes + len(regression.scale_hypers) * (2.5 * passes + 40000)
-        coordinates, gains = _gains_by_coordinate(regression)
+        coordinates, gains = regression.gains_by_coordinate()
         self._scaled = {}
         uses = np.bincount(coordinates[coordinates != CONSTANT], minlength=regression.size)
         for hyper in regression.scale_hypers:
@@ -69,17 +68,3 @@ class Interweave(Move):
 
         self.slice_along(f"centred {hyper}", hyper, log_target, log_target())
         regression.state[coordinates] = values * (old / registers[gains])[which]
-
-
-def _gains_by_coordinate(regression: Regression) -> tuple[Array, Array]:
-    """Return the distinct pairs of a coordinate and a register that multiplies it."""
-    pairs = [np.empty((2, 0), np.int64)]
-    for equation in regression.equations:
-        loadings = equation.predictor.loadings
-        pairs.append(np.stack([loadings.coordinate, loadings.gain]))
-        for group in equation.groups:
-            pairs.append(np.reshape(np.broadcast_arrays(group.coordinates, group.gain), (2, -1)))
-    coordinates, gains = np.concatenate(pairs, axis=1)
-    span = regression.tape.registers.size
-    distinct = np.unique((coordinates * span + gains)[gains != ZERO])
-    return distinct // span, distinct % span

@@ -97,7 +97,8 @@ class Laplace:
     def _coordinate_derivatives(self, states: Array, with_curvature: bool) -> tuple[Array, Array]:
         """Return the slope and curvature in the coordinates, averaged over ``states``."""
         regression, chosen = self._density.regression, self._coordinates
-        registers, effects, shapes = self._density.inputs(states)
+        inputs = self._density.inputs(states)
+        registers, effects, shapes = inputs.registers, inputs.effects, inputs.shapes
         classes = [k for k, (matrix, _) in enumerate(self._maps) if matrix.size]
         pairs = list(combinations_with_replacement(classes, 2)) if with_curvature else []
         scores = [np.zeros(len(matrix)) for matrix, _ in self._maps]

@@ -15,6 +15,7 @@ Tuned: TypeAlias = dict[str, Any]
 """All that a chain learns, as nested dicts of arrays and numbers, so that it can be restored."""
 
 _MOST_SHRINKS = 200
+_SLOW_DIRECTIONS = 1.3
 
 
 class Move(ABC):
@@ -52,6 +53,8 @@ class Move(ABC):
 
     def persistence(self, refreshed: Array, count: float) -> Array:
         """Return the autocorrelation left by ``count`` runs, if one leaves ``1 - refreshed``."""
+        # An entry is a mix of directions, and the slow ones count for more than their share.
+        refreshed = np.minimum(refreshed, refreshed**_SLOW_DIRECTIONS)
         return 1 - count * refreshed if count < 1 else (1 - refreshed) ** int(count)
 
     def slice_along(
@@ -69,8 +72,13 @@ class Move(ABC):
         last call of ``log_target`` is always at the point where the chain ends.
         """
         hypers, stream = self.regression.hypers, self.regression.stream
-        where, along = (direction, 1.0) if isinstance(direction, int) else (..., direction)
-        origin = hypers[where].copy()
+        where: Any
+        origin: Any
+        along: Any
+        if isinstance(direction, int):
+            where, origin, along = direction, hypers.item(direction), 1.0
+        else:
+            where, origin, along = ..., hypers.copy(), direction
         widths = self.tuned.setdefault("widths", {})
         width = widths.get(key, 2.0) * reach
         level = current + math.log(uniform(stream))
@@ -83,7 +91,7 @@ class Move(ABC):
             if level < value < math.inf:
                 if self.tuning:
                     wanted = 0.85 * width + 0.15 * 8 * abs(step)
-                    widths[key] = float(np.clip(wanted / reach, 1e-8, 50.0))
+                    widths[key] = min(max(wanted / reach, 1e-8), 50.0)
                 return value
             lower, upper = (step, upper) if step < 0 else (lower, step)
         hypers[where] = origin

@@ -2,17 +2,23 @@
 
 import math
 from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TypeVar
 
 import numpy as np
 
 from pymc_augment.compiling import Array
 from pymc_augment.families.multinomial import Softmax, log_others
 from pymc_augment.gaussian.dense import CONSTANT
+from pymc_augment.gaussian.factor import FactorBlock
 from pymc_augment.gaussian.prior import FLAT, STUDENT
+from pymc_augment.gaussian.tape import ZERO
 from pymc_augment.moves.description import Description, Outcome
 from pymc_augment.moves.equation import Equation, share_out
 from pymc_augment.variates.normal import fill_normal
 from pymc_augment.variates.stream import uniform
+
+Item = TypeVar("Item")
 
 
 class Regression:
@@ -26,7 +32,8 @@ class Regression:
     precision : ndarray
         Each coordinate's prior precision. For a scale mixture it is a latent variable.
     idle : ndarray
-        The coordinates that reach no row, such as those of a group without data.
+        The coordinates that reach no row, such as those of a group without data, or those that
+        pad a level. They are drawn afresh at the start of every draw.
     shape_hypers, scale_hypers : list of int
         The hyperparameters behind cut-points or a dispersion, and all the others.
     """
@@ -52,10 +59,16 @@ class Regression:
         self.set_outcomes(description.outcomes, description.softmax)
         self.refresh()
 
+        self._evaluate = self.equations[0].evaluating(np.empty(self.equations[0].design.rows))
         used = np.zeros(self.size, bool)
         for equation in self.equations:
-            for block in (equation.dense, *equation.groups):
-                used[block.coordinates] = True
+            _, coordinate, gain, weight = equation.predictor.loadings
+            used[coordinate[(coordinate != CONSTANT) & (weight != 0) & (gain != ZERO)]] = True
+            for group in equation.groups:
+                reaches = (
+                    (group.gain != ZERO).any(axis=0) if isinstance(group, FactorBlock) else ...
+                )
+                used[group.coordinates[reaches]] = True
         self.idle = np.flatnonzero(~used)
         self._classify_hypers()
 
@@ -75,6 +88,20 @@ class Regression:
     def private_hypers(self, block: object) -> list[int]:
         """Return the hyperparameters that reach the rows through one block alone."""
         return sorted(h for h in self._reach[block] if self._uses[h] == 1)
+
+    def gains_by_coordinate(self) -> tuple[Array, Array]:
+        """Return the distinct pairs of a coordinate and a register that multiplies it."""
+        pairs = [np.empty((2, 0), np.int64)]
+        for equation in self.equations:
+            loadings = equation.predictor.loadings
+            pairs.append(np.stack([loadings.coordinate, loadings.gain])[:, loadings.weight != 0])
+            for group in equation.groups:
+                every = np.broadcast_arrays(group.coordinates, group.gain)
+                pairs.append(np.reshape(every, (2, -1)))
+        coordinates, gains = np.concatenate(pairs, axis=1)
+        span = self.tape.registers.size
+        distinct = np.unique((coordinates * span + gains)[gains != ZERO])
+        return distinct // span, distinct % span
 
     def is_static(self) -> bool:
         """Say whether the predictor is one fixed, dense function of the state."""
@@ -139,22 +166,36 @@ class Regression:
 
     def class_predictors(self) -> Array:
         """Return the predictors of a softmax, classes x 1 x rows, with no ``log C`` in them."""
-        for equation in self.equations:
+        eta = np.empty((len(self.equations), 1, self.equations[0].design.rows))
+        for equation, out in zip(self.equations, eta, strict=True):
             equation.reset_offset()
             equation.locate()
-        return np.stack([equation.eta[None] for equation in self.equations])
+            out[0] = equation.eta
+        return eta
 
-    def focus(self, equation: Equation) -> None:
-        """Make one equation's families the likelihood given all the other equations."""
-        if self.softmax is not None:
-            equation.offset -= log_others(self.class_predictors(), self.equations.index(equation))
+    def in_turn(self, items: Sequence[Item]) -> Iterable[Item]:
+        """Go through one item for each `active` equation.
+
+        At each, that equation's families are the likelihood given all the other equations.
+        """
+        return items if self.softmax is None else self._classes_in_turn(items)
+
+    def _classes_in_turn(self, items: Sequence[Item]) -> Iterator[Item]:
+        eta = self.class_predictors()
+        for item, equation in zip(items, self.active, strict=True):
+            number = self.equations.index(equation)
+            equation.offset -= log_others(eta, number)
+            yield item
+            if equation is not self.active[-1]:
+                equation.reset_offset()
+                equation.locate()
+                eta[number] = equation.eta
 
     def row_log_likelihoods(self) -> Array:
         """Return each row's log likelihood at the current state."""
-        first = self.equations[0]
-        out = np.empty(first.design.rows)
         if self.softmax is None:
-            return first.log_likelihood(out)
+            return self._evaluate().copy()
+        out = np.empty(self.softmax.rows)
         self.softmax.log_likelihood(self.class_predictors(), out[None])
         return out
 

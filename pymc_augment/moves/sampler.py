@@ -16,11 +16,13 @@ from pymc_augment.moves.regression import Regression
 from pymc_augment.moves.schedule import Schedule, SweepKind
 from pymc_augment.moves.shapes import ShapeMove
 from pymc_augment.moves.sites import SiteMove
+from pymc_augment.moves.small import ScaledIndependence, as_small
 from pymc_augment.moves.sweep import Sweep
 from pymc_augment.moves.translation import Translations
 
 _OVER_RELAXATION = -0.7
 _MOST_APPROACHES = 60
+_GOOD_EFFICIENCY = 0.35  # Below this, independence proposals get local ones for company.
 
 
 class Sampler:
@@ -39,11 +41,13 @@ class Sampler:
 
     def rebind(self, description: Description) -> None:
         """Take a new description of the same rows and state, and keep the tuning."""
-        self.regression = regression = Regression(description)
-        self._translations = Translations(regression)
-        self._density = None
-        if self._accelerate and regression.is_static():
-            self._density = Density(regression, merge=not description.outcomes_move)
+        self.regression = Regression(description)
+        self._density = small = None
+        if self._accelerate and self.regression.scale_hypers and (small := as_small(description)):
+            self.regression = Regression(small)
+        self._translations = Translations(self.regression)
+        if small or (self._accelerate and self.regression.is_static()):
+            self._density = Density(self.regression, merge=not description.outcomes_move)
         self._build_moves()
 
     def restore(self, tuned: Tuned) -> None:
@@ -58,11 +62,16 @@ class Sampler:
             return self.tuned.setdefault(name, {})
 
         self.sweep = sweep = Sweep(regression, share("sweep"), self._translations if fast else None)
-        self.marginal: Move | None = None
+        self._marginals: list[Move] = []
         if self._density is not None:
-            self.marginal = Independence(regression, share("marginal"), self._density)
-        elif fast:
-            self.marginal = SiteMove(regression, share("marginal"), self._translations)
+            kind = ScaledIndependence if regression.scale_hypers else Independence
+            self._marginals.append(kind(regression, share("independence"), self._density))
+        if fast and (self._density is None or "sites" in self.tuned):
+            required = sweep.corrected and self._density is None
+            self._marginals.append(
+                SiteMove(regression, share("sites"), self._translations, required)
+            )
+        self.marginal = self._marginals[0] if fast else None
         helpers: list[Move] = []
         unmoved = set(range(regression.hypers.size)) - {*sweep.collapsed, *regression.cut_hypers}
         if (required := bool(unmoved & set(regression.scale_hypers))) or (
@@ -76,12 +85,11 @@ class Sampler:
             least = 1 / 32 if self._density is not None or not required else 1
             helpers.append(ShapeMove(regression, share("shapes"), least))
         kinds = [SweepKind(0.0, True)]
-        if self.marginal is not None:
-            helpers.append(self.marginal)
-            if not sweep.corrected:
-                kinds.append(SweepKind(_OVER_RELAXATION, True))
-            if self._density is not None and regression.cut_hypers:
-                kinds.append(SweepKind(0.0, False))
+        if fast and not sweep.corrected:
+            kinds.append(SweepKind(_OVER_RELAXATION, True))
+        if self._density is not None and (regression.cut_hypers or sweep.collapsed):
+            kinds.append(SweepKind(0.0, False))
+        helpers += self._marginals
         self.helpers = helpers
         self._schedule = Schedule(sweep, kinds, helpers, share("schedule"), chooses=fast)
 
@@ -95,18 +103,27 @@ class Sampler:
         laplace = Laplace(self._density or Density(regression, merge=False))
         regression.restore(laplace.centre)
         pivot = laplace.smallest_pivot
-        if isinstance(self.marginal, Independence):
-            self.marginal.fit(laplace)
-        elif not regression.is_static():
+        if not regression.is_static():
             self._approach()
+        if isinstance(self.marginal, ScaledIndependence):
+            self.marginal.fit_from_bulk()
+        elif isinstance(self.marginal, Independence):
+            self.marginal.fit(laplace)
+        if (
+            isinstance(self.marginal, Independence)
+            and self.marginal.efficiency() < _GOOD_EFFICIENCY
+        ):
+            self.tuned.update(sites={}, schedule={})
+            self._build_moves()
         for move in (self.sweep, *self.helpers):
-            move.observe(refit=move is not self.marginal or isinstance(move, SiteMove))
+            if not isinstance(move, Independence):
+                move.observe(refit=True)
         self.tuned["bulk"] = regression.state.copy()
         return pivot
 
     def _approach(self) -> None:
         regression = self.regression
-        sites = SiteMove(regression, {}, self._translations)
+        sites = SiteMove(regression, {}, self._translations, False)
         shapes = ShapeMove(regression, {}, 1) if regression.shape_hypers else None
         best, stalls, safe = -math.inf, 0, regression.state.copy()
         for _ in range(_MOST_APPROACHES):
@@ -149,7 +166,13 @@ class Sampler:
         """Make one draw, and return its number of sweeps."""
         self.regression.stream[0] = seed
         self.regression.draw_idle()
-        return self._schedule.draw(tuning)
+        sweeps = self._schedule.draw(tuning)
+        if len(self._marginals) > 1:  # The step reports both as one.
+            first, second = self._marginals
+            first.accepted += second.accepted
+            first.proposed += second.proposed
+            second.accepted = second.proposed = 0.0
+        return sweeps
 
     def use_cores(self, cores: int) -> None:
         """Let passes over many rows run on this many cores."""

@@ -31,21 +31,22 @@ class SiteMove(Move):
     so acceptance does not fall with the number of levels.
     """
 
-    def __init__(self, regression: Regression, tuned: Tuned, translations: Translations) -> None:
+    def __init__(
+        self, regression: Regression, tuned: Tuned, translations: Translations, required: bool
+    ) -> None:
         super().__init__(regression, tuned)
         self._translations = translations
-        first = regression.equations[0]
-        rows = first.design.rows
-        corrected = any(family.corrected for family in first.families)
-        self.counts = (1, 2, 3, 4, 6, 8, 12) if corrected else (0, 1, 2, 3, 4, 6, 8, 12)
+        rows = regression.equations[0].design.rows
+        self.counts = (0, 1, 2, 3, 4, 6, 8, 12)[required:]
         # Curvature, and slope at a predictor of zero, for each equation.
         self._sites = tuned.setdefault("sites", np.zeros((len(regression.active), 2, rows)))
         slope, self._excess, self._spare = np.empty((3, rows))
+        self._evaluations = {e: e.evaluating(self._spare) for e in regression.active}
         self._conditionals = [
             Conditional(equation, self, sites[0], slope)
             for equation, sites in zip(regression.active, self._sites, strict=True)
         ]
-        self.work = sum(
+        self.work = translations.work + sum(
             c.work(False) + (1 + 2 * len(c.stages)) * (c.equation.pass_work() + rows + 3000)
             for c in self._conditionals
         )
@@ -54,26 +55,27 @@ class SiteMove(Move):
         regression = self.regression
         for _ in range(count):
             regression.draw_prior_precision()
-            for number, conditional in enumerate(self._conditionals):
+            for number, conditional in enumerate(regression.in_turn(self._conditionals)):
                 self._focus(number)
-                total = self._measure(conditional, self._excess)
+                total = self._measure(conditional)
+                self._excess[:] = self._spare
                 for position, stage in enumerate(conditional.stages):
                     conditional.prepare(stage)
                     if free := isinstance(stage, FactorBlock) and not stage.factor.zero_sum:
                         total = self._move_levels(conditional, stage)
                     key = f"{number} {position}"
                     total = self._move_stage(conditional, stage, free, key, total)
-            self._translations.run()
+            self._translations.run(self)
 
     def _focus(self, number: int) -> None:
         conditional, (curvature, slope) = self._conditionals[number], self._sites[number]
-        self.regression.focus(conditional.equation)
         np.multiply(curvature, conditional.equation.offset, out=conditional.slope)
         np.subtract(slope, conditional.slope, out=conditional.slope)
 
-    def _measure(self, conditional: Conditional, out: Array) -> float:
+    def _measure(self, conditional: Conditional) -> float:
+        """Put each row's excess in the spare buffer, and return their sum."""
         equation = conditional.equation
-        equation.log_likelihood(out)
+        out = self._evaluations[equation]()
         return _subtract_sites(
             conditional.precision, conditional.slope, equation.offset, equation.eta, out
         )
@@ -84,7 +86,7 @@ class SiteMove(Move):
         new, log_ratio = np.empty(old.shape), np.zeros(old.shape[1])
         _propose_levels(old, stream, new, log_ratio)
         factor.place(new.copy())
-        self._measure(conditional, self._spare)
+        self._measure(conditional)
         level = factor.factor.level
         total = _settle_levels(level, self._spare, new, log_ratio, stream, self._excess, old)
         factor.place(old)
@@ -97,9 +99,9 @@ class SiteMove(Move):
         saved, step = regression.state.copy(), steps.get(key, 1.0)
         correlation = math.sqrt(1 - step * step)
         conditional.update(stage, correlation, 1.0 if keep_levels else correlation, step)
-        proposed = self._measure(conditional, self._spare)
+        proposed = self._measure(conditional)
         if accepted := regression.accepts(proposed - total):
-            self._excess, self._spare, total = self._spare, self._excess, proposed
+            self._excess[:], total = self._spare, proposed
         else:
             regression.restore(saved)
         self.proposed += 1
@@ -116,8 +118,8 @@ class SiteMove(Move):
         if tuned["seen"] <= 24 or tuned["seen"] % 8 == 0 or refit:
             sums = tuned.setdefault("sums", np.zeros((len(self._sites), 3, self._excess.size)))
             tuned["summed"] = tuned.get("summed", 0) + 1
-            for total, conditional in zip(sums, self._conditionals, strict=True):
-                self.regression.focus(conditional.equation)
+            for number, conditional in enumerate(self.regression.in_turn(self._conditionals)):
+                total = sums[number]
                 slope, curvature = conditional.equation.derivatives()
                 total[0] += slope
                 total[1] += curvature
@@ -134,9 +136,8 @@ class SiteMove(Move):
     def approach(self) -> None:
         """Take a damped Newton step with noise and no correction, to find the posterior's bulk."""
         self.regression.draw_prior_precision()
-        for number, conditional in enumerate(self._conditionals):
+        for number, conditional in enumerate(self.regression.in_turn(self._conditionals)):
             for stage in conditional.stages:
-                self.regression.focus(conditional.equation)
                 slope, curvature = conditional.equation.derivatives()
                 curvature = np.maximum(curvature, np.abs(slope) / _LONGEST_NEWTON_STEP)
                 self._set_sites(number, slope, curvature, conditional.equation.eta)

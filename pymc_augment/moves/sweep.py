@@ -1,13 +1,17 @@
 """The augmentation sweep: latents given coefficients, then coefficients given latents."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from pymc_augment.compiling import Array, kernel
+from pymc_augment.compiling import Array, kernel, summing_kernel
 from pymc_augment.families.threshold import Binary
+from pymc_augment.gaussian.threads import Calls
 from pymc_augment.moves.conditional import Conditional, rebase
 from pymc_augment.moves.cutpoints import LatentCutpoints
+from pymc_augment.moves.equation import Pass
 from pymc_augment.moves.move import Move, Tuned
 from pymc_augment.moves.regression import Regression
 from pymc_augment.moves.translation import Translations
@@ -54,12 +58,14 @@ class Sweep(Move):
         # The classes of a softmax take turns, so one pair of buffers serves them all.
         precision, slope = np.ones(rows), np.empty(rows)
         self._conditionals = [Conditional(e, self, precision, slope) for e in regression.active]
-        self._buffers = [(precision[span], slope[span]) for span in first.spans]
         self._seeds = np.empty(len(first.spans), np.uint64)
         self._streams = [self._seeds[tile : tile + 1] for tile in range(self._seeds.size)]
         if self._seeds.size == 1:
             self._streams = [regression.stream]
-        self._squares = [0.0] * self._seeds.size
+        self._squares = np.empty(self._seeds.size)
+        longest = max(span.stop - span.start for span in first.spans)
+        self._scores = np.empty((len(first.stripes), longest))
+        self._passes = {c: self._augmenting(c) for c in self._conditionals}
         self.collapsed = [h for c in self._conditionals for h in c.collapsed]
         self._cutpoints = None
         if regression.cut_hypers:
@@ -69,6 +75,7 @@ class Sweep(Move):
     def work(self) -> float:  # type: ignore[override]
         """The counted cost of one sweep."""
         total = self._cutpoints.work if self._cutpoints and self.with_hypers else 0.0
+        total += self._translations.work if self._translations else 0.0
         for conditional in self._conditionals:
             equation = conditional.equation
             total += sum(6000 + family.rows * family.sweep_cost for family in equation.families)
@@ -80,44 +87,51 @@ class Sweep(Move):
         regression = self.regression
         for _ in range(count):
             regression.draw_prior_precision()
-            for conditional in self._conditionals:
-                regression.focus(conditional.equation)
+            for conditional in regression.in_turn(self._conditionals):
                 self._augment(conditional)
                 self._draw_blocks(conditional)
             if self._cutpoints and self.with_hypers:
                 self._cutpoints.update()
             if self._translations:
-                self._translations.run()
+                self._translations.run(self)
 
     def observe(self, refit: bool) -> None:
         if refit and self._cutpoints:
             self._cutpoints.refit()
 
+    def _augmenting(self, conditional: Conditional) -> Callable[[], None]:
+        equation = conditional.equation
+
+        def calls(tile: int) -> Calls:
+            span, eta = equation.spans[tile], equation.etas[tile][0]
+            stripe = next(s for s, tiles in enumerate(equation.stripes) if tile in tiles)
+            precision, score = conditional.precision[span], self._scores[stripe, : eta.size]
+            squares = partial(_sum_squares, score, precision, self._squares[tile:])
+            return [
+                *equation.predicting(tile),
+                partial(
+                    equation.families[tile].augment, eta, self._streams[tile], precision, score
+                ),
+                *[squares] * self._rescales,
+                partial(
+                    rebase, score, precision, eta, equation.offset[span], conditional.slope[span]
+                ),
+            ]
+
+        # Without groups the sums need no other pass, so the design is read from memory once.
+        return Pass(equation, calls) if equation.groups else conditional.summing(calls)
+
     def _augment(self, conditional: Conditional) -> None:
         equation = conditional.equation
-        # Without groups the sums need no other pass, so the design is read from memory once.
-        fused = not equation.groups
-
-        def work(tile: int) -> None:
-            eta, (precision, slope) = equation.etas[tile][0], self._buffers[tile]
-            equation.families[tile].augment(eta, self._streams[tile], precision, slope)
-            offset = equation.offset[equation.spans[tile]]
-            self._squares[tile] = rebase(slope, precision, eta, offset, slope)
-            if fused:
-                conditional.add_tile(tile)
-
         if self._seeds.size > 1:
             split(self.regression.stream, self._seeds)
         if not self._unit:
             conditional.forget()
-        if fused:
-            conditional.begin_sums()
-        equation.locate(work)
-        if fused:
-            conditional.end_sums()
+        equation.place()
+        self._passes[conditional]()
         if self._rescales:
             _rescale(
-                sum(self._squares),
+                self._squares,
                 equation.design.rows,
                 conditional.dense.coordinates,
                 self.regression.precision,
@@ -147,9 +161,17 @@ class Sweep(Move):
                     regression.restore(saved)
 
 
+@summing_kernel
+def _sum_squares(score: Array, precision: Array, out: Array) -> None:
+    total = 0.0
+    for i in range(score.size):
+        total += score[i] * score[i] / precision[i]
+    out[0] = total
+
+
 @kernel
 def _rescale(
-    squares: float,
+    squares_by_tile: Array,
     rows: int,
     coordinates: Array,
     precision: Array,
@@ -161,6 +183,9 @@ def _rescale(
 
     The latents keep their signs, and with no offset the square of the factor is a gamma variate.
     """
+    squares = 0.0
+    for tile in range(squares_by_tile.size):
+        squares += squares_by_tile[tile]
     for c in coordinates:
         squares += precision[c] * state[c] * state[c]
     factor = math.sqrt(2.0 * next_gamma(stream, 0.5 * (rows + coordinates.size)) / squares)

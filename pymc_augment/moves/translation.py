@@ -1,7 +1,8 @@
 """Gibbs moves along directions that leave the likelihood unchanged.
 
 Adding to a school's effect and subtracting from those of its classes changes no predictor, so
-block updates creep along that direction. Its conditional comes from the priors alone.
+block updates creep along that direction. Its conditional comes from the priors alone. The two
+scales trade off in the same way, so they are drawn with those directions integrated out.
 """
 
 import math
@@ -20,8 +21,12 @@ from pymc_augment.gaussian.factor import Factor
 from pymc_augment.gaussian.sparse import SparseColumns
 from pymc_augment.gaussian.tape import ZERO
 from pymc_augment.moves.description import Predictor
+from pymc_augment.moves.move import Move
 from pymc_augment.moves.regression import Regression
+from pymc_augment.variates.elementary import log
 from pymc_augment.variates.normal import fill_normal
+
+_FEW_DIRECTIONS = 2
 
 
 class _Shift(NamedTuple):
@@ -60,15 +65,48 @@ class Translations:
             for parts in found
         ]
         self._sums = [np.empty((3, shift.group.max() + 1)) for shift in self._shifts]
+        self._scales = [_scales_within(shift, regression) for shift in self._shifts]
 
-    def run(self) -> None:
-        """Draw along every direction."""
+    def run(self, move: Move | None = None) -> None:
+        """Draw along every direction; with a ``move`` to tune their slices, draw scales too."""
         regression = self._regression
-        for shift, sums in zip(self._shifts, self._sums, strict=True):
+        for number, (shift, sums) in enumerate(zip(self._shifts, self._sums, strict=True)):
+            if move is not None and self._scales[number]:
+                self._draw_scales(number, move)
             fill_normal(regression.stream, sums[0])
             _translate(
                 *shift, regression.tape.registers, regression.precision, sums, regression.state
             )
+
+    def _draw_scales(self, number: int, move: Move) -> None:
+        regression, shift = self._regression, self._shifts[number]
+        tape, registers = regression.tape, regression.tape.registers
+        effects = regression.state[shift.coordinate] * registers[shift.gain]
+        inputs = *shift, registers, regression.precision, effects, self._sums[number]
+
+        def log_target() -> float:
+            return tape.run(regression.hypers) + _log_evidence(*inputs)
+
+        if math.isfinite(value := log_target()):
+            for hyper in self._scales[number]:
+                value = move.slice_along(f"shift {number} {hyper}", hyper, log_target, value)
+            regression.state[shift.coordinate] = effects / registers[shift.gain]
+
+    @property
+    def work(self) -> float:
+        """The counted cost of `run`."""
+        pairs = zip(self._shifts, self._scales, strict=True)
+        return sum((2500 + 5 * shift.gain.size) * (1 + 4 * len(scales)) for shift, scales in pairs)
+
+
+def _scales_within(shift: _Shift, regression: Regression) -> list[int]:
+    """Return the scales that reach the rows through a shift's effects alone, if it has many."""
+    if shift.group.max() < _FEW_DIRECTIONS or not regression.scale_hypers:
+        return []
+    coordinates, gains = regression.gains_by_coordinate()
+    behind = regression.tape.hypers_behind
+    outside = behind(gains[~np.isin(coordinates, shift.coordinate)])
+    return sorted(behind(shift.gain).intersection(regression.scale_hypers) - outside)
 
 
 def _shift(group: Array, coordinate: Array, gain: Array, amount: Array | float) -> _Shift:
@@ -182,3 +220,32 @@ def _translate(
     for i in range(group.size):
         if 0.0 < curvature[group[i]] < np.inf:  # A scale of zero pins its direction.
             state[coordinate[i]] += step[group[i]] * amount[i] / registers[gain[i]]
+
+
+@kernel
+def _log_evidence(
+    group: Array,
+    coordinate: Array,
+    gain: Array,
+    amount: Array,
+    registers: Array,
+    precision: Array,
+    effects: Array,
+    sums: Array,
+) -> float:
+    """Return the log prior of the effects, integrated along every direction."""
+    slope, curvature = sums[1], sums[2]
+    for g in range(slope.size):
+        slope[g] = curvature[g] = 0.0
+    total, last, inverse, log_inverse = 0.0, -1, 0.0, 0.0
+    for i in range(group.size):
+        if gain[i] != last:  # Neighbours nearly always share a scale.
+            last, inverse = gain[i], 1.0 / registers[gain[i]]
+            log_inverse = np.log(abs(inverse))
+        weight = precision[coordinate[i]] * inverse * inverse
+        total += log_inverse - 0.5 * weight * effects[i] * effects[i]
+        slope[group[i]] += weight * amount[i] * effects[i]
+        curvature[group[i]] += weight * amount[i] * amount[i]
+    for g in range(slope.size):
+        total += 0.5 * (slope[g] * slope[g] / curvature[g] - log(curvature[g]))
+    return total
