@@ -1,0 +1,86 @@
+"""How every benchmark samples, counts effective draws and prints."""
+
+import logging
+import multiprocessing
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any, NamedTuple
+
+import arviz as az
+import pymc as pm
+
+import pymc_augment as pma
+
+logging.getLogger("pymc").setLevel(logging.CRITICAL)
+warnings.filterwarnings("ignore", module="pytensor|pymc|arviz")
+
+
+class Run(NamedTuple):
+    """A result, with its least ESS, and that per second of sampling and of the whole call."""
+
+    idata: Any
+    ess: float
+    sampling: float
+    call: float
+
+
+def sample(model, draws, sampler, seed=1, **options):
+    """Draw two chains on two cores. ``sampler`` is "augment", "pymc" or a nutpie adaptation."""
+    if sampler == "augment":
+        options["step"] = pma.auto_step(model)
+    elif sampler == "pymc":
+        options["nuts_sampler"] = "pymc"
+    else:
+        options.update(
+            nuts_sampler="nutpie", nuts={"adaptation": sampler, **options.pop("nuts", {})}
+        )
+    return pm.sample(
+        draws,
+        model=model,
+        chains=2,
+        cores=2,
+        random_seed=seed,
+        progressbar=False,
+        compute_convergence_checks=False,
+        var_names=[rv.name for rv in model.free_RVs],
+        **options,
+    )
+
+
+def least_ess(idata):
+    """Return the smallest bulk or tail effective sample size of any parameter."""
+    sizes = [az.ess(idata, method=method) for method in ("bulk", "tail")]
+    return min(float(size[name].min()) for size in sizes for name in size.data_vars)
+
+
+def timed(build, draws, sampler):
+    """Time one run, after a tiny one has filled the compile caches."""
+    sample(build(), 2, sampler, tune=2)
+    model, start = build(), time.perf_counter()
+    idata = sample(model, draws, sampler)
+    seconds, ess = time.perf_counter() - start, least_ess(idata)
+    return Run(idata, ess, ess / idata.posterior.attrs["sampling_time"], ess / seconds)
+
+
+def in_fresh_process(function, *arguments):
+    """Call a function in a new interpreter, so that its memory and caches are its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def header(*titles):
+    """Start a Markdown table."""
+    print()
+    row(*titles)
+    row(*["---"] * len(titles))
+
+
+def row(*cells):
+    """Print one row of a Markdown table."""
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def figure(value):
+    """Round to about three digits."""
+    return f"{value:,.0f}" if value >= 100 else f"{value:.1f}" if value >= 1 else f"{value:.2f}"

@@ -1,0 +1,53 @@
+"""Race the steps against nutpie and PyMC's NUTS: ``python -m benchmarks.race [MODEL ...]``.
+
+Run it with nothing else running. The ratios are kept in ``output/ratios.json`` for the picture.
+"""
+
+import argparse
+from functools import partial
+
+from scipy.stats import gmean
+
+from benchmarks import models
+from benchmarks.measuring import figure, header, row, timed
+from benchmarks.picture import record
+
+# Each model's draws a chain, and the nutpie adaptation that is faster on it.
+RACES = {
+    "cancer_probit": (4000, "low_rank"),
+    "cancer_t8": (4000, "low_rank"),
+    "lung_ordinal": (4000, "low_rank"),
+    "pima_logit": (4000, "diag"),
+    "default_logit": (4000, "low_rank"),
+    "beps_multinomial": (4000, "low_rank"),
+    "ripley_gp": (4000, "diag"),
+    "epilepsy_poisson": (4000, "diag"),
+    "verbagg_logit": (4000, "diag"),
+    "flights_probit": (1000, "low_rank"),
+    "insteval_ordinal": (1000, "diag"),
+}
+SLOW_FOR_PYMC = {"verbagg_logit", "flights_probit", "insteval_ordinal"}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("models", nargs="*", metavar="MODEL", help=", ".join(RACES))
+    parser.add_argument("--all", action="store_true", help="run PyMC's NUTS where it is slow too")
+    arguments = parser.parse_args()
+    header("model", "ESS/s", "nutpie", "PyMC NUTS", "x nutpie, sampling", "x nutpie, call")
+    ratios = {}
+    for name in arguments.models or RACES:
+        (draws, adaptation), build = RACES[name], getattr(models, name)
+        # On the usual spelling of this one, NUTS needs over an hour.
+        for_nuts = partial(build, by_hand=True) if name == "insteval_ordinal" else build
+        ours, peer = timed(build, draws, "augment"), timed(for_nuts, draws, adaptation)
+        with_pymc = arguments.all or name not in SLOW_FOR_PYMC
+        pymc = figure(timed(for_nuts, draws, "pymc").sampling) if with_pymc else "not run"
+        ratios[name] = ours.sampling / peer.sampling, ours.call / peer.call
+        row(name, figure(ours.sampling), figure(peer.sampling), pymc, *map(figure, ratios[name]))
+    row("geometric mean", "", "", "", *map(figure, gmean(list(ratios.values()))))
+    record({name: sampling for name, (sampling, _) in ratios.items()})
+
+
+if __name__ == "__main__":
+    main()
