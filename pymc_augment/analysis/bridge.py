@@ -92,12 +92,13 @@ def _variance(series: Array, chains: int) -> Array:
 def _mismatch(sampled: Array, ours: Array, proposed: Array, theirs: Array, chains: int) -> float:
     """Return how far apart the two weighted samples' moments are, in Monte Carlo errors.
 
-    Both have the same distribution if, and only if, the draws come from the density.
+    Both have the same distribution if the draws come from the density.
     """
-    means, variance = [], 0.0
+    means, variances = [], []
     for points, weights in ((sampled, ours), (proposed, theirs)):
         moments = np.column_stack([points, points**2, (points**2).sum(axis=1)])
         means.append(weights @ moments / len(weights))
         terms = weights[:, None] * (moments - means[-1])
-        variance += _variance(terms, chains) if points is sampled else terms.var(0) / len(terms)
-    return float(np.max(np.abs(means[0] - means[1]) / np.sqrt(variance)))
+        independent = points is proposed
+        variances.append(terms.var(0) / len(terms) if independent else _variance(terms, chains))
+    return float(np.max(np.abs(means[0] - means[1]) / np.sqrt(sum(variances))))

@@ -79,13 +79,7 @@ class LatentRows:
         # A predictor with nothing free in it still has a value at every draw.
         self._draws = self._draws or stored_draws(posterior, model.free_RVs[:1])
         first = {variable: draws[0, ...] for variable, draws in self._draws.items()}
-        try:
-            self._replay = Replay(self.thresholds.graphs, first, data)
-        except (ValueError, IndexError, AssertionError) as error:
-            raise ValueError(
-                f"The predictor of {self.y.name!r} cannot be computed from this posterior "
-                f"({error}). Pass the model and the data that were sampled."
-            ) from error
+        self._replay = Replay(self.thresholds.graphs, first, data)
 
     def chunks(self, rows: Any = slice(None)) -> Iterator[tuple[Array, LatentErrors]]:
         """Yield some rows' predictors and errors, a few draws at a time."""

@@ -92,10 +92,8 @@ def _log_mass(model: pm.Model, rv: Variable, point: Mapping[Variable, Any]) -> f
         return 0.0
     if rv.owner.op.ndim_supp == 0:
         *batch, length = np.shape(point[rv])
-        parameters = rv.owner.op.dist_params(rv.owner) if _is_plain(rv) else None
-        if parameters and not ordering.positive:
-            if all(p.ndim == 0 or p.type.shape[-1] == 1 for p in parameters):
-                return -float(np.prod(batch) * special.gammaln(length + 1))
+        if _is_exchangeable(rv) and not ordering.positive:
+            return -float(np.prod(batch) * special.gammaln(length + 1))
         if not set(ancestors(rv.owner.inputs)) & set(model.basic_RVs):
             return _log_chance_of_order(rv, chain, ordering, point[rv])
     raise _refusal(
@@ -105,9 +103,12 @@ def _log_mass(model: pm.Model, rv: Variable, point: Mapping[Variable, Any]) -> f
     )
 
 
-def _is_plain(rv: Variable) -> bool:
-    """Say whether a variable's parameters are elementwise, unlike a mixture's."""
-    return "RandomVariable" in _kinds(rv) and not any(rv.owner.op.ndims_params)
+def _is_exchangeable(rv: Variable) -> bool:
+    """Say whether the entries along the last axis share all their parameters."""
+    op = rv.owner.op
+    if "RandomVariable" not in _kinds(rv) or any(op.ndims_params):
+        return False
+    return all(p.ndim == 0 or p.type.shape[-1] == 1 for p in op.dist_params(rv.owner))
 
 
 def _is_default(transform: Any, rv: Variable, point: Mapping[Variable, Any]) -> bool:

@@ -47,7 +47,13 @@ class Replay:
                 self._nodes.append((node, self._batched(node)))
                 self._varying.update(node.outputs)
         used = list({*outputs, *(v for node, _ in self._nodes for v in node.inputs)})
-        values = dict(zip(used, evaluate(used, givens), strict=True))
+        try:
+            values = dict(zip(used, evaluate(used, givens), strict=True))
+        except (ValueError, IndexError, AssertionError) as error:
+            raise ValueError(
+                f"The model cannot be evaluated at the draws of {[v.name for v in inputs]} "
+                f"({error}). Pass the model and the data that were sampled."
+            ) from error
         self.first = [values[output] for output in outputs]
         self._constants = {v: value for v, value in values.items() if v not in self._varying}
         self._widest = max([1, *(np.size(values[v]) for v in used if v in self._varying)])
@@ -107,6 +113,12 @@ def posterior_of(idata: Any) -> Any:
     posterior = posterior.to_dataset() if hasattr(posterior, "to_dataset") else posterior
     if not (posterior.sizes.get("chain") and posterior.sizes.get("draw")):
         raise ValueError("The posterior lacks chains or draws. Select with lists: sel(chain=[0]).")
+    from_bambi = posterior.attrs.get("modeling_interface") == "bambi"
+    if from_bambi and any(str(name).endswith("Intercept") for name in posterior):
+        raise ValueError(
+            "Bambi's fit rewrites 'Intercept' after sampling, so these draws may not be the PyMC "
+            "model's. Use the result of pm.sample(model=bambi_model.backend.model)."
+        )
     return posterior
 
 

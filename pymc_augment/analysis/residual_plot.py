@@ -60,6 +60,7 @@ def plot_latent_residuals(residuals: xr.Dataset, *, count: int = 3) -> Any:
         ax.scatter(table["eta"], table[column], color=_INK, linewidths=0, **dots)
         ax.scatter(worst["eta"], worst[column], color=_MARKED, s=24, zorder=3)
         ax.set(xlabel="Predictor (posterior mean)", ylabel=title)
+        ax.margins(y=0.1)
         ax.spines[["right", "top"]].set_visible(False)
     if few:
         ends = (table["score"] + side * table["score_sd"] for side in (-1, 1))
@@ -77,16 +78,16 @@ def plot_latent_residuals(residuals: xr.Dataset, *, count: int = 3) -> Any:
 
 
 def _label(ax: Any, labels: list[Any], points: Array) -> None:
-    """Label some points on the side that has room, moving down from any label in the way."""
+    """Label some points on the side that has room, moving inwards from any label in the way."""
     corner, span = ax.viewLim.min, ax.viewLim.size
     placed: list[Array] = []
-    for index in np.argsort(-points[:, 1]):
+    for index in np.argsort(-np.abs(points[:, 1] - corner[1] - span[1] / 2)):
         place = (points[index] - corner) / span
         side = 1 if place[0] < 0.5 else -1
         place[0] += 0.05 * side
-        for other in placed:
-            if abs(other[0] - place[0]) < 0.2:
-                place[1] = min(place[1], other[1] - 0.06)
+        inwards = 1 if place[1] < 0.5 else -1
+        while any((np.abs(other - place) < [0.2, 0.06]).all() for other in placed):
+            place[1] += 0.01 * inwards
         placed.append(place)
         label = labels[index]
         ax.annotate(
@@ -97,5 +98,6 @@ def _label(ax: Any, labels: list[Any], points: Array) -> None:
             ha="left" if side > 0 else "right",
             va="center",
             color=_MARKED,
+            bbox={"color": "white", "alpha": 0.8, "pad": 0},
             arrowprops={"arrowstyle": "-", "color": _MARKED, "linewidth": 0.5},
         )

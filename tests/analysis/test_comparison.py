@@ -71,7 +71,7 @@ def test_the_limit_allows_for_many_skewed_and_correlated_entries(rng):
     few = compare(chain(rng), chain(rng))
     many = compare(np.exp(chain(rng, 200)), np.exp(chain(rng, 200, memory=0.6)))
     assert many.agrees and few.agrees
-    assert 2.5 < many.table.loc["b", "mean_gap"] and few.limit < many.limit < 5.5
+    assert many.table.loc["b", "mean_gap"] > 2.5 and few.limit < many.limit < 5.5
 
 
 @pytest.mark.parametrize("column, shift, scale", [("mean_gap", 0.3, 1), ("sd_gap", 0, 0.8)])

@@ -217,3 +217,16 @@ def test_bad_input_is_named():
         with pytest.raises(ValueError, match="several outcomes"):
             pma.latent_residuals(idata)
         assert pma.latent_residuals(idata, var_name="b").attrs["outcome"] == "b"
+
+
+def test_draws_that_no_longer_fit_the_model_are_refused():
+    with pm.Model():
+        eta = pm.Normal("Intercept") * pm.Data("x", x) + x
+        pm.Bernoulli("y", logit_p=eta, observed=BINARY)
+        idata = result(Intercept=[0.5, 1.0])
+        pm.set_data({"x": x[:4]})
+        with pytest.raises(ValueError, match="the data that were sampled"):
+            pma.latent_residuals(idata)
+        idata.posterior.attrs["modeling_interface"] = "bambi"
+        with pytest.raises(ValueError, match="Bambi's fit rewrites"):
+            pma.latent_residuals(idata)
