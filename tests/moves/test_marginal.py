@@ -1,0 +1,242 @@
+"""The moves that use no latents, each alone, leave the posterior invariant."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from pymc_augment.gaussian.tape import Tape
+from pymc_augment.moves import sites, translation
+from pymc_augment.moves.independence import Independence
+from pymc_augment.moves.interweave import Interweave
+from pymc_augment.moves.shapes import ShapeMove
+from pymc_augment.moves.sites import SiteMove
+from pymc_augment.variates.stream import new_stream
+from tests import small_models as models
+from tests.exactness import WRONG, assert_invariant, treat_as_large
+from tests.small_models import case
+
+
+@pytest.fixture(autouse=True)
+def large(monkeypatch):
+    treat_as_large(monkeypatch)
+
+
+def helper(sampler, kind):
+    (move,) = (move for move in sampler.helpers if isinstance(move, kind))
+    return move
+
+
+def alone(kind):
+    def move(sampler):
+        return lambda: (sampler.regression.draw_idle(), helper(sampler, kind).run(1))
+
+    return move
+
+
+@pytest.mark.parametrize(
+    ("family", "predictor"),
+    [
+        ("probit", models.flat),
+        ("t", models.heavy_tailed),
+        ("ordered probit", models.shifted),
+        ("multinomial", models.shifted),
+        ("negative binomial", models.fixed),
+        ("Poisson", models.shifted),
+    ],
+)
+def test_independence_move(family, predictor):
+    assert_invariant(*case(family, predictor), alone(Independence), times=4)
+
+
+def test_a_wrong_proposal_density_is_caught(monkeypatch):
+    def wrong_weights(self, count, propose=Independence._propose):
+        states, _ = propose(self, count)
+        return states, self._density(states) + 20
+
+    monkeypatch.setattr(Independence, "_propose", wrong_weights)
+    with pytest.raises(AssertionError, match=WRONG):
+        assert_invariant(*case("probit", models.flat), alone(Independence), times=4)
+
+
+def poor_sites(sampler):
+    """Any sites are valid, and good ones would hide a fault in their correction."""
+    move = helper(sampler, SiteMove)
+    for number, (curvature, slope) in enumerate(move._sites.copy()):
+        move._set_sites(number, slope + 0.2 * np.sqrt(curvature), 0.6 * curvature, 0.0)
+    return alone(SiteMove)(sampler)
+
+
+SITE_CASES = [
+    ("probit", models.centred),
+    ("Poisson", models.crossed),
+    ("Poisson", models.zero_sum),
+    ("Poisson", models.correlated),
+    ("Poisson", models.ridge),
+    ("Poisson", models.padded),
+    ("t", models.student_effects),
+    ("multinomial", models.intercepts),
+]
+
+
+@pytest.mark.parametrize(("family", "predictor"), SITE_CASES)
+def test_site_move(family, predictor):
+    assert_invariant(*case(family, predictor), poor_sites)
+
+
+def levels_only(sampler):
+    sampler.marginal._move_stage = lambda *arguments: arguments[-1]
+    return poor_sites(sampler)
+
+
+def stages_only(sampler):
+    """Also take short steps, as a large model would."""
+    move = sampler.marginal
+    move._move_levels = lambda conditional, factor: move._excess.sum()
+    move.tuned["steps"] = dict.fromkeys(move.tuned["steps"], 0.7)
+    return poor_sites(sampler)
+
+
+@pytest.mark.parametrize("predictor", [models.centred, models.correlated])
+def test_site_move_of_the_levels(predictor):
+    assert_invariant(*case("Poisson", predictor), levels_only, moved=["u"])
+
+
+@pytest.mark.parametrize("predictor", [models.centred, models.zero_sum, models.ridge])
+def test_site_move_of_whole_stages(predictor):
+    assert_invariant(*case("Poisson", predictor), stages_only, times=3)
+
+
+def test_the_levels_proposal_ratio():
+    """The logistic is so near the normal that a chain would hardly show a wrong ratio."""
+    rng = np.random.default_rng(0)
+    old, new, log_ratio = rng.normal(size=(2, 2000)), np.empty((2, 2000)), np.zeros(2000)
+    sites._propose_levels(old, new_stream(rng), new, log_ratio)
+    proposal = stats.logistic(scale=sites._LOGISTIC_SCALE)
+    before, after = (stats.norm.logpdf(x) - proposal.logpdf(x) for x in (old, new))
+    np.testing.assert_allclose(log_ratio, (after - before).sum(axis=0), atol=1e-9)
+    assert stats.kstest(new.ravel(), proposal.cdf).pvalue > 1e-4
+
+
+def test_levels_without_their_correction_are_caught(monkeypatch):
+    monkeypatch.setattr(sites, "_subtract_sites", lambda *arrays: arrays[-1].fill(0) or 0.0)
+    with pytest.raises(AssertionError, match=WRONG):
+        assert_invariant(*case("Poisson", models.centred), levels_only, moved=["u"])
+
+
+def test_sites_without_their_correction_are_caught():
+    def uncorrected(sampler):
+        sampler.regression.accepts = lambda log_ratio: True
+        return stages_only(sampler)
+
+    with pytest.raises(AssertionError, match=WRONG):
+        assert_invariant(*case("Poisson", models.zero_sum), uncorrected, times=4)
+
+
+@pytest.mark.parametrize(
+    ("family", "predictor", "moved"),
+    [
+        ("ordered t", models.shifted, "cut"),
+        ("KS ordered", models.intercepts, "cut"),
+        ("negative binomial", models.fixed, "alpha"),
+    ],
+)
+def test_shape_move(family, predictor, moved):
+    assert_invariant(*case(family, predictor), alone(ShapeMove), moved=[moved], times=1)
+
+
+def test_a_shape_move_that_overweights_its_prior_is_caught(monkeypatch):
+    def broken(sampler):
+        run = Tape.run
+        monkeypatch.setattr(Tape, "run", lambda self, hypers: 2 * run(self, hypers))
+        return alone(ShapeMove)(sampler)
+
+    with pytest.raises(AssertionError, match=WRONG):
+        assert_invariant(*case("negative binomial", models.fixed), broken, moved=["alpha"])
+
+
+def centred_half(sampler):
+    move = helper(sampler, Interweave)
+
+    def run():
+        sampler.regression.draw_prior_precision()
+        for hyper, scaled in move._scaled.items():
+            move._centred(hyper, *scaled)
+
+    return run
+
+
+def non_centred_half(sampler):
+    helper(sampler, Interweave)._scaled = {}
+    return alone(Interweave)(sampler)
+
+
+@pytest.mark.parametrize("half", [centred_half, non_centred_half])
+@pytest.mark.parametrize(
+    "predictor",
+    [models.non_centred, models.shared_scale, models.zero_sum, models.student_effects],
+)
+def test_each_half_of_interweaving(predictor, half):
+    assert_invariant(*case("binomial", predictor), half, moved=["sd"])
+
+
+def test_a_zero_sum_counted_with_all_its_levels_is_caught():
+    def broken(sampler):
+        helper(sampler, Interweave)._freedom[:] = 1
+        return centred_half(sampler)
+
+    with pytest.raises(AssertionError, match=WRONG):
+        assert_invariant(*case("binomial", models.zero_sum), broken, moved=["sd"])
+
+
+def nested(m, tag=""):
+    schools = m.student("u", 4, m.log_normal("sd_u"), 2)
+    classes = m.normal("v", 0, m.log_normal("sd_v"), 4)
+    return schools[models.GROUP // 2] - 2 * classes[models.GROUP]
+
+
+def translations(sampler):
+    assert sampler._translations._shifts
+    return lambda: (sampler.regression.draw_prior_precision(), sampler._translations.run())
+
+
+@pytest.mark.parametrize(
+    ("family", "predictor", "moved"),
+    [
+        ("binomial", models.crossed, ["u", "v"]),
+        ("binomial", nested, ["u", "v"]),
+        ("no reference", models.fixed, ["beta0", "beta1", "beta2"]),
+        ("no reference", models.intercepts, ["u0", "u1", "u2"]),
+    ],
+)
+def test_translations(family, predictor, moved):
+    assert_invariant(*case(family, predictor), translations, moved=moved, times=1)
+
+
+def finely_nested(m):
+    """Enough schools for their scales to be drawn along with the shifts."""
+    schools = m.student("u", 4, m.log_normal("sd_u"), 3)
+    classes = m.normal("v", 0, m.log_normal("sd_v"), 6)
+    return schools[models.ITEM] - 2 * classes[models.ITEM + 3 * (np.arange(12) % 2)]
+
+
+def translations_with_scales(sampler):
+    regression, shifts = sampler.regression, sampler._translations
+    return lambda: (regression.draw_prior_precision(), shifts.run(sampler.sweep))
+
+
+def test_translations_with_their_scales():
+    assert_invariant(*case("binomial", finely_nested), translations_with_scales, times=3)
+
+
+def test_scales_drawn_from_a_wrong_evidence_are_caught(monkeypatch):
+    evidence = translation._log_evidence
+    monkeypatch.setattr(translation, "_log_evidence", lambda *inputs: evidence(*inputs) / 2)
+    with pytest.raises(AssertionError, match=WRONG):
+        assert_invariant(*case("binomial", finely_nested), translations_with_scales, times=3)
+
+
+def test_a_translation_that_changes_the_predictor_is_caught(monkeypatch):
+    ratio = translation._ratio
+    monkeypatch.setattr(translation, "_ratio", lambda *pair: (r := ratio(*pair)) and np.abs(r))
+    with pytest.raises(AssertionError, match=WRONG):
+        assert_invariant(*case("binomial", nested), translations, moved=["u", "v"])

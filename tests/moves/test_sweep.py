@@ -1,0 +1,196 @@
+"""The augmentation sweep and its parts, each alone, leave the posterior invariant."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+
+import pymc_augment as pma
+from pymc_augment.families import logistic
+from pymc_augment.families.poisson import InterarrivalPoisson, PoissonLog
+from pymc_augment.gaussian.factor import FactorBlock
+from pymc_augment.gaussian.prior import Prior
+from pymc_augment.moves import cutpoints, regression, sweep
+from pymc_augment.moves.regression import Regression
+from tests import small_models as models
+from tests.exactness import WRONG, assert_invariant, treat_as_large
+from tests.small_models import FAMILIES, case
+
+
+@pytest.fixture(autouse=True)
+def large(monkeypatch):
+    treat_as_large(monkeypatch)
+
+
+def sweeps(correlation=0.0):
+    def move(sampler):
+        sampler.sweep.correlation, sampler.sweep.with_hypers = correlation, True
+        return lambda: (sampler.regression.draw_idle(), sampler.sweep.run(1))
+
+    return move
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_textbook_sweep(family):
+    assert_invariant(*case(family, models.shifted, accelerate=False), times=3, move=textbook)
+
+
+def textbook(sampler):
+    return lambda: [move.run(1) for move in (sampler.sweep, *sampler.helpers)]
+
+
+@pytest.mark.parametrize(
+    ("family", "predictor"),
+    [
+        ("probit", models.fixed),
+        ("probit", models.flat),
+        ("t", models.heavy_tailed),
+        ("KS logit", models.fixed),
+    ],
+)
+def test_scale_move(family, predictor):
+    def rescale_only(sampler):
+        assert sampler.sweep._rescales
+        return lambda: (
+            sampler.regression.draw_prior_precision(),
+            sampler.sweep._augment(sampler.sweep._conditionals[0]),
+        )
+
+    assert_invariant(*case(family, predictor), rescale_only, times=4)
+
+
+def test_scale_move_is_wrong_with_an_offset(monkeypatch):
+    assert_invariant(*case("probit", models.shifted), sweeps(), times=4)
+    monkeypatch.setattr(Regression, "has_offset", lambda self: False)
+    with pytest.raises(AssertionError, match=WRONG):
+        assert_invariant(*case("probit", models.shifted), sweeps(-0.7), times=4, starts=3000)
+
+
+@pytest.mark.parametrize("correlation", [0.0, -0.7])
+@pytest.mark.parametrize(
+    ("family", "predictor"),
+    [
+        ("probit", models.fixed),
+        ("PG logit", models.heavy_tailed),
+        ("binomial", models.ridge),
+        ("probit", models.centred),
+        ("binomial", models.zero_sum),
+        ("binomial", models.correlated),
+        ("probit", models.padded),
+        ("t", models.student_effects),
+        ("ordered probit", models.crossed),
+    ],
+)
+def test_gibbs_and_over_relaxed_sweeps(family, predictor, correlation):
+    assert_invariant(*case(family, predictor), sweeps(correlation))
+
+
+def test_a_wrong_collapsed_scale_is_caught(monkeypatch):
+    factorize = FactorBlock.factorize
+    monkeypatch.setattr(FactorBlock, "factorize", lambda self: 0.3 * factorize(self))
+    with pytest.raises(AssertionError, match=WRONG):
+        assert_invariant(*case("binomial", models.centred), sweeps())
+
+
+def test_a_prior_precision_that_is_never_drawn_is_caught(monkeypatch):
+    monkeypatch.setattr(Prior, "draw_precision", lambda *_: None)
+    with pytest.raises(AssertionError, match=WRONG):
+        assert_invariant(*case("PG logit", models.heavy_tailed), sweeps())
+
+
+def test_idle_coordinates_follow_their_prior():
+    def move(sampler):
+        assert sampler.regression.idle.size == 1
+        return sampler.regression.draw_idle
+
+    def program(m):
+        effects = m.student("u", 4, m.log_normal("sd"), 5)
+        m.binary("probit", effects[models.GROUP] + m.normal("a"), models.BINARY)
+
+    assert_invariant(program, pma.AlbertChibStep, move, moved=[])
+
+
+def cutpoints_only(sampler):
+    def run():
+        sampler.sweep._augment(sampler.sweep._conditionals[0])
+        sampler.sweep._cutpoints.update()
+
+    return run
+
+
+@pytest.mark.parametrize("accelerate", [False, True], ids=["confined", "stretched"])
+@pytest.mark.parametrize("family", ["ordered probit", "ordered t", "KS ordered"])
+def test_cutpoints_given_latents(family, accelerate):
+    arguments = case(family, models.shifted, accelerate=accelerate)
+    assert_invariant(*arguments, cutpoints_only, moved=["cut"])
+
+
+def test_a_stretch_without_its_jacobian_is_caught(monkeypatch):
+    change = cutpoints._stretch_change
+
+    def without_counts(sums, *rest):
+        return change(np.column_stack([1e-9 * sums[:, 0], sums[:, 1:]]), *rest)
+
+    monkeypatch.setattr(cutpoints, "_stretch_change", without_counts)
+    with pytest.raises(AssertionError, match=WRONG):
+        assert_invariant(*case("ordered probit", models.shifted), cutpoints_only, moved=["cut"])
+
+
+def overdispersed(m):
+    """Residuals far in the tails, where the mixtures are wrong."""
+    m.poisson(np.ones((8, 1)) @ m.normal("a", 0, 2, 1), np.array([0, 1, 0, 2, 0, 1, 0, 90]))
+
+
+@pytest.mark.parametrize(
+    ("scheme", "family"), [("last_arrival", PoissonLog), ("interarrival", InterarrivalPoisson)]
+)
+def test_the_poisson_correction_is_needed_and_enough(scheme, family, monkeypatch):
+    def step():
+        return pma.AuxiliaryMixtureStep(accelerate=False, scheme=scheme)
+
+    assert_invariant(overdispersed, step, sweeps(), times=4)
+    monkeypatch.setattr(family, "correction", lambda self, eta: np.inf)
+    with pytest.raises(AssertionError, match=WRONG):
+        assert_invariant(overdispersed, step, sweeps(), times=4)
+
+
+@pytest.mark.parametrize("predictor", [models.ridge, models.crossed, models.zero_sum])
+def test_corrected_sweep_in_stages(predictor):
+    assert_invariant(*case("Poisson", predictor), sweeps())
+
+
+def three_classes(m):
+    design = np.tile(models.DESIGN, (3, 1))
+    first, last = (design @ m.normal(name, 0, 2, 2) for name in ("first", "last"))
+    m.softmax([first, None, last], np.tile(models.CLASS, 3))
+
+
+@pytest.mark.parametrize("line", ["residual", "response"])
+def test_log_c_is_needed_in_both_lines_of_the_correction(line, monkeypatch):
+    """Holmes and Held's pseudo-code of 2006 left log C out of these two lines."""
+    log_others, mix_residuals, rebase = regression.log_others, logistic.mix_residuals, sweep.rebase
+    log_c = np.empty(3 * models.CLASS.size)
+
+    def remember(*arguments):
+        log_c[:] = log_others(*arguments)
+        return log_c
+
+    def wrong_residual(stream, precision, residual):
+        mix_residuals(stream, precision, residual - log_c)
+        residual *= precision
+
+    def wrong_response(slope, precision, eta, offset, out):
+        return rebase(slope, precision, eta, offset + log_c, out)
+
+    def check():
+        step = partial(pma.HolmesHeldStep, accelerate=False)
+        assert_invariant(three_classes, step, sweeps(), times=3)
+
+    monkeypatch.setattr(regression, "log_others", remember)
+    check()
+    if line == "residual":
+        monkeypatch.setattr(logistic, "mix_residuals", wrong_residual)
+    else:
+        monkeypatch.setattr(sweep, "rebase", wrong_response)
+    with pytest.raises(AssertionError, match=WRONG):
+        check()

@@ -1,0 +1,271 @@
+"""Write a small model once, and get both its PyMC form and its exact posterior.
+
+A *program* is a function of a builder. `Symbolic` makes the PyMC model. `Numeric` computes the same
+density with NumPy and SciPy alone, for many draws at once along a last axis.
+"""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy import special, stats
+
+import pymc_augment as pma
+
+
+class Symbolic:
+    """Adds PyMC variables to the model on the context stack."""
+
+    math = pt
+
+    def column(self, values):
+        return np.asarray(values)
+
+    def normal(self, name, mean=0.0, sd=1.0, size=None, informed=False):
+        return pm.Normal(name, mean, sd, size=size)
+
+    def flat(self, name, size=None):
+        return pm.Flat(name, size=size)
+
+    def student(self, name, nu, sd, size=None):
+        return pm.StudentT(name, nu=nu, sigma=sd, size=size)
+
+    def laplace(self, name, scale, size=None):
+        return pm.Laplace(name, 0, scale, size=size)
+
+    def half_normal(self, name, sd=1.0, size=None):
+        return pm.HalfNormal(name, sd, size=size)
+
+    def half_cauchy(self, name, scale=1.0, size=None):
+        return pm.HalfCauchy(name, scale, size=size)
+
+    def log_normal(self, name, mean=0.0, sd=0.5):
+        return pm.LogNormal(name, mean, sd)
+
+    def zero_sum(self, name, sd, size):
+        return pm.ZeroSumNormal(name, sd, shape=size)
+
+    def cutpoints(self, name, size, sd=1.5):
+        ordered, start = (
+            pm.distributions.transforms.ordered,
+            pm.pytensorf.floatX(np.linspace(-1, 1, size)),
+        )
+        return pm.Normal(name, 0, sd, size=size, transform=ordered, initval=start)
+
+    def correlated(self, name, size):
+        """Return intercepts and slopes, whose covariance has an LKJ prior."""
+        sd = pm.LogNormal.dist(0, 0.4)
+        root, _, _ = pm.LKJCholeskyCov("root", n=2, eta=2, sd_dist=sd, store_in_trace=False)
+        effects = pm.MvNormal(name, np.zeros(2), chol=root, size=size)
+        return effects[:, 0], effects[:, 1]
+
+    def process(self, name, inputs, length, reparameterize):
+        kernel = pm.gp.cov.ExpQuad(1, ls=length)
+        return pm.gp.Latent(cov_func=kernel).prior(
+            name, inputs[:, None], reparameterize=reparameterize, jitter=1e-6
+        )
+
+    def basis_process(self, name, inputs, length, terms, boundary):
+        kernel = pm.gp.cov.ExpQuad(1, ls=length)
+        return pm.gp.HSGP(m=[terms], L=[boundary], cov_func=kernel).prior(name, inputs[:, None])
+
+    def binary(self, link, eta, y, repeats=None):
+        """Observe outcomes; ``link`` is a name, or a t link's degrees of freedom."""
+        eta, y = _repeated(eta, y, repeats)
+        if _named(link, "logit"):
+            pm.Bernoulli("y", logit_p=eta, observed=y)
+        else:
+            pm.Bernoulli("y", p=_symbolic_cdf(link, eta), observed=y)
+
+    def unobserved(self, name, link, eta):
+        pm.Bernoulli(name, p=_symbolic_cdf(link, eta))
+
+    def ordered(self, link, eta, cutpoints, y, repeats=None, sigma=1):
+        eta, y = _repeated(eta, y, repeats)
+        if _named(link, "logit"):
+            pm.OrderedLogistic("y", eta, cutpoints, observed=y, compute_p=False)
+        elif _named(link, "probit"):
+            pm.OrderedProbit("y", eta, cutpoints, sigma, observed=y, compute_p=False)
+        else:
+            below, ones = pma.t_link(cutpoints - eta[:, None], link), np.ones((len(y), 1))
+            p = pt.concatenate([below, ones], axis=1) - pt.concatenate([0 * ones, below], axis=1)
+            pm.Categorical("y", p=p, observed=y)
+
+    def binomial(self, eta, trials, y):
+        pm.Binomial("y", n=trials, logit_p=eta, observed=y)
+
+    def poisson(self, eta, y, exposure=None, repeats=None):
+        eta, y = _repeated(eta, y, repeats)
+        pm.Poisson("y", pt.exp(eta) if exposure is None else exposure * pt.exp(eta), observed=y)
+
+    def negative_binomial(self, eta, alpha, y):
+        pm.NegativeBinomial("y", mu=pt.exp(eta), alpha=alpha, observed=y)
+
+    def softmax(self, etas, y):
+        """Observe labels, or rows of counts. A predictor of None marks the reference class."""
+        eta = pt.stack([np.zeros(len(y)) if eta is None else eta for eta in etas], axis=1)
+        if y.ndim == 1:
+            pm.Categorical("y", logit_p=eta, observed=y)
+        else:
+            pm.Multinomial("y", n=y.sum(axis=1), p=pt.special.softmax(eta, axis=1), observed=y)
+
+
+def _named(link, name):
+    return isinstance(link, str) and link == name
+
+
+def _symbolic_cdf(link, eta):
+    return pm.math.invprobit(eta) if _named(link, "probit") else pma.t_link(eta, link)
+
+
+def _repeated(eta, y, repeats):
+    return (
+        (eta, y)
+        if repeats is None
+        else (eta[np.repeat(np.arange(len(y)), repeats)], y.repeat(repeats))
+    )
+
+
+def _log_cdf(link, eta):
+    if _named(link, "probit"):
+        return special.log_ndtr(eta)
+    return special.log_expit(eta) if _named(link, "logit") else np.log(special.stdtr(link, eta))
+
+
+class Numeric:
+    """Turns rows of ``free`` into variables, non-centred unless the data inform them well.
+
+    Attributes
+    ----------
+    log_density : ndarray
+        The log posterior of each column of ``free``, up to a constant.
+    values : dict
+        Each variable as PyMC's point holds it, so transformed.
+    """
+
+    math = np
+
+    def __init__(self, free):
+        self._free, self.used = free, 0
+        self.log_density, self.values = np.zeros(free.shape[1]), {}
+
+    def _take(self, size, log_density):
+        first, self.used = self.used, self.used + (size or 1)
+        rows = self._free[first] if size is None else self._free[first : self.used]
+        self._add(log_density(rows))
+        return rows
+
+    def _add(self, terms, repeats=None):
+        terms = np.atleast_2d(terms)
+        self.log_density += terms.sum(axis=0) if repeats is None else repeats @ terms
+
+    def _keep(self, name, value):
+        self.values[name] = value
+        return value
+
+    def _noise(self, size):
+        return self._take(size, lambda z: -(z**2) / 2)
+
+    def column(self, values):
+        return np.asarray(values, float)[:, None]
+
+    def normal(self, name, mean=0.0, sd=1.0, size=None, informed=False):
+        if informed:
+            value = self._take(size, lambda x: -(((x - mean) / sd) ** 2) / 2 - np.log(sd))
+            return self._keep(name, value)
+        return self._keep(name, mean + sd * self._noise(size))
+
+    def flat(self, name, size=None):
+        return self._keep(name, self._take(size, np.zeros_like))
+
+    def student(self, name, nu, sd, size=None):
+        return self._keep(name, sd * self._take(size, lambda z: stats.t.logpdf(z, nu)))
+
+    def laplace(self, name, scale, size=None):
+        return self._keep(name, scale * self._take(size, lambda z: -np.abs(z)))
+
+    def half_normal(self, name, sd=1.0, size=None):
+        logs = self._take(size, lambda v: v - np.exp(2 * v) / 2)
+        return np.exp(self._keep(name, logs + np.log(sd)))
+
+    def half_cauchy(self, name, scale=1.0, size=None):
+        logs = self._take(size, lambda v: v - np.logaddexp(0, 2 * v))
+        return np.exp(self._keep(name, logs + np.log(scale)))
+
+    def log_normal(self, name, mean=0.0, sd=0.5):
+        return np.exp(self.normal(name, mean, sd))
+
+    def zero_sum(self, name, sd, size):
+        free = self.normal(name, 0, sd, size - 1)
+        total = free.sum(axis=0)
+        return np.vstack([free - total / (size + size**0.5), -total / size**0.5])
+
+    def cutpoints(self, name, size, sd=1.5):
+        free = self._keep(name, self._take(size, np.zeros_like))
+        cutpoints = np.cumsum(np.vstack([free[:1], np.exp(free[1:])]), axis=0)
+        self._add(np.vstack([free[1:], -((cutpoints / sd) ** 2) / 2]))
+        return cutpoints
+
+    def correlated(self, name, size):
+        log_sd = 0.4 * self._noise(2)
+        rho = np.tanh(self._take(None, lambda v: -4 * np.log(np.cosh(v))))
+        below, log_last = np.exp(log_sd[1]) * rho, log_sd[1] + np.log1p(-(rho**2)) / 2
+        self._keep("root", np.stack([log_sd[0], below, log_last]))
+        first, second = self._noise(size), self._noise(size)
+        effects = np.exp(log_sd[0]) * first, below * first + np.exp(log_last) * second
+        self._keep(name, np.stack(effects, axis=1))
+        return effects
+
+    def process(self, name, inputs, length, reparameterize):
+        squares = np.subtract.outer(inputs, inputs) ** 2
+        kernel = np.exp(-squares / (2 * np.reshape(length, (-1, 1, 1)) ** 2))
+        noise = self._noise(inputs.size)
+        values = (np.linalg.cholesky(kernel + 1e-6 * np.eye(inputs.size)) @ noise.T[..., None]).T[0]
+        self._keep(*((f"{name}_rotated_", noise) if reparameterize else (name, values)))
+        return values
+
+    def basis_process(self, name, inputs, length, terms, boundary):
+        frequency = np.pi * np.arange(1, terms + 1) / (2 * boundary)
+        centred = inputs - (inputs.max() + inputs.min()) / 2
+        basis = np.sin(np.outer(centred + boundary, frequency)) / np.sqrt(boundary)
+        power = np.sqrt(2 * np.pi) * length * np.exp(-((frequency[:, None] * length) ** 2) / 2)
+        return basis @ (np.sqrt(power) * self.normal(f"{name}_hsgp_coeffs", size=terms))
+
+    def binary(self, link, eta, y, repeats=None):
+        self._add(_log_cdf(link, (2.0 * y[:, None] - 1) * eta), repeats)
+
+    def unobserved(self, name, link, eta):
+        uniforms = np.random.default_rng(0).random(eta.shape)
+        self._keep(name, (np.log(uniforms) < _log_cdf(link, eta)).astype(int))
+
+    def ordered(self, link, eta, cutpoints, y, repeats=None, sigma=1):
+        far = np.full_like(cutpoints[:1], np.inf)
+        edges = np.vstack([-far, cutpoints, far])
+        lower, upper = ((edges[k] - eta) / sigma for k in (y, y + 1))
+        # Every link is symmetric, and its lower tail keeps more digits.
+        lower, upper = np.where(lower > 0, [-upper, -lower], [lower, upper])
+        lower, upper = _log_cdf(link, lower), _log_cdf(link, upper)
+        self._add(upper + np.log(-np.expm1(lower - upper)), repeats)
+
+    def binomial(self, eta, trials, y):
+        self._add(y[:, None] * eta - trials[:, None] * np.logaddexp(0, eta))
+
+    def poisson(self, eta, y, exposure=None, repeats=None):
+        exposure = 1 if exposure is None else exposure[:, None]
+        self._add(y[:, None] * eta - exposure * np.exp(eta), repeats)
+
+    def negative_binomial(self, eta, alpha, y):
+        y, log_odds = y[:, None], eta - np.log(alpha)
+        self._add(special.gammaln(y + alpha) - special.gammaln(alpha))
+        self._add(y * log_odds - (y + alpha) * np.logaddexp(0, log_odds))
+
+    def softmax(self, etas, y):
+        eta = np.stack(np.broadcast_arrays(*(0.0 if eta is None else eta for eta in etas)))
+        counts = y.T if y.ndim == 2 else y == np.arange(len(etas))[:, None]
+        self._add(np.einsum("kr,krd->rd", counts.astype(float), special.log_softmax(eta, axis=0)))
+
+
+def build(program):
+    """Return a program's PyMC model."""
+    with pm.Model() as model:
+        program(Symbolic())
+    return model

@@ -1,0 +1,147 @@
+"""Awkward but ordinary data: the default steps must be right, and must mix."""
+
+from functools import partial
+
+import numpy as np
+import pytensor
+import pytest
+
+import pymc_augment as pma
+from tests import small_models as models
+from tests.exactness import assert_chain_matches, treat_as_large
+from tests.small_models import BINARY, DESIGN, X
+
+ONES = np.ones(12, int)
+WIDE = np.random.default_rng(0).normal(size=(3, 6))
+# Design, outcomes, how often each row occurs, offset, prior sd.
+BINARY_DATA = {
+    "all ones": (DESIGN, ONES, None, 0, 5),
+    "one row": (DESIGN[:1], ONES[:1], None, 0, 5),
+    "separation": (DESIGN, (X > 0.7).astype(int), None, 0, 10),
+    "one event in 10,000": (DESIGN[[0, 1, 1]], np.array([0, 0, 1]), [5000, 4999, 1], 0, 5),
+    "30 sd on the wrong side": (DESIGN, BINARY, None, 30 * (np.arange(12) == 0), 1),
+    "scales that differ by 1e6": (DESIGN * [1e-3, 1e3], BINARY, None, 0, 100),
+    "more columns than rows": (WIDE, BINARY[:3], None, 0, 2),
+}
+LINKS = {
+    "probit": (pma.AlbertChibStep, "probit"),
+    "Cauchy": (pma.AlbertChibStep, 1),
+    "KS": (pma.HolmesHeldStep, "logit"),
+    "PG": (pma.PolyaGammaStep, "logit"),
+}
+
+
+@pytest.mark.parametrize("data", BINARY_DATA)
+@pytest.mark.parametrize(
+    "link", ["probit", *(pytest.param(k, marks=pytest.mark.slow) for k in ["Cauchy", "KS", "PG"])]
+)
+def test_binary(link, data):
+    (step, link), (design, y, repeats, offset, sd) = LINKS[link], BINARY_DATA[data]
+
+    def program(m):
+        eta = design @ m.normal("beta", 0, sd, design.shape[1])
+        m.binary(link, eta + m.column(offset + 0 * y), y, repeats)
+
+    assert_chain_matches(program, step)
+
+
+@pytest.mark.parametrize("family", ["probit", "KS ordered", "Poisson"])
+def test_float32(family):
+    with pytensor.config.change_flags(floatX="float32"):
+        predictor = lambda m: DESIGN.astype("float32") @ m.normal("beta", 0, 1.5, 2)  # noqa: E731
+        assert_chain_matches(*models.case(family, predictor))
+
+
+# How often each level occurs at x = 0 and at x = 1.
+TABLES = {
+    "an empty level": [[5, 0, 4, 2], [2, 0, 5, 6]],
+    "an empty last level": [[5, 4, 2, 0], [2, 5, 6, 0]],
+    "two levels": [[7, 3], [4, 8]],
+    "20 levels": [8 + np.arange(20) % 5, 5 + np.arange(20) // 2],
+}
+
+
+@pytest.mark.parametrize("table", TABLES)
+@pytest.mark.parametrize(
+    "link", ["probit", *(pytest.param(k, marks=pytest.mark.slow) for k in ["Cauchy", "KS"])]
+)
+def test_ordered(link, table):
+    (step, link), counts = LINKS[link], np.array(TABLES[table])
+    x, y = np.nonzero(counts)
+
+    def program(m):
+        cutpoints = m.cutpoints("cut", counts.shape[1] - 1, 2.0)
+        m.ordered(link, m.column(x) * m.normal("b", 0, 2), cutpoints, y, counts[x, y])
+
+    assert_chain_matches(program, step)
+
+
+@pytest.mark.parametrize("step", [pma.HolmesHeldStep, pma.PolyaGammaStep])
+@pytest.mark.parametrize("classes", [2, 4, pytest.param(20, marks=pytest.mark.slow)])
+def test_categorical_with_a_class_that_nobody_chose(step, classes):
+    y = np.arange(3 * classes) % max(classes - 1, 1)
+
+    def program(m):
+        ones = m.column(np.ones(y.size))
+        m.softmax([None, *(ones * m.normal(f"a{k}", 0, 1.5) for k in range(1, classes))], y)
+
+    assert_chain_matches(program, step, draws=1500, min_ess=150)
+
+
+def regression(m, rows, groups):
+    eta = DESIGN[:rows] @ m.normal("beta", 0, 5, 2)
+    if groups is None:
+        return eta
+    effects = m.normal("u", 0, m.log_normal("sd", 0, 0.4), 4, informed=groups == "informed")
+    return eta + effects[np.arange(rows) % 4]
+
+
+@pytest.mark.parametrize("groups", [None, "informed"])
+@pytest.mark.parametrize(
+    "successes", [[0, 5200, 7000, 3100, 6500, 8800, 0, 1], [0, 3, 9, 1, 4, 20, 0, 0]]
+)
+def test_no_trials_and_ten_thousand(successes, groups):
+    trials = np.array([0, *[10_000] * 5, 0, 1])
+
+    def program(m):
+        m.binomial(regression(m, 8, groups), trials, np.array(successes))
+
+    assert_chain_matches(program, pma.PolyaGammaStep, min_ess=100)
+
+
+# Counts, exposures, and whether they pin group effects down.
+COUNTS = {
+    "all zeros": ([0] * 8, None, "vague"),
+    "zero exposure": ([0, 2, 3, 0, 1, 9, 0, 2], np.array([0, 1, 2, 0, 1, 3, 0.5, 1]), "vague"),
+    "millions": (np.round(3e6 * np.exp(0.3 * X[:8]) + 900 * BINARY[:8]), None, "informed"),
+    "one 500 among twos": ([2, 2, 2, 500, 2, 2, 2, 2], None, "informed"),
+    "overdispersed": ([0, 310, 2, 45, 1200, 0, 7, 90], None, "informed"),
+}
+
+
+@pytest.mark.parametrize("grouped", [None, "few groups", "as if many groups"])
+@pytest.mark.parametrize(
+    ("data", "scheme"),
+    [(data, "last_arrival") for data in COUNTS]
+    + [pytest.param(d, "interarrival", marks=pytest.mark.slow) for d in COUNTS if d != "millions"],
+)
+def test_poisson(data, scheme, grouped, monkeypatch):
+    if grouped == "as if many groups":
+        treat_as_large(monkeypatch)
+    y, exposure, groups = COUNTS[data]
+
+    def program(m):
+        m.poisson(regression(m, 8, groups if grouped else None), np.array(y, int), exposure)
+
+    step = partial(pma.AuxiliaryMixtureStep, scheme=scheme)
+    assert_chain_matches(program, step, draws=1500, min_ess=100)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("data", ["all zeros", "millions", "one 500 among twos", "overdispersed"])
+def test_negative_binomial(data):
+    def program(m):
+        alpha = m.log_normal("alpha", 0, 0.7)
+        m.negative_binomial(regression(m, 8, None), alpha, np.array(COUNTS[data][0], int))
+
+    assert_chain_matches(program, pma.PolyaGammaStep, min_ess=100)
