@@ -129,7 +129,7 @@ class Independence(Move):
         regression, tuned = self.regression, self.tuned
         # A queued weight would be stale once another step had moved.
         if moves := regression.description.context_moves:
-            self._follow_context()
+            self.density()
         if moves or tuned["used"] + count > tuned["weights"].size:
             batch = count if moves else max(count, min(max(int(_QUEUE_WORK / self.work), 16), 512))
             tuned["queue"], tuned["weights"] = self._propose(batch // count * count)
@@ -154,16 +154,17 @@ class Independence(Move):
         if regression.hypers.size:
             regression.sync()
 
-    def _follow_context(self) -> None:
+    def density(self) -> Density:
+        """Return the target, brought up to date with other steps' variables."""
         if self._epoch != self.regression.epoch and self.regression.description.outcomes_move:
             self._density = Density(self.regression, merge=False)
         self._epoch = self.regression.epoch
+        return self._density
 
     def observe(self, refit: bool) -> None:
         if refit and self.regression.description.context_moves:
-            self._follow_context()
             with serial_blas():
-                self.fit(Laplace(self._density))
+                self.fit(Laplace(self.density()))
 
     def persistence(self, refreshed: Array, count: float) -> Array:
         """Return the chance of staying put, for the states that are hardest to leave.
@@ -171,15 +172,17 @@ class Independence(Move):
         Those lie in the tails, so they set the tail effective sample size.
         """
         log_weights = np.sort(self.tuned["recent"])
+        # Poor weights flatter themselves, so what the chain did is a floor.
+        measured = np.full_like(refreshed, (1 - min(refreshed.mean(), 0.99)) ** count)
         if self.regression.description.context_moves or not np.isfinite(log_weights).any():
-            return super().persistence(np.full_like(refreshed, refreshed.mean()), count)
+            return measured
         weights = np.exp(log_weights - log_weights[-1]) + 1e-300
         lighter = np.cumsum(weights) / weights
         leaving = (lighter + np.arange(weights.size)[::-1]) / weights.size
         # Capped, so that one freak weight does not speak for the whole posterior.
         emphasis = np.minimum(weights, np.quantile(weights, 0.99)) ** 2
         stay = np.average((1 - leaving) ** count, weights=emphasis + 1e-300)
-        return np.full_like(refreshed, stay)
+        return np.maximum(measured, stay)
 
 
 @kernel

@@ -2,15 +2,19 @@
 
 import copy
 import math
+from contextlib import nullcontext
 
 import numpy as np
 
 from pymc_augment.gaussian.design import BLAS_COLUMNS
+from pymc_augment.gaussian.threads import serial_blas
 from pymc_augment.moves.density import Density
 from pymc_augment.moves.description import Description
+from pymc_augment.moves.hamiltonian import Hamiltonian
 from pymc_augment.moves.independence import Independence
 from pymc_augment.moves.interweave import Interweave
 from pymc_augment.moves.laplace import Laplace
+from pymc_augment.moves.low_rank import informed_directions
 from pymc_augment.moves.move import Move, Tuned
 from pymc_augment.moves.regression import Regression
 from pymc_augment.moves.schedule import Schedule, SweepKind
@@ -53,7 +57,8 @@ class Sampler:
     def restore(self, tuned: Tuned) -> None:
         """Go back to a copy of earlier tuning."""
         self.tuned = copy.deepcopy(tuned)
-        self._build_moves()
+        with serial_blas() if "basis" in tuned.get("sweep", ()) else nullcontext():
+            self._build_moves()
 
     def _build_moves(self) -> None:
         regression, fast = self.regression, self._accelerate
@@ -65,7 +70,9 @@ class Sampler:
         self._marginals: list[Move] = []
         if self._density is not None:
             kind = ScaledIndependence if regression.scale_hypers else Independence
-            self._marginals.append(kind(regression, share("independence"), self._density))
+            self._marginals.append(first := kind(regression, share("independence"), self._density))
+            if "hamiltonian" in self.tuned:
+                self._marginals.append(Hamiltonian(first, share("hamiltonian")))
         if fast and (self._density is None or "sites" in self.tuned):
             required = sweep.corrected and self._density is None
             self._marginals.append(
@@ -103,6 +110,10 @@ class Sampler:
         laplace = Laplace(self._density or Density(regression, merge=False))
         regression.restore(laplace.centre)
         pivot = laplace.smallest_pivot
+        refactors = self._accelerate and not self.sweep.unit
+        if refactors and (basis := informed_directions(regression, laplace)) is not None:
+            self.tuned["sweep"]["basis"] = basis
+            self._build_moves()
         if not regression.is_static():
             self._approach()
         if isinstance(self.marginal, ScaledIndependence):
@@ -113,7 +124,8 @@ class Sampler:
             isinstance(self.marginal, Independence)
             and self.marginal.efficiency() < _GOOD_EFFICIENCY
         ):
-            self.tuned.update(sites={}, schedule={})
+            local = "hamiltonian" if regression.is_static() and regression.size else "sites"
+            self.tuned.update({local: {}, "schedule": {}})
             self._build_moves()
         for move in (self.sweep, *self.helpers):
             if not isinstance(move, Independence):

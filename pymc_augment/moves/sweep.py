@@ -12,6 +12,7 @@ from pymc_augment.gaussian.threads import Calls
 from pymc_augment.moves.conditional import Conditional, rebase
 from pymc_augment.moves.cutpoints import LatentCutpoints
 from pymc_augment.moves.equation import Pass
+from pymc_augment.moves.low_rank import LowRankConditional
 from pymc_augment.moves.move import Move, Tuned
 from pymc_augment.moves.regression import Regression
 from pymc_augment.moves.translation import Translations
@@ -47,17 +48,23 @@ class Sweep(Move):
         self._translations = translations
         first = regression.equations[0]
         rows, families = first.design.rows, first.families
-        self._unit = all(family.unit_precision for family in families)
+        self.unit = all(family.unit_precision for family in families)
         self.corrected = any(family.corrected for family in families)
         self._rescales = (
             translations is not None
             and regression.softmax is None
+            and "basis" not in tuned
             and all(isinstance(family, Binary) for family in families)
             and not (first.groups or regression.has_offset())
         )
         # The classes of a softmax take turns, so one pair of buffers serves them all.
         precision, slope = np.ones(rows), np.empty(rows)
-        self._conditionals = [Conditional(e, self, precision, slope) for e in regression.active]
+        self._conditionals = [
+            LowRankConditional(equation, self, precision, slope, tuned["basis"])
+            if "basis" in tuned
+            else Conditional(equation, self, precision, slope)
+            for equation in regression.active
+        ]
         self._seeds = np.empty(len(first.spans), np.uint64)
         self._streams = [self._seeds[tile : tile + 1] for tile in range(self._seeds.size)]
         if self._seeds.size == 1:
@@ -80,7 +87,7 @@ class Sweep(Move):
             equation = conditional.equation
             total += sum(6000 + family.rows * family.sweep_cost for family in equation.families)
             total += equation.design.rows * (0.08 * equation.design.columns + len(equation.groups))
-            total += conditional.work(not self._unit, self.with_hypers)
+            total += conditional.work(not self.unit, self.with_hypers)
         return total
 
     def run(self, count: int) -> None:
@@ -125,7 +132,7 @@ class Sweep(Move):
         equation = conditional.equation
         if self._seeds.size > 1:
             split(self.regression.stream, self._seeds)
-        if not self._unit:
+        if not self.unit:
             conditional.forget()
         equation.place()
         self._passes[conditional]()
