@@ -1,5 +1,7 @@
 """What the examples share: sampling, the race with NUTS, tables and ArviZ plots."""
 
+import math
+import warnings
 from pathlib import Path
 
 import arviz as az
@@ -10,10 +12,12 @@ import pymc as pm
 
 import pymc_augment as pma
 
+_OLD_ARVIZ = az.__version__.startswith("0.")
+
 
 def settings(quick):
     """Return the arguments that every run shares."""
-    length = {"draws": 20, "tune": 20, "cores": 1} if quick else {"draws": 2000}
+    length = {"draws": 20, "tune": 20, "cores": 1} if quick else {"draws": 2000, "cores": 2}
     return {"chains": 2, "random_seed": 0, "progressbar": False, **length}
 
 
@@ -39,7 +43,7 @@ def labelled(result, **labels):
 
 def from_draws(posterior, coords=None, dims=None):
     """Return a result that ArviZ can read, from arrays of chains x draws x entries."""
-    if az.__version__.startswith("0."):
+    if _OLD_ARVIZ:
         return az.from_dict(posterior=posterior, coords=coords, dims=dims)
     return az.from_dict({"posterior": posterior}, coords=coords, dims=dims)
 
@@ -70,19 +74,22 @@ def show(title, table):
 
 def plot_trace(result, path):
     """Save ArviZ's trace plot."""
-    if az.__version__.startswith("0."):
-        az.plot_trace(result, compact=False)
+    panels = sum(draws[0, 0].size for draws in result.posterior.data_vars.values())
+    if _OLD_ARVIZ:
+        az.plot_trace(result, compact=False, backend_kwargs={"layout": "constrained"})
     else:
-        az.plot_trace(result)
+        figure = {"figsize": (12, 2.4 * math.ceil(panels / 3)), "layout": "constrained"}
+        az.plot_trace(result, col_wrap=3, figure_kwargs=figure)
     save(path)
 
 
 def plot_forest(runs, path):
     """Save ArviZ's forest plot of several labelled runs."""
-    if az.__version__.startswith("0."):
+    if _OLD_ARVIZ:
         az.plot_forest(list(runs.values()), model_names=list(runs), combined=True)
     else:
-        plots = az.plot_forest(runs, combined=True, labels=["__variable__"] + _entries(runs))
+        with warnings.catch_warnings(action="ignore", category=FutureWarning):  # From xarray.
+            plots = az.plot_forest(runs, combined=True, labels=["__variable__", *_entries(runs)])
         plots.add_legend("model")
     save(path)
 

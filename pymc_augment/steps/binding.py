@@ -139,6 +139,7 @@ class Binding:
         if not (started and self._finite):
             self.check_start()
             self.sampler.leave_hopeless_start()
+        self.component.coordinates.draw_unseen(seed, self.sampler.regression.state)
         sweeps = self.sampler.draw(seed, tuning)
         regression = self.sampler.regression
         if not self.component.coordinates.store(regression.tape.registers, regression.state, point):

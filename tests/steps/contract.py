@@ -35,7 +35,8 @@ def ordered(initval=(-1.0, 0.0, 1.0), transform=pm.distributions.transforms.orde
     return model
 
 
-def grouped(groups=5, **size):
+def grouped(groups=45, **size):
+    """Enough groups to be a factor; the few of `counts` become dense columns."""
     X, group, latent = simulate(groups=groups, **size)
     with pm.Model(coords={"group": range(groups)}) as model:
         beta, sd = pm.Normal("beta", 0, 2, shape=2), pm.HalfNormal("sd")

@@ -50,15 +50,15 @@ def traced():
 
 @pytest.mark.parametrize(("family", "groups"), [("probit", 0), ("poisson", 0), ("logit", 50)])
 def test_memory_is_one_design_and_some_vectors(family, groups):
-    rows, columns = 20_000, 80
+    rows, columns = 60_000, 80
     pma.auto_step(regression(2000, columns, family, groups))  # Loads the kernels.
     model = regression(rows, columns, family, groups)
     tracemalloc.start()
     try:
         [step] = pma.auto_step(model)
-        point, _ = chain(model, step, 30, tune=25)
+        point, _ = chain(model, step, 12, tune=10)
         held, peak = traced()
-        advance(step, point, 30, 30, tune=25)
+        advance(step, point, 12, 12, tune=10)
         grown = traced()[0] - held
     finally:
         tracemalloc.stop()

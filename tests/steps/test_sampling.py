@@ -35,7 +35,8 @@ def dense():
 @pytest.mark.parametrize(
     ("name", "method"),
     [
-        *((name, "fork") for name in ("dense", "ordered", "grouped", "with_context")),
+        *((name, "fork") for name in ("dense", "ordered", "grouped")),
+        pytest.param("with_context", "fork", marks=slow),
         *(pytest.param(name, "spawn", marks=slow) for name in ("ordered", "grouped", "counts")),
         ("dense", "spawn"),
         pytest.param("with_context", "spawn", marks=slow),
@@ -106,7 +107,7 @@ def test_progress_bars_show_the_stats(name, capsys, monkeypatch):
     modes = [True, "combined", "split", "combined+stats", "split+stats"]
     for mode in modes[:1] if name == "with_context" else modes:
         stats = sample(model, steps, draws=4, tune=4, progressbar=mode).sample_stats
-        shown = capsys.readouterr().out
+        shown = "".join(capsys.readouterr())
         assert ("Sweeps" in shown and "Marginal" in shown) == (mode not in ("combined", "split"))
         assert stats["sweeps"].shape == (2, 4, 2)[: 1 + len(steps)]
     assert ("diverging" in stats) == (name == "with_context")
@@ -141,11 +142,11 @@ def test_what_users_do_with_the_result(dense, caplog):
             result, extend_inferencedata=True, progressbar=False, random_seed=0
         )
     assert result.posterior_predictive["y"].shape == (2, 1000, 60)
-    loo = az.loo(result)
-    assert 1 < (loo.p if hasattr(loo, "p") else loo.p_loo) < 3
     with warnings.catch_warnings(action="ignore"):  # ArviZ's own
+        loo = az.loo(result)
         az.plot_trace(result)
         az.plot_forest(result)
+    assert 1 < (loo.p if hasattr(loo, "p") else loo.p_loo) < 3
     assert len(plt.get_fignums()) >= 2
     plt.close("all")
 

@@ -99,7 +99,7 @@ def move_data(model, other):
 @pytest.mark.parametrize("how", ["same", "pickled before", "pickled after", "deepcopy"])
 @pytest.mark.parametrize(
     ("build", "size"),
-    [(contract.dense, {"rows": 85}), (contract.grouped, {"rows": 85, "groups": 9})],
+    [(contract.dense, {"rows": 85}), (contract.grouped, {"rows": 85, "groups": 50})],
 )
 def test_new_data_give_what_a_new_step_would(build, size, how):
     model, other = build(), build(seed=1, **size)
@@ -117,8 +117,8 @@ def test_new_data_give_what_a_new_step_would(build, size, how):
 
 def test_a_new_group_without_rows_is_noticed():
     [step] = pma.auto_step(model := contract.grouped())
-    model.set_dim("group", 6, range(6))
-    assert chain(model, step)[0]["u"][5] != 0
+    model.set_dim("group", 46, range(46))
+    assert chain(model, step)[0]["u"][45] != 0
 
 
 def test_new_data_are_seen_in_the_middle_of_a_chain():
