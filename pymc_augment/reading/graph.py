@@ -12,6 +12,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.reading.evaluate import kind, leaf_value, perform, shared_inputs
+from pymc_augment.reading.limits import check_dense
 from pymc_augment.reading.start import starting_point
 
 Point: TypeAlias = dict[str, Any]
@@ -59,6 +60,9 @@ class ModelGraph:
 
     def __init__(self, model: Model) -> None:
         self.free, self.observed = list(model.free_RVs), list(model.observed_RVs)
+        for rv in self.free:
+            if kind(rv.owner) == "MvNormalRV":  # Even its starting point would factor the kernel.
+                check_dense(f"'{rv.name}'", rv.type.shape[-1] or 0)
         self.values = {rv: model.rvs_to_values[rv] for rv in self.free}
         self.transforms = {rv: model.rvs_to_transforms[rv] for rv in self.free}
         self.given_start = {rv for rv in self.free if model.rvs_to_initial_values[rv] is not None}
@@ -194,7 +198,7 @@ class Values:
 def _static_shape(variable: Variable) -> tuple[int, ...] | None:
     if variable.owner is None or kind(variable.owner) != "Shape":
         return None
-    shape = getattr(variable.owner.inputs[0].type, "shape", (None,))
+    shape: Any = getattr(variable.owner.inputs[0].type, "shape", (None,))
     return None if None in shape else shape
 
 

@@ -84,8 +84,8 @@ def _terms(
         found.append(
             _Terms(f"'{rows.name}'", ours, np.where(np.isfinite(theirs), theirs, np.nan), noise)
         )
-    ours = regression.sync() - coordinates.log_determinant(registers)
-    ours += regression.prior.log_density(registers, regression.state[None])
+    ours = regression.prior.log_density(registers, regression.state[None])
+    ours += regression.sync() - coordinates.log_determinant(registers)
     parts = values[len(component.rows) :]
     theirs = np.array([sum(np.sum(value, dtype=float) for value in parts)], float)
     # The model factors a near-singular covariance in its own way, which squares the rounding.

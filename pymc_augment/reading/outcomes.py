@@ -71,7 +71,8 @@ class Rows:
         y, eta = np.asarray(values[likelihood.rv]), reader.read(likelihood.eta)
         self._batch = y.shape[:-1] if outcome == "multinomial" else y.shape
         self.source: Array | None = None
-        self.shape, self.cutpoints = np.empty(0, int), None
+        self.shape = np.empty(0, int)
+        self.cutpoints: Array | None = None
         self.unanchored: list[Affine] = []
         if outcome in SOFTMAX:
             self._levels = eta.shape[-1]

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator
 
 from pytensor.graph.basic import Variable
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.reading.component import Component, Part
@@ -84,6 +85,9 @@ class Selection:
             for rv in graph.depends(found.cutpoints, found.dispersion):
                 self._not_affine[rv] = "it sets cut-points or a dispersion"
         for rv in graph.free:
+            if not isinstance(rv, TensorVariable):
+                self._give_up([rv], "it is from pymc.dims; use the distribution in pymc, with dims")
+                continue
             self._give_up(
                 graph.depends(*degrees_of_freedom(rv)), "it is a prior's degrees of freedom"
             )
@@ -135,7 +139,7 @@ class Selection:
                 continue
             if is_gaussian(rv, graph) and rv not in self._not_affine:
                 gaussians.add(rv)
-                waiting += graph.depends(graph.terms[rv])
+                waiting += graph.depends(graph.terms[rv], *rv.owner.inputs)
             elif _is_continuous(rv):
                 hypers.add(rv)
         return [rv for rv in graph.free if rv in gaussians], [
@@ -145,8 +149,13 @@ class Selection:
     def _parts(self, gaussians: list[Variable], hypers: list[Variable]) -> Iterator[Part]:
         graph, owned = self._graph, {*gaussians, *hypers}
         touched = {owner: graph.depends(term) & owned for owner, term in graph.terms.items()}
+        for rv, found in self._accepted.items():
+            # PyMC may have simplified a variable out of the term.
+            touched[rv] |= graph.depends(found.eta, found.cutpoints, found.dispersion) & owned
         for rv in owned:
             touched[rv] |= {rv}  # A flat prior's term does not depend on its value.
+        for rv in gaussians:
+            touched[rv] |= graph.depends(*rv.owner.inputs) & owned
         sets: list[frozenset[Variable]] = []
         for owner, variables in touched.items():
             accounted = owner in self._accepted or owner in gaussians

@@ -6,6 +6,7 @@ import numpy as np
 from pymc import Model
 from pymc.initial_point import make_initial_point_expression
 
+from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.reading.evaluate import evaluate
 
 
@@ -18,7 +19,16 @@ def starting_point(model: Model) -> dict[str, Any]:
         return_transformed=True,
     )
     variables = [model.rvs_to_values[rv] for rv in model.free_RVs]
+    known: dict[Any, Any] = {}
+    for rv, graph in zip(model.free_RVs, graphs, strict=True):
+        try:
+            known[graph] = evaluate([graph], known)[0]
+        except IndexError as error:
+            raise UnsupportedModelError(
+                f"Cannot sample '{rv.name}': an index in its prior is out of range ({error}). "
+                "Number the groups from 0, as pandas.factorize does."
+            ) from None
     return {
-        variable.name: np.array(value, dtype=variable.dtype)
-        for variable, value in zip(variables, evaluate(graphs, {}), strict=True)
+        variable.name: np.array(known[graph], dtype=variable.dtype)
+        for variable, graph in zip(variables, graphs, strict=True)
     }

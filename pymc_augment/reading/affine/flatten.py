@@ -44,7 +44,7 @@ def entries_of(value: Affine, recorder: Recorder) -> Loadings:
 
 def term_entries(term: Term, shape: tuple[int, ...], recorder: Recorder) -> Loadings:
     """Return the entries of one term."""
-    index, weight, gain = (np.broadcast_to(array, shape).ravel() for array in term[1:])
+    index, weight, gain = (np.broadcast_to(array, shape).ravel() for array in term.arrays)
     present = (index != ABSENT) & (gain != ZERO)
     if term.source is None:
         present, index = present & (weight != 0), np.broadcast_to(CONSTANT, index.shape)

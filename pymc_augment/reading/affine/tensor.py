@@ -6,9 +6,9 @@ larger than the model's own tensors.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -31,7 +31,8 @@ class Product:
     inner: "Affine"
 
 
-class Term(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Term:
     """``weight * registers[gain] * source[index]``, with arrays that broadcast.
 
     The source is `STATE`, a `Product`, or None for the number one. Entries whose index is `ABSENT`
@@ -43,9 +44,14 @@ class Term(NamedTuple):
     weight: Array
     gain: Array
 
+    @property
+    def arrays(self) -> tuple[Array, Array, Array]:
+        """The index, the weight and the gain."""
+        return self.index, self.weight, self.gain
+
     def map(self, function: Callable[[Array], Array]) -> "Term":
         """Rearrange those of the arrays that are not the same everywhere."""
-        arrays = (a.reshape(()) if a.size == 1 else function(a) for a in self[1:])
+        arrays = (a.reshape(()) if a.size == 1 else function(a) for a in self.arrays)
         return Term(self.source, *arrays)
 
 
@@ -143,7 +149,7 @@ class Affine:
             unit = own.size == 1 and own.item() == 1
             return weight if unit else np.multiply(own, weight, dtype=float)
 
-        terms = tuple(term._replace(weight=np.asarray(times(term.weight))) for term in self.terms)
+        terms = tuple(replace(term, weight=np.asarray(times(term.weight))) for term in self.terms)
         return Affine(np.broadcast_shapes(self.shape, weight.shape), terms)
 
     def registers(self, recorder: Recorder) -> Array:
@@ -157,14 +163,14 @@ class Affine:
     def times(self, other: "Affine", recorder: Recorder) -> "Affine":
         """Multiply by an affine with no coordinates."""
         weight, gain = other.monomial(recorder)
-        terms = (t._replace(gain=recorder.times(t.gain, gain)) for t in self.scaled(weight).terms)
+        terms = (replace(t, gain=recorder.times(t.gain, gain)) for t in self.scaled(weight).terms)
         return Affine(np.broadcast_shapes(self.shape, other.shape), tuple(terms))
 
     def monomial(self, recorder: Recorder) -> tuple[Array, Array]:
         """Write an affine with no coordinates as ``weight * registers[gain]``."""
         if len(self.terms) != 1:
             return np.array(1.0), _compact(self.registers(recorder))
-        _, index, weight, gain = self.terms[0]
+        index, weight, gain = self.terms[0].arrays
         return weight, gain if index.size == 1 else np.where(index == ABSENT, ZERO, gain)
 
     def sum(self, axis: int) -> "Affine":
@@ -191,7 +197,7 @@ class Affine:
     def _sum_as_product(self) -> "Affine | None":
         """Write one term's sum over the first axis as ``X @ beta``, if it is ``X * beta``."""
         (term,), rest = self.terms, self.shape[1:]
-        index, weight, gain = (_compact(np.broadcast_to(a, self.shape)) for a in term[1:])
+        index, weight, gain = (_compact(np.broadcast_to(a, self.shape)) for a in term.arrays)
         if term.source is None or index.size > len(index) or gain.size > len(gain):
             return None
         inner = Term(term.source, index.ravel(), np.array(1.0), gain.ravel())
@@ -225,7 +231,8 @@ class Affine:
     def linear_part(self, state: Array, registers: Array) -> Array:
         """Return the value at some coordinates, less the value at zero."""
         total = np.zeros(self.shape)
-        for source, index, weight, gain in self.terms:
+        for term in self.terms:
+            source, (index, weight, gain) = term.source, term.arrays
             if isinstance(source, Product):
                 values = np.ravel(source.matrix @ source.inner.linear_part(state, registers))
                 total += weight * registers[gain] * values[index]
@@ -235,7 +242,7 @@ class Affine:
 
     def without_common_terms(self) -> "Affine":
         """Drop the terms that are the same all along the last axis, which a softmax ignores."""
-        varying = (t for t in self.terms if any(a.ndim and a.shape[-1] > 1 for a in t[1:]))
+        varying = (t for t in self.terms if any(a.ndim and a.shape[-1] > 1 for a in t.arrays))
         return Affine(self.shape, tuple(varying))
 
 

@@ -1,6 +1,8 @@
 """Sort the terms of a predictor into an offset, dense columns, factors and sparse columns."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -74,7 +76,7 @@ class Layout:
                 self.offsets.append((slice(start, start + rows), gain, weight))
             if not owned.any():
                 return
-            term = term._replace(gain=np.where(owned, term.gain, ZERO))
+            term = replace(term, gain=np.where(owned, term.gain, ZERO))
         if isinstance(term.source, Product) and self._is_dense(term.source, term.index):
             self._add_product(term, term.source, start, rows)
         elif not isinstance(term.source, Product) and _is_uniform(term.index, term.gain):
@@ -85,8 +87,17 @@ class Layout:
             if term.index.flat[0] != ABSENT and entry.gain[0] != ZERO:
                 self._panels.append(Panel(start, rows, column, None, np.array(1.0), entry))
         else:
+            if isinstance(source := term.source, Product) and self._moves(source.matrix):
+                # An entry that is zero at this point keeps its place for the next.
+                matrix = np.where(source.matrix == 0, 1e-150, np.asarray(source.matrix, float))
+                term = replace(term, source=Product(matrix, source.inner))
             entries = term_entries(term, (rows,), self._recorder)
             self._indexed.append(entries._replace(target=entries.target + start))
+
+    def _moves(self, matrix: Any) -> bool:
+        """Say whether a dense matrix depends on variables of other steps."""
+        shares = (np.may_share_memory(matrix, moving) for moving in self._moving)
+        return not sparse.issparse(matrix) and any(shares)
 
     def _is_dense(self, product: Product, index: Array) -> bool:
         """Say whether a matrix is a design, and not dummy columns that stand for an index."""
@@ -97,9 +108,7 @@ class Layout:
             columns_used = np.count_nonzero(np.bincount(np.maximum(index.ravel(), 0) % width))
             if columns_used > SMALL:  # Each column of coefficients is a level's effects.
                 return False
-        if any(
-            np.may_share_memory(product.matrix, matrix) for matrix in self._moving
-        ):  # The zeros of this point say nothing of the next.
+        if self._moves(product.matrix):  # The zeros of this point say nothing of the next.
             return True
         scaled = any(self._recorder.is_owned(term.gain).any() for term in product.inner.terms)
         if product.matrix.shape[1] <= (4 if scaled else _FEW_COLUMNS):

@@ -88,6 +88,8 @@ def read_likelihood(rv: TensorVariable, values: Values) -> Likelihood:
     """
     op = rv.owner.op
     try:
+        if type(op).__name__ == "MinibatchRandomVariable":
+            raise Refusal("total_size rescales its likelihood", "Drop total_size and use all rows")
         if (reader := _READERS.get(type(op))) is None:
             raise Refusal(
                 f"its distribution, {_distribution_name(rv)}, is not supported",
