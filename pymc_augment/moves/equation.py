@@ -98,7 +98,7 @@ class Equation:
         self._locating()
 
     def evaluating(self, out: Array) -> Callable[[], Array]:
-        """Return a call that locates the predictor, and puts the rows' log likelihoods in ``out``."""
+        """Return a call that locates the predictor, and writes the rows' log likelihoods."""
 
         def calls(tile: int) -> Calls:
             family, values = self.families[tile], out[None, self.spans[tile]]
@@ -140,7 +140,7 @@ class Equation:
 
 
 class Pass:
-    """A pass over an equation's rows, which makes ``calls(tile)`` while that tile is in the cache."""
+    """A pass over an equation's rows, making ``calls(tile)`` while a tile is in the cache."""
 
     def __init__(self, equation: Equation, calls: Callable[[int], Calls]) -> None:
         self._equation, self._calls = equation, calls

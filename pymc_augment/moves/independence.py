@@ -59,7 +59,7 @@ class Independence(Move):
         tuned["recent"] = self._propose(max(32, min(affordable // 4, _WEIGHTS_KEPT)))[1]
 
     def efficiency(self) -> float:
-        """Return the share of the recent proposals that importance sampling would find effective."""
+        """Return the effective share of the recent proposals, as an importance sample."""
         log_weights = self.tuned["recent"]
         if not np.isfinite(log_weights).any():
             return 0.0
@@ -129,7 +129,7 @@ class Independence(Move):
         regression, tuned = self.regression, self.tuned
         # A queued weight would be stale once another step had moved.
         if moves := regression.description.context_moves:
-            self.density()
+            self._follow_context()
         if moves or tuned["used"] + count > tuned["weights"].size:
             batch = count if moves else max(count, min(max(int(_QUEUE_WORK / self.work), 16), 512))
             tuned["queue"], tuned["weights"] = self._propose(batch // count * count)
@@ -154,17 +154,16 @@ class Independence(Move):
         if regression.hypers.size:
             regression.sync()
 
-    def density(self) -> Density:
-        """Return the target, brought up to date with other steps' variables."""
+    def _follow_context(self) -> None:
         if self._epoch != self.regression.epoch and self.regression.description.outcomes_move:
             self._density = Density(self.regression, merge=False)
         self._epoch = self.regression.epoch
-        return self._density
 
     def observe(self, refit: bool) -> None:
         if refit and self.regression.description.context_moves:
+            self._follow_context()
             with serial_blas():
-                self.fit(Laplace(self.density()))
+                self.fit(Laplace(self._density))
 
     def persistence(self, refreshed: Array, count: float) -> Array:
         """Return the chance of staying put, for the states that are hardest to leave.

@@ -10,7 +10,6 @@ from pymc_augment.gaussian.design import BLAS_COLUMNS
 from pymc_augment.gaussian.threads import serial_blas
 from pymc_augment.moves.density import Density
 from pymc_augment.moves.description import Description
-from pymc_augment.moves.hamiltonian import Hamiltonian
 from pymc_augment.moves.independence import Independence
 from pymc_augment.moves.interweave import Interweave
 from pymc_augment.moves.laplace import Laplace
@@ -70,9 +69,7 @@ class Sampler:
         self._marginals: list[Move] = []
         if self._density is not None:
             kind = ScaledIndependence if regression.scale_hypers else Independence
-            self._marginals.append(first := kind(regression, share("independence"), self._density))
-            if "hamiltonian" in self.tuned:
-                self._marginals.append(Hamiltonian(first, share("hamiltonian")))
+            self._marginals.append(kind(regression, share("independence"), self._density))
         if fast and (self._density is None or "sites" in self.tuned):
             required = sweep.corrected and self._density is None
             self._marginals.append(
@@ -124,8 +121,7 @@ class Sampler:
             isinstance(self.marginal, Independence)
             and self.marginal.efficiency() < _GOOD_EFFICIENCY
         ):
-            local = "hamiltonian" if regression.is_static() and regression.size else "sites"
-            self.tuned.update({local: {}, "schedule": {}})
+            self.tuned.update(sites={}, schedule={})
             self._build_moves()
         for move in (self.sweep, *self.helpers):
             if not isinstance(move, Independence):
