@@ -19,7 +19,7 @@ def plot_latent_residuals(residuals: xr.Dataset, *, count: int = 3) -> Any:
     residuals : Dataset
         From `latent_residuals`.
     count : int, default 3
-        How many of the likeliest outliers to mark and label.
+        How many of the likeliest outliers to label, among rows above the prior probability.
 
     Returns
     -------
@@ -48,7 +48,9 @@ def plot_latent_residuals(residuals: xr.Dataset, *, count: int = 3) -> Any:
     table = residuals.to_dataframe()
     # Gross outliers all have probability 1, so the score breaks ties.
     order = np.lexsort((-table["score"].abs(), -table["outlier_probability"].round(9)))
+    prior = float(residuals["prior_probability"])
     worst = table.iloc[order[:count]]
+    worst = worst[worst["outlier_probability"] > prior]
     titles = {"score": "Residual, as a normal score", "outlier_probability": "Outlier probability"}
     titles |= {"weight": "Weight"} if "weight" in table else {}
     figure, axes = plt.subplots(
@@ -66,7 +68,7 @@ def plot_latent_residuals(residuals: xr.Dataset, *, count: int = 3) -> Any:
         ends = (table["score"] + side * table["score_sd"] for side in (-1, 1))
         axes[0].vlines(table["eta"], *ends, color=_INK, alpha=0.3, label="±1 sd")
 
-    threshold, prior = residuals.attrs.get("threshold"), float(residuals["prior_probability"])
+    threshold = residuals.attrs.get("threshold")
     guides = [[-threshold, threshold] if threshold else [], [prior], [1.0]]
     names = ["Outlier threshold", f"Prior, {prior:.2g}", "Prior mean"]
     for ax, column, levels, name in zip(axes, titles, guides, names, strict=False):

@@ -1,3 +1,5 @@
+import sys
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
@@ -5,7 +7,6 @@ import pytest
 from scipy import signal
 
 import pymc_augment as pma
-from pymc_augment.analysis import comparison
 from pymc_augment.analysis.comparison import compare_runs
 from tests.analysis.results import result
 
@@ -52,7 +53,7 @@ def test_a_right_step_passes_and_a_shifted_one_is_flagged():
 
 @pytest.mark.slow
 def test_without_nutpie_the_rival_is_pymcs_nuts(monkeypatch):
-    monkeypatch.setattr(comparison, "find_spec", lambda name: None)
+    monkeypatch.setitem(sys.modules, "nutpie", None)
     found = pma.compare_with_nuts(probit(), cores=1, random_seed=0, target_accept=0.9)
     assert found.agrees and found.sampler == "PyMC's NUTS"
     assert "tree_depth" in found.nuts_idata.sample_stats
