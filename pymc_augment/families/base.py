@@ -24,6 +24,8 @@ class Family(ABC):
         The outcome says which interval a latent ``eta + score / precision`` fell in.
     corrected : bool
         The augmentation is approximate, and a draw must be accepted by `correction`.
+    base_correction : float
+        The `correction` at the predictor that `augment` last saw.
     sweep_cost, likelihood_cost : float
         Rough work a row of `augment` and of `log_likelihood`, in nanoseconds. Tuning counts
         with these, so that it never reads a clock.
@@ -34,6 +36,7 @@ class Family(ABC):
     unit_precision: bool = False
     thresholded: bool = False
     corrected: bool = False
+    base_correction: float = 0.0
     sweep_cost: float
     likelihood_cost: float
 

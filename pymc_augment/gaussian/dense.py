@@ -131,7 +131,7 @@ class DenseBlock:
     def _given(self, *arguments: Any) -> Array:
         out = np.empty(len(arguments[0]))
         work = self._precision, self.coordinates, self._half, self.root, self._mean
-        _map_each(*self._map[:4], *arguments, *work, out)
+        _map_each(*self._map[:4], *arguments, *(*work, out))
         return out
 
     def draw(self, scores: Array, correlation: float, stream: Array) -> None:

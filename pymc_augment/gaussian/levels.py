@@ -41,23 +41,43 @@ def _whiten(loading: Array, root: Array, source: Array, out: Array) -> None:
         _scale(out[b], root[b, b])
 
 
+@internal
+def _add_by_level(level: Array, weights: Array, values: Array, sums: Array) -> None:
+    # Four distant rows at a time, so that rows sorted by level do not wait on each other.
+    quarter = np.uint64(level.size // 4)
+    for first in range(level.size // 4):
+        i = np.uint64(first)
+        for _ in range(4):
+            sums[level[i]] += weights[i] * values[i]
+            i += quarter
+    for last in range(level.size // 4 * 4, level.size):
+        sums[level[last]] += weights[last] * values[last]
+
+
 @kernel
 def sum_by_level(level: Array, weights: Array, values: Array, out: Array) -> None:
     """Write the sums of ``weights * values`` over each level's rows."""
     for a in range(out.shape[0]):
-        sums, weight = out[a], weights[a]
-        _clear(sums)
-        for i in range(level.size):
-            sums[level[i]] += weight[i] * values[i]
+        _clear(out[a])
+        _add_by_level(level, weights[a], values, out[a])
 
 
 @kernel
 def add_cross(part: Array, first: int, level: Array, scaled: Array, slot: int, out: Array) -> None:
     """Add some rows' share of ``C``, where ``scaled`` is one slot's weight times precision."""
-    for i in range(level.size):
-        j, value = level[i], scaled[i]
-        for c in range(part.shape[0]):
-            out[np.uint64(first + c), slot, j] += value * part[c, i]
+    columns = part.shape[0]
+    for c in range(0, columns - 3, 4):
+        x0, x1, x2, x3 = part[c], part[c + 1], part[c + 2], part[c + 3]
+        at = first + c
+        s0, s1, s2, s3 = out[at, slot], out[at + 1, slot], out[at + 2, slot], out[at + 3, slot]
+        for i in range(level.size):
+            j, value = level[i], scaled[i]
+            s0[j] += value * x0[i]
+            s1[j] += value * x1[i]
+            s2[j] += value * x2[i]
+            s3[j] += value * x3[i]
+    for c in range(columns - columns % 4, columns):
+        _add_by_level(level, scaled, part[c], out[first + c, slot])
 
 
 @kernel

@@ -92,7 +92,7 @@ class Density:
 
     def _bind(self, count: int) -> "_Batch":
         inputs, sums = Inputs(self.regression, count), np.empty((len(self._stripes), count))
-        stripes = [
+        stripes: list[Calls] = [
             [
                 call
                 for part in parts

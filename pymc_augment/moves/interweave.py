@@ -20,6 +20,7 @@ class Interweave(Move):
     def __init__(self, regression: Regression, tuned: Tuned, required: bool) -> None:
         super().__init__(regression, tuned)
         self.counts = (1, 2, 4, 8) if required else (0, 1 / 4, 1, 2, 4)
+        self.first_count = 1 if required else 1 / 4
         passes = sum(equation.pass_work() for equation in regression.equations)
         self.work = passes + len(regression.scale_hypers) * (2.5 * passes + 40000)
         coordinates, gains = regression.gains_by_coordinate()

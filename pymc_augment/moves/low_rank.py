@@ -37,7 +37,7 @@ def informed_directions(regression: Regression, laplace: Laplace) -> Array | Non
     spread = laplace.spread[:, :size]
     variances, directions = linalg.eigh(spread.T @ spread)
     information = np.maximum(1 / np.maximum(variances, 1e-300) - 1, 0)
-    rank = max(1, np.count_nonzero(np.cumsum(information[::-1]) > _NEGLECTED_INFORMATION))
+    rank = max(1, int(np.sum(np.cumsum(information[::-1]) > _NEGLECTED_INFORMATION)))
     return np.ascontiguousarray(directions[:, :rank].T) if rank <= size / 2 else None
 
 

@@ -25,6 +25,8 @@ class Move(ABC):
     ----------
     counts : tuple of float
         How many times a draw the schedule may run it; 1/4 means at every fourth draw.
+    first_count : float
+        The count until tuning has chosen one.
     work, setup_work : float
         The counted cost of each run, and of starting on any number of them, in nanoseconds.
     tuned : dict
@@ -38,6 +40,7 @@ class Move(ABC):
     counts: tuple[float, ...]
     work: float
     setup_work = 0.0
+    first_count: float = 1
     tuning = False
     proposed = accepted = 0.0
 

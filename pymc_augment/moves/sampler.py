@@ -78,15 +78,13 @@ class Sampler:
         self.marginal = self._marginals[0] if fast else None
         helpers: list[Move] = []
         unmoved = set(range(regression.hypers.size)) - {*sweep.collapsed, *regression.cut_hypers}
-        if (required := bool(unmoved & set(regression.scale_hypers))) or (
-            fast and regression.scale_hypers
-        ):
+        required = not unmoved.isdisjoint(regression.scale_hypers)
+        if required or (fast and regression.scale_hypers):
             helpers.append(Interweave(regression, share("interweave"), required))
-        if (required := bool(unmoved & set(regression.shape_hypers))) or (
-            fast and regression.shape_hypers
-        ):
-            # Where nothing else integrates the latents out of a shape, this move always has a turn.
-            least = 1 / 32 if self._density is not None or not required else 1
+        required = not unmoved.isdisjoint(regression.shape_hypers)
+        if required or (fast and regression.shape_hypers):
+            # It always has some turn, so that cut-points do move with the latents integrated out.
+            least = 1 if required and self._density is None else 1 / 32
             helpers.append(ShapeMove(regression, share("shapes"), least))
         kinds = [SweepKind(0.0, True)]
         if fast and not sweep.corrected:

@@ -40,7 +40,7 @@ class Schedule:
         self._regression = sweep.regression
         tuned.setdefault("draws", 0)
         tuned.setdefault("kind", 0)
-        tuned.setdefault("plan", [1] * (1 + len(helpers)))
+        tuned.setdefault("plan", [1, *(move.first_count for move in helpers)])
         tuned.setdefault("watched", _watched(self._regression))
         self._chooses = chooses
 
@@ -100,7 +100,8 @@ class Schedule:
             move.tuned.pop("sums", None)
 
     def _look(self) -> Array:
-        return self._regression.state.take(self._tuned["watched"], mode="clip")
+        watched: Array = self._tuned["watched"]
+        return self._regression.state.take(watched, mode="clip")
 
     def _choose(self) -> None:
         tuned = self._tuned
@@ -129,8 +130,12 @@ class Schedule:
             work = np.add.outer(work, works).ravel()
         # A negative autocorrelation helps means, but tails feel its square.
         left = np.maximum(left, left**2)
-        worst = np.sort((1 - left) / (1 + left), axis=1)[:, : 1 + variance.size // 16].mean(axis=1)
-        best = int(np.argmax(worst**_VALUE_OF_QUALITY / work))
+        times = np.sort((1 + left) / np.maximum(1 - left, 1e-12), axis=1)
+        # The mean of the few longest is steadier than the longest, and one stuck entry rules it.
+        longest = times[:, -1 - variance.size // 16 :].mean(axis=1)
+        best = int(np.argmin(longest**_VALUE_OF_QUALITY * work))
+        if longest[best] > 1e6:  # Nothing was seen to move some entry, so nothing can be dropped.
+            return
         settings = list(product(*([choice[0] for choice in choices] for choices in options)))[best]
         tuned["kind"], *tuned["plan"] = (value for setting in settings for value in setting)
 

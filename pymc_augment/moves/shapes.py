@@ -18,6 +18,7 @@ class ShapeMove(Move):
     def __init__(self, regression: Regression, tuned: Tuned, least: float) -> None:
         super().__init__(regression, tuned)
         self.counts = tuple(count for count in (0, 1 / 32, 1 / 8, 1 / 2, 1, 2, 4) if count >= least)
+        self.first_count = max(least, 1 / 2)
         passes = 1 + 2.5 * len(regression.shape_hypers)
         self.work = passes * (4000 + regression.equations[0].pass_work())
 

@@ -42,7 +42,7 @@ def as_small(description: Description) -> Description | None:
     ):
         return None
     # Entries of no weight bring in the coordinates that reach no row.
-    entries = [
+    entries: list[tuple[Array, ...]] = [
         predictor.loadings,
         (np.zeros(size), np.arange(size), np.full(size, ONE), np.zeros(size)),
     ]

@@ -150,7 +150,7 @@ class Sweep(Move):
     def _draw_blocks(self, conditional: Conditional) -> None:
         regression, equation = self.regression, conditional.equation
         if self.corrected:
-            current = sum(family.base_correction for family in equation.families)  # type: ignore[attr-defined]
+            current = sum(family.base_correction for family in equation.families)
         for stage in conditional.stages:
             if equation.groups:
                 conditional.prepare(stage)
