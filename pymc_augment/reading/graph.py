@@ -73,12 +73,20 @@ class ModelGraph:
                 transform.backward(value, *rv.owner.inputs) if transform else value
             )
         owners = [*self.free, *self.observed, *model.potentials]
-        self.terms = dict(zip(owners, model.logp(sum=False) if owners else [], strict=True))
         self.start = starting_point(model)
         self._inlined: dict[Variable, Variable] = {}
         self._depends: dict[Variable, Variables] = {
             value: frozenset([rv]) for rv, value in self.values.items()
         }
+        self._check_kernels()
+        self.terms = dict(zip(owners, model.logp(sum=False) if owners else [], strict=True))
+
+    def _check_kernels(self) -> None:
+        """Refuse a large Gaussian process now, because building the log density may factor it."""
+        for node in toposort(self.observed):
+            if kind(node) == "Dot" and (root := node.inputs[0].owner) and kind(root) == "Cholesky":
+                length = len(Values(self, self.start)[node.inputs[1]])
+                check_dense(quoted(self.depends(node.inputs[1])), length)
 
     def data(self) -> list[SharedVariable]:
         """Return the data containers that the log density reads."""

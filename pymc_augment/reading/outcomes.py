@@ -128,14 +128,16 @@ class Rows:
         """Mark the rows whose mean is zero at every point."""
         graph, eta = reader.graph, self.likelihood.eta
         for variable in ancestors([eta], blockers=graph.definitions):
-            if variable.owner and kind(variable.owner) == "Log":
-                discrete = [v for v in graph.depends(variable) if not v.dtype.startswith("float")]
-                if discrete:
-                    raise Unreadable(
-                        reader.owned_in(eta, self.likelihood.dispersion),
-                        f"{quoted(discrete)} multiplies the mean of '{self.name}' and may turn it "
-                        "to zero; write the effect inside the exponential",
-                    )
+            if not (variable.owner and kind(variable.owner) == "Log"):
+                continue
+            behind = graph.depends(variable)
+            discrete = any(not rv.dtype.startswith("float") for rv in behind)
+            if discrete or (behind and np.isneginf(reader.values[variable]).any()):
+                raise Unreadable(
+                    reader.owned_in(eta, self.likelihood.dispersion),
+                    f"{quoted(behind)} multiplies the mean of '{self.name}' and may turn it to "
+                    "zero; write the effect inside the exponential",
+                )
         return np.isneginf(self._flat(reader.values[eta]))
 
     def _flat(self, values: Any) -> Array:

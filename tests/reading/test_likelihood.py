@@ -217,7 +217,7 @@ SOFTMAX = {
 }
 
 
-@pytest.fixture(params=["constants", "containers"])
+@pytest.fixture(params=[pytest.param("constants", marks=pytest.mark.slow), "containers"])
 def m(request):
     with Regression(containers=request.param == "containers") as model:
         yield model
@@ -265,7 +265,9 @@ def test_ordered_by_hand(m, spelling, link):
 
 
 @pytest.mark.parametrize("cutpoints", CUTPOINTS)
-@pytest.mark.parametrize("sigma", [None, 1, 2.5, "variable"])
+@pytest.mark.parametrize(
+    "sigma", [None, *(pytest.param(s, marks=pytest.mark.slow) for s in (1, 2.5)), "variable"]
+)
 def test_ordered_distributions(m, cutpoints, sigma):
     given = {"eta": m.eta, "cutpoints": CUTPOINTS[cutpoints](m), "observed": m.y}
     if sigma is None:
@@ -338,7 +340,7 @@ LAYOUTS = {
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("missing", [False, True])
+@pytest.mark.parametrize("missing", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("family", FAMILIES, ids="-".join)
 def test_shapes_and_missing_outcomes(family, layout, missing):

@@ -5,12 +5,15 @@ import pandas as pd
 import pytest
 
 from tests.reading.likelihood_checks import assert_read
+from tests.reading.model_checks import assert_agrees, left_out, select
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # Bambi's own
 bambi = pytest.importorskip("bambi")
 
 
-@pytest.mark.parametrize("terms", ["1", "x", "x + offset(w) + (x | g)"])
+@pytest.mark.parametrize(
+    "terms", [*(pytest.param(t, marks=pytest.mark.slow) for t in "1x"), "x + offset(w) + (x | g)"]
+)
 @pytest.mark.parametrize(
     ("response", "family", "link", "outcome"),
     [
@@ -36,3 +39,7 @@ def test_bambi_families(response, family, link, outcome, terms):
     model = bambi.Model(f"{response} ~ {terms}", frame, family=family, link=link)
     model.build()
     assert_read(model.backend.model, outcome, "logit" if link == "softmax" else link)
+    if terms != "1":
+        selection = select(model.backend.model)
+        assert not left_out(model.backend.model, selection), selection.reasons
+        assert_agrees(selection)

@@ -97,7 +97,7 @@ OTHERS = [
 ]
 
 
-@pytest.fixture(params=["constants", "containers"])
+@pytest.fixture(params=["constants", pytest.param("containers", marks=pytest.mark.slow)])
 def m(request):
     with Regression(containers=request.param == "containers") as model:
         yield model

@@ -8,15 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
 from scipy import sparse
 
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.gaussian.tape import ONE
 from pymc_augment.reading.affine.tensor import ABSENT, Affine, Product
-from pymc_augment.reading.evaluate import kind
 from pymc_augment.reading.graph import NotAffine, quoted
-from pymc_augment.reading.limits import MOST_DENSE_COORDINATES, SMALL, check_dense
+from pymc_augment.reading.limits import SMALL
 
 if TYPE_CHECKING:
     from pymc_augment.reading.affine.interpreter import Interpreter
@@ -114,8 +112,6 @@ def dot(reader: Interpreter, variable: Variable, left: Variable, right: Variable
     value = reader.read(other)
     if reader.is_numeric(data) and value.has_coordinates:
         axis = len(value.shape) - (1 if flipped or other.ndim == 1 else 2)
-        if value.shape[axis] > MOST_DENSE_COORDINATES and _is_factored(reader, data):
-            check_dense(quoted(reader.owned_in(other)), value.shape[axis])
         matrix = reader.values[data]
         _check_finite(reader, data, matrix, other)
         if _is_design(matrix, value, axis):
@@ -135,12 +131,6 @@ def dot(reader: Interpreter, variable: Variable, left: Variable, right: Variable
     value, factor = (first, second) if flipped else (second, first)
     product = value.times(factor, reader.recorder)
     return product.sum(len(product.shape) - (2 if right.ndim > 1 else 1))
-
-
-def _is_factored(reader: Interpreter, data: Variable) -> bool:
-    """Say whether evaluating a matrix would factor a kernel."""
-    above = ancestors([data], blockers=reader.graph.definitions)
-    return any(v.owner is not None and kind(v.owner) == "Cholesky" for v in above)
 
 
 def _is_design(matrix: Any, value: Affine, axis: int) -> bool:
@@ -172,8 +162,8 @@ def solve(reader: Interpreter, variable: Variable) -> Affine:
     node = variable.owner
     matrix, right = node.inputs
     op = getattr(node.op, "core_op", node.op)
-    if not (reader.is_numeric(matrix) and reader.has_coordinates(right)):
-        raise reader.unsupported(matrix if reader.has_coordinates(right) else variable, "a solve")
+    if not reader.is_numeric(matrix):
+        raise reader.unsupported(matrix, "a solve")
     value, values = reader.read(right), np.asarray(reader.values[matrix], float)
     size = values.shape[-1]
     if values.size != size * size:
@@ -183,4 +173,11 @@ def solve(reader: Interpreter, variable: Variable) -> Affine:
     )
     inverse = reader.graph.perform(core, [values.reshape(size, size), np.eye(size)])[0]
     _check_finite(reader, matrix, inverse, right)
-    return value.along(-op.b_ndim, reader.bake(matrix, inverse))
+    inverse, axis = reader.bake(matrix, inverse), -op.b_ndim
+    value = value.broadcast((1,) * variable.ndim)
+    if value.has_coordinates:
+        return value.along(axis, inverse)
+    if size > SMALL**2:
+        raise reader.unsupported(variable, "a large solve")
+    spread = value.moveaxis(axis, -1).view(lambda array: array[..., None, :])
+    return spread.scaled(inverse).sum(len(value.shape)).moveaxis(-1, axis)

@@ -15,7 +15,7 @@ from pytensor.tensor.elemwise import CAReduce, Elemwise
 from scipy import sparse
 
 from pymc_augment.compiling import Array
-from pymc_augment.gaussian.tape import ONE
+from pymc_augment.gaussian.tape import ONE, ZERO
 from pymc_augment.reading.affine import products, scalars
 from pymc_augment.reading.affine.tensor import ABSENT, Affine, join
 from pymc_augment.reading.evaluate import evaluate, kind, perform
@@ -74,9 +74,16 @@ def _rearranged(reader: Interpreter, variable: Variable, value: Affine) -> Affin
     if name == "CumOp" and op is node.op and op.mode == "add":
         flat = op.axis is None
         return cumulative_sum(value.view(np.ravel) if flat else value, 0 if flat else op.axis)
-    if name == "Cholesky" and not value.has_coordinates and value.shape[-1] <= SMALL:
-        root = scalars.record_cholesky(reader.recorder, value.registers(reader.recorder))
-        return Affine.of_registers(root if op.lower else np.swapaxes(root, -1, -2))
+    small = not value.has_coordinates and max(value.shape[-2:], default=0) <= SMALL
+    if small and name in ("Cholesky", "PosDefMatrix", "Det"):
+        matrix = value.registers(reader.recorder)
+        if name == "Cholesky":
+            root = scalars.record_cholesky(reader.recorder, matrix)
+            return Affine.of_registers(root if op.lower else np.swapaxes(root, -1, -2))
+        pivots = scalars.record_pivots(reader.recorder, matrix)
+        if name == "PosDefMatrix":
+            pivots = reader.recorder.apply("lt", ZERO, pivots)
+        return Affine.of_registers(scalars.record_reduction(reader.recorder, "Mul", pivots, (-1,)))
     raise reader.unsupported(variable, name)
 
 

@@ -139,3 +139,13 @@ def record_inverse(recorder: Recorder, matrix: Array) -> Array:
         table = do("sub", table, do("mul", table[..., [k]], pivot))
         table[..., [k], :] = pivot
     return table[..., size:]
+
+
+def record_pivots(recorder: Recorder, matrix: Array) -> Array:
+    """Record the pivots of Gaussian elimination, whose product is the determinant."""
+    do, pivots = recorder.apply, []
+    while matrix.shape[-1] > 1:
+        pivots.append(matrix[..., 0, 0])
+        shares = do("div", matrix[..., 1:, :1], matrix[..., :1, :1])
+        matrix = do("sub", matrix[..., 1:, 1:], do("mul", shares, matrix[..., :1, 1:]))
+    return np.stack([*pivots, matrix[..., 0, 0]], axis=-1)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pytensor.tensor as pt
@@ -159,7 +159,7 @@ class Tracer:
         at = Entries.of(index, at).view if index.ndim else ()
         if not all(isinstance(k, int) for k in at) or (value := fixed_value(index)) is None:
             return None
-        position = int(np.asarray(value)[at])  # type: ignore[index]
+        position = int(np.asarray(value)[cast(Any, at)])
         if position < 0:
             position += self.short_length(source, axis) or 0
         return position if position >= 0 else None

@@ -1,0 +1,107 @@
+"""Read whole models, and compare what was read with their own log density."""
+
+import numpy as np
+
+import pymc_augment as pma
+from pymc_augment.gaussian.factor import Factor
+from pymc_augment.moves.regression import Regression
+from pymc_augment.reading.component import Component
+from pymc_augment.reading.evaluate import evaluate
+from pymc_augment.reading.graph import ModelGraph
+from pymc_augment.reading.guard import check_against_model
+from pymc_augment.reading.selection import Selection, read_likelihoods
+
+FAMILIES = {
+    **pma.AlbertChibStep.families,
+    **pma.HolmesHeldStep.families,
+    **pma.PolyaGammaStep.families,
+    **object.__new__(pma.AuxiliaryMixtureStep).families,
+}
+
+
+def select(model, without=(), accelerate=True):
+    """Take all that any step can, but for the variables named in ``without``."""
+    graph = ModelGraph(model)
+    allowed = {rv for rv in graph.free if rv.name not in without}
+    likelihoods = read_likelihoods(graph, graph.start)
+    return Selection(graph, likelihoods, FAMILIES, allowed, graph.start, accelerate)
+
+
+def left_out(model, selection):
+    return {rv.name for rv in model.free_RVs if rv not in selection.taken}
+
+
+def structure(selection):
+    """Describe the first predictor, as in "3 + 40x2 + sparse 150": columns, levels x effects."""
+    predictor = selection.components[0].description.predictors[-1]
+    groups = [
+        "{1}x{0}".format(*g.coordinates.shape)
+        if isinstance(g, Factor)
+        else f"sparse {g.coordinates.size}"
+        for g in predictor.groups
+    ]
+    return " + ".join([str(predictor.design.columns), *sorted(groups)])
+
+
+def moved(graph, point, variables, rng, spread):
+    point = dict(point)
+    for rv in variables:
+        start = graph.start[name := graph.values[rv].name]
+        if start.dtype.kind == "f":
+            step = rng.normal(0, spread, start.shape)
+            if start.ndim == 1 and start.size > 1 and (np.diff(start) > 0).all():
+                step = np.sort(step)  # Cut-points without a transform stay ordered.
+            point[name] = np.asarray(start + step, start.dtype)
+        else:
+            point[name] = np.asarray(rng.integers(0, 2, start.shape), start.dtype)
+    return point
+
+
+def _load(component, regression, point):
+    component.coordinates.load(point, regression.hypers)
+    regression.sync()
+    assert component.coordinates.solve(regression.tape.registers, regression.state)
+    volume = component.coordinates.log_determinant(regression.tape.registers)
+    return regression.log_density() - volume
+
+
+def _follow(component, regression, point, accelerate):
+    if component.design_names:
+        component = Component(component.graph, component.part, FAMILIES, point, accelerate)
+        return component, Regression(component.description)
+    regression.set_outcomes(*component.outcomes(point, regression.tape))
+    component.feed(point)
+    regression.refresh()
+    return component, regression
+
+
+def assert_agrees(selection, accelerate=True, spread=0.4):
+    """Compare at spread-out points, and again after the other steps' variables have moved."""
+    rng = np.random.default_rng(0)
+    for component in selection.components:
+        graph, regression = component.graph, Regression(component.description)
+        owned = [*component.part.gaussians, *component.part.hypers]
+        others = [rv for rv in graph.free if rv not in owned]
+        single = any(rv.dtype == "float32" for rv in owned)
+        context, size = graph.start, regression.state.size
+        for again in range(1 + bool(others)):
+            if again:
+                context = moved(graph, context, others, rng, spread)
+                component, regression = _follow(component, regression, context, accelerate)
+                assert regression.state.size == size
+            gaps, states = [], []
+            for _ in range(3):
+                point = moved(graph, context, owned, rng, spread)
+                givens = {value: point[value.name] for value in graph.values.values()}
+                terms = evaluate(list(graph.terms.values()), givens)
+                theirs = sum(np.sum(term, dtype=float) for term in terms)
+                assert np.isfinite(theirs)
+                gaps.append(_load(component, regression, point) - theirs)
+                states.append(regression.state.copy())
+                stored = dict(context)
+                component.coordinates.store(regression.tape.registers, regression.state, stored)
+                for name, value in point.items():
+                    assert stored[name].dtype == value.dtype
+                    np.testing.assert_allclose(stored[name], value, atol=1e-6, strict=True)
+            assert np.ptp(gaps) < (1e-4 if single else 1e-6) * (10 + abs(theirs)), gaps
+            check_against_model(component, regression, context, states)
