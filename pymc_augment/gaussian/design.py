@@ -17,6 +17,7 @@ BLAS_COLUMNS = 32
 """From this width on, BLAS forms a Gram matrix faster than the kernel here."""
 
 _WIDE = 2 * BLAS_COLUMNS  # From here on, BLAS also wins at predicting for many candidates.
+_CONSTANT_ROWS = np.zeros(16_384), np.ones(16_384)
 _TILE_ENTRIES = 100_000
 _STORAGE = (np.int8, np.float32, np.float64)
 _NARROW_FROM = 200_000  # A smaller design stays in the cache anyway.
@@ -96,6 +97,14 @@ def pack(
             parts.append((part, first))
         tiles.append(tuple(parts))
     return Design(bounds, tiles, columns), np.argsort(np.concatenate(members))
+
+
+def shared_if_constant(values: Array) -> Array:
+    """Swap a tile's zeros or ones for an array that all tiles share, and so stays in the cache."""
+    for shared in _CONSTANT_ROWS:
+        if values.size <= shared.size and (values == shared[0]).all():
+            return shared[: values.size]
+    return values
 
 
 def widen(tile: Tile) -> Array:

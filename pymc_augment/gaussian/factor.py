@@ -11,14 +11,15 @@ Integrating ``x`` out leaves a Gaussian in ``e`` through ``D = L^-1 M'C``
 
 import math
 from dataclasses import dataclass
-from itertools import pairwise
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian import levels
-from pymc_augment.gaussian.design import Design, dot
+from pymc_augment.gaussian.design import Tile, dot, shared_if_constant
+from pymc_augment.gaussian.threads import Calls
 from pymc_augment.variates.normal import fill_normal
 
 
@@ -57,54 +58,68 @@ class Curvature(NamedTuple):
 class FactorBlock:
     """A factor and the work space to draw it into ``state``.
 
-    Call `observe`, then `condition` and `factorize`; the other methods use their results.
+    Call `observe` and the calls of `summing`, then `condition` and `factorize`; the other methods
+    use their results.
     """
 
     def __init__(
-        self, factor: Factor, design: Design, registers: Array, state: Array, precision: Array
+        self, factor: Factor, columns: int, registers: Array, state: Array, precision: Array
     ) -> None:
-        self.factor, self._design = factor, design
+        self.factor = factor
         self.gain, self.coordinates = factor.gain, factor.coordinates
         self._registers, self._state, self._precision = registers, state, precision
         slots, size, count = factor.gain.shape
         self._scores, self._net_scores = np.empty((slots, count)), np.empty((slots, count))
         self._loading, self._root = np.empty(factor.gain.shape), np.empty((size, size, count))
         self._mean, self._work = np.empty((size, count)), np.empty(count)
-        self._half = np.empty((design.columns, size, count))
-
-    def add_to(self, source: Array, out: Array) -> None:
-        """Write ``source`` plus this factor's part of the predictor."""
-        levels.add_effects(
-            self.factor.level,
-            self.factor.weights,
-            self.gain,
-            self.coordinates,
-            self._registers,
-            self._state,
-            self._work,
-            source,
-            out,
+        self._half, self._effects = np.empty((columns, size, count)), np.empty((slots, count))
+        self.refresh = partial(
+            levels.find_effects, self.gain, self.coordinates, registers, state, self._effects
         )
 
-    def curvature(self, precision: Array) -> Curvature:
-        """Sum ``H`` and ``C`` for rows of this precision."""
-        level, weights, design = self.factor.level, self.factor.weights, self._design
-        slots, _, count = self.gain.shape
-        within, cross = np.empty((slots, slots, count)), np.zeros((design.columns, slots, count))
-        for slot in range(slots):
-            scaled = weights[slot] * precision
-            levels.sum_by_level(level, weights, scaled, within[slot])
-            for tile, (start, stop) in zip(design.tiles, pairwise(design.bounds), strict=True):
-                for part, first in tile:
-                    levels.add_cross(
-                        part, first, level[start:stop], scaled[start:stop], slot, cross
-                    )
-        return Curvature(within, cross)
+    def _weights(self, rows: slice) -> list[Array]:
+        return [shared_if_constant(weights) for weights in self.factor.weights[:, rows]]
 
-    def observe(self, curvature: Curvature, linear: Array) -> None:
-        """Take the rows' log likelihood, whose slope with no effects at all is ``linear``."""
+    def adding(self, rows: slice, source: Array, out: Array) -> Calls:
+        """Return calls that write ``source`` plus the effects that `refresh` last found."""
+        level = self.factor.level[rows]
+        return [
+            partial(
+                levels.add_effect, level, weights, self._effects[slot], out if slot else source, out
+            )
+            for slot, weights in enumerate(self._weights(rows))
+        ]
+
+    def new_curvature(self) -> Curvature:
+        """Return ``H`` and ``C`` of no rows."""
+        slots, _, count = self.gain.shape
+        return Curvature(np.zeros((slots, slots, count)), np.zeros((len(self._half), slots, count)))
+
+    def curving(
+        self, rows: slice, tile: Tile, precision: Array, work: Array, out: Curvature
+    ) -> Calls:
+        """Return calls that add some rows' share of ``H`` and ``C``."""
+        level, every = self.factor.level[rows], self._weights(rows)
+        calls: list[partial] = []
+        for slot, weights in enumerate(every):
+            calls.append(partial(np.multiply, weights, precision, work))
+            for other, sums in zip(every, out.within[slot], strict=True):
+                calls.append(partial(levels.add_by_level, level, other, work, sums))
+            for part, first in tile:
+                calls.append(partial(levels.add_cross, part, first, level, work, slot, out.cross))
+        return calls
+
+    def observe(self, curvature: Curvature) -> None:
+        """Start on a log likelihood of this curvature."""
         self._curvature = curvature
-        levels.sum_by_level(self.factor.level, self.factor.weights, linear, self._scores)
+        self._scores.fill(0.0)
+
+    def summing(self, rows: slice, slope: Array) -> Calls:
+        """Return calls that add some rows' share of ``t``, from their slope with no effects."""
+        pairs = zip(self._weights(rows), self._scores, strict=True)
+        return [
+            partial(levels.add_by_level, self.factor.level[rows], w, slope, t) for w, t in pairs
+        ]
 
     def condition(self, effects: Array) -> None:
         """Fix the dense effects."""

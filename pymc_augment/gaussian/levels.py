@@ -41,8 +41,9 @@ def _whiten(loading: Array, root: Array, source: Array, out: Array) -> None:
         _scale(out[b], root[b, b])
 
 
-@internal
-def _add_by_level(level: Array, weights: Array, values: Array, sums: Array) -> None:
+@kernel
+def add_by_level(level: Array, weights: Array, values: Array, sums: Array) -> None:
+    """Add ``weights * values`` to the sum of each row's level."""
     # Four distant rows at a time, so that rows sorted by level do not wait on each other.
     quarter = np.uint64(level.size // 4)
     for first in range(level.size // 4):
@@ -52,14 +53,6 @@ def _add_by_level(level: Array, weights: Array, values: Array, sums: Array) -> N
             i += quarter
     for last in range(level.size // 4 * 4, level.size):
         sums[level[last]] += weights[last] * values[last]
-
-
-@kernel
-def sum_by_level(level: Array, weights: Array, values: Array, out: Array) -> None:
-    """Write the sums of ``weights * values`` over each level's rows."""
-    for a in range(out.shape[0]):
-        _clear(out[a])
-        _add_by_level(level, weights[a], values, out[a])
 
 
 @kernel
@@ -77,31 +70,28 @@ def add_cross(part: Array, first: int, level: Array, scaled: Array, slot: int, o
             s2[j] += value * x2[i]
             s3[j] += value * x3[i]
     for c in range(columns - columns % 4, columns):
-        _add_by_level(level, scaled, part[c], out[first + c, slot])
+        add_by_level(level, scaled, part[c], out[first + c, slot])
 
 
 @kernel
-def add_effects(
-    level: Array,
-    weights: Array,
-    gain: Array,
-    coordinates: Array,
-    registers: Array,
-    state: Array,
-    effect: Array,
-    source: Array,
-    out: Array,
+def find_effects(
+    gain: Array, coordinates: Array, registers: Array, state: Array, out: Array
 ) -> None:
-    """Write ``source`` plus each row's share of its level's effects."""
+    """Write ``u = M x``."""
     for a in range(gain.shape[0]):
+        effect = out[a]
         _clear(effect)
         for b in range(gain.shape[1]):
             gains, chosen = gain[a, b], coordinates[b]
             for j in range(effect.size):
                 effect[j] += registers[gains[j]] * state[chosen[j]]
-        weight = weights[a]
-        for i in range(level.size):
-            out[i] = (out[i] if a else source[i]) + weight[i] * effect[level[i]]
+
+
+@kernel
+def add_effect(level: Array, weights: Array, effect: Array, source: Array, out: Array) -> None:
+    """Write ``source`` plus each row's share of one effect of its level."""
+    for i in range(level.size):
+        out[i] = source[i] + weights[i] * effect[level[i]]
 
 
 @kernel

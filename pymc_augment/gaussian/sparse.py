@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from pymc_augment.compiling import Array, kernel
+from pymc_augment.gaussian.threads import Calls
 from pymc_augment.variates.normal import fill_normal
 
 
@@ -24,19 +26,23 @@ class SparseBlock:
     """Sparse columns and the means to draw their coordinates into ``state``."""
 
     def __init__(
-        self, columns: SparseColumns, registers: Array, state: Array, precision: Array
+        self, columns: SparseColumns, rows: int, registers: Array, state: Array, precision: Array
     ) -> None:
         self.gain, self.coordinates = columns.gain, columns.coordinates
-        self._precision = precision
+        self._precision, self._effects = precision, np.empty(rows)
         self._inputs = (
             *(columns.starts, columns.rows, columns.weights, columns.gain, columns.coordinates),
             *(registers, state),
         )
 
-    def add_to(self, source: Array, out: Array) -> None:
-        """Write ``source`` plus these columns' part of the predictor."""
-        out[:] = source
-        _add_effects(*self._inputs, out)
+    def refresh(self) -> None:
+        """Find these columns' part of every row's predictor."""
+        self._effects.fill(0.0)
+        _add_effects(*self._inputs, self._effects)
+
+    def adding(self, rows: slice, source: Array, out: Array) -> Calls:
+        """Return calls that write ``source`` plus what `refresh` last found."""
+        return [partial(np.add, source, self._effects[rows], out)]
 
     def draw(
         self, precision: Array, score: Array, correlation: float, backwards: bool, stream: Array

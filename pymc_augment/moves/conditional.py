@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 
 import numpy as np
 
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.gaussian.dense import DenseBlock
 from pymc_augment.gaussian.design import add_gram, scoring
-from pymc_augment.gaussian.factor import Curvature, FactorBlock
+from pymc_augment.gaussian.factor import FactorBlock
 from pymc_augment.gaussian.sparse import SparseBlock
 from pymc_augment.gaussian.threads import Calls
 from pymc_augment.moves.equation import Equation, Pass
@@ -58,65 +59,97 @@ class Conditional:
         self._prior_moves = self._regression.has_mixtures or bool(
             self._regression.tape.hypers_behind(equation.predictor.loadings.gain)
         )
-        self._stripe = [s for s, tiles in enumerate(equation.stripes) for _ in tiles]
         self._scores = np.empty((len(equation.stripes), design.columns))
         self._grams = np.empty((len(equation.stripes), design.columns, design.columns))
-        self._net = np.empty(design.rows) if equation.groups else slope
         self.scores, self._gram = self._scores[0], self._grams[0]
-        self._sum = self.summing(lambda tile: [])
+        self.precisions = [precision[span] for span in equation.spans]
+        self._curvatures = {s: s.new_curvature() for s in self.stages if isinstance(s, FactorBlock)}
+        self._sums = {
+            stage: self.summing(lambda tile: [], stage)
+            for stage in self.stages
+            if not isinstance(stage, SparseBlock)
+        }
         self.forget()
 
     def forget(self) -> None:
         """Drop the sums that depend on `precision`."""
         self._gram_is_stale = True
-        self._curvatures: dict[Stage, Curvature] = {}
+        self._curved: set[Stage] = set()
         self._factored_in = -1
 
-    def summing(self, before: Callable[[int], Calls]) -> Callable[[], None]:
-        """Return a call that sums over the dense design, making ``before(tile)`` on the way."""
-        equation = self.equation
-
-        def calls(with_gram: bool, tile: int) -> Calls:
-            rows, span, stripe = (
-                equation.design.tiles[tile],
-                equation.spans[tile],
-                self._stripe[tile],
-            )
-            fresh = tile == equation.stripes[stripe][0]
-            gram = partial(add_gram, rows, self.precision[span], self._grams[stripe])
-            scores = scoring(rows, self._net[span], self._scores[stripe], fresh)
-            return [*before(tile), *scores, *[gram] * with_gram]
-
-        passes = [Pass(equation, partial(calls, with_gram)) for with_gram in (False, True)]
+    def summing(
+        self, before: Callable[[int], Calls], factor: FactorBlock | None = None
+    ) -> Callable[[], None]:
+        """Return a call that sums over the rows for a stage, making ``before(tile)`` on the way."""
+        passes = {
+            stale: Pass(self.equation, partial(self._sums_of, before, factor, *stale), bool(factor))
+            for stale in product((False, True), repeat=2)
+        }
 
         def run() -> None:
-            stale, self._gram_is_stale = self._gram_is_stale, False
-            if stale:
+            with_gram, self._gram_is_stale = self._gram_is_stale, False
+            if with_gram:
                 self._grams.fill(0.0)
-            passes[stale]()
+            with_curvature = False
+            if factor is not None and factor not in self._curved:
+                with_curvature = True
+                self._curved.add(factor)
+                for sums in self._curvatures[factor]:
+                    sums.fill(0.0)
+            passes[with_gram, with_curvature]()
             if len(self._scores) > 1:
                 self.scores = self._scores.sum(axis=0)
-                self._gram = self._grams.sum(axis=0) if stale else self._gram
+                self._gram = self._grams.sum(axis=0) if with_gram else self._gram
 
         return run
+
+    def _sums_of(
+        self,
+        before: Callable[[int], Calls],
+        factor: FactorBlock | None,
+        with_gram: bool,
+        with_curvature: bool,
+        tile: int,
+    ) -> Calls:
+        equation, precision = self.equation, self.precisions[tile]
+        rows, span, stripe = (
+            equation.design.tiles[tile],
+            equation.spans[tile],
+            equation.stripe_of[tile],
+        )
+        calls, slope, (work, net, _) = list(before(tile)), self.slope[span], equation.scratch(tile)
+        adding, others = equation.grouping(tile, work, skipped=factor)
+        if adding:
+            calls += [
+                *adding,
+                partial(rebase, slope, precision, equation.offsets[tile], others, net),
+            ]
+            slope = net
+        calls += scoring(rows, slope, self._scores[stripe], tile == equation.stripes[stripe][0])
+        if with_gram:
+            calls.append(partial(add_gram, rows, precision, self._grams[stripe]))
+        if factor is not None:
+            calls += factor.summing(span, slope)
+            if with_curvature:
+                calls += factor.curving(span, rows, precision, work, self._curvatures[factor])
+        return calls
 
     def prepare(self, stage: Stage) -> None:
         """Sum over the rows for one stage, given the groups outside it."""
         equation = self.equation
         if isinstance(stage, SparseBlock):
             equation.locate()
+            self._net = np.empty(self.slope.size)
             rebase(self.slope, self.precision, equation.offset, equation.eta, self._net)
             return
-        if equation.groups:
-            others = equation.add_groups(equation.base, skipped=stage)
-            rebase(self.slope, self.precision, equation.offset, others, self._net)
-        self._sum()
-        if stage is not None:
-            if stage not in self._curvatures:
-                self._curvatures[stage] = stage.curvature(self.precision)
-            stage.observe(self._curvatures[stage], self._net)
-            stage.condition(self.dense.effects())
-            self._evidence = stage.factorize()
+        equation.place(skipped=stage)
+        if stage is None:
+            self._sums[stage]()
+            return
+        stage.observe(self._curvatures[stage])
+        self._sums[stage]()
+        stage.condition(self.dense.effects())
+        self._evidence = stage.factorize()
 
     def update(
         self,

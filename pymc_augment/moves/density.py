@@ -49,7 +49,7 @@ class Density:
         for equation in equations:
             if regression.softmax is not None:
                 equation.reset_offset()
-            equation.add_groups(equation.base)
+            equation.place()
         ends = np.cumsum([outcome.families[0].rows for outcome in regression.outcomes])
         spans = equations[0].spans
         ones = np.ones(max(span.stop - span.start for span in spans))
@@ -57,7 +57,7 @@ class Density:
             Rows(
                 [equation.design.tiles[tile] for equation in equations],
                 # Sweeps write log C into a class's offset.
-                [e.bases[tile].copy() if len(equations) > 1 else e.bases[tile] for e in equations],
+                [e.base(tile).copy() if len(equations) > 1 else e.base(tile) for e in equations],
                 likelihood,
                 ones[: likelihood.rows],
                 int(np.searchsorted(ends, spans[tile].stop)),

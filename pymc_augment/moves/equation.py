@@ -10,7 +10,7 @@ import numpy as np
 from pymc_augment.compiling import Array
 from pymc_augment.families.base import Family
 from pymc_augment.gaussian.dense import DenseBlock
-from pymc_augment.gaussian.design import prediction
+from pymc_augment.gaussian.design import prediction, shared_if_constant
 from pymc_augment.gaussian.factor import Factor, FactorBlock
 from pymc_augment.gaussian.sparse import SparseBlock
 from pymc_augment.gaussian.threads import Calls, run_stripes
@@ -20,50 +20,47 @@ _DIFFERENCE = 1e-4
 
 
 class Equation:
-    """A `Predictor` bound to a state. Only `locate` brings `base` and `eta` up to date.
+    """A `Predictor` bound to a state. Only `locate` brings `eta` up to date.
 
     Attributes
     ----------
     offset : ndarray
         What no coordinate moves. For a class of a softmax it includes ``-log C``.
-    base : ndarray
-        The offset plus the groups' effects.
+    offsets, etas : list of ndarray
+        Each tile's part of `offset`, and of `eta` as one row.
     """
 
     def __init__(
-        self, predictor: Predictor, registers: Array, state: Array, precision: Array
+        self, predictor: Predictor, registers: Array, state: Array, precision: Array, is_class: bool
     ) -> None:
         self.predictor, self.design = predictor, predictor.design
         self.arrays = registers, state, precision
         self.dense = DenseBlock(predictor.loadings, self.design.columns, *self.arrays)
         self.groups: list[FactorBlock | SparseBlock] = [
-            FactorBlock(group, self.design, *self.arrays)
+            FactorBlock(group, self.design.columns, *self.arrays)
             if isinstance(group, Factor)
-            else SparseBlock(group, *self.arrays)
+            else SparseBlock(group, self.design.rows, *self.arrays)
             for group in predictor.groups
         ]
         self.spans = [slice(*span) for span in pairwise(self.design.bounds)]
         self.stripes = self.design.stripes()
         self.cores = 1
-        self.offset, self.eta = predictor.offset, np.empty(self.design.rows)
+        self.stripe_of = [stripe for stripe, tiles in enumerate(self.stripes) for _ in tiles]
+        self._scratch = np.empty((len(self.stripes), 3, np.diff(self.design.bounds).max()))
+        moves = is_class or bool(predictor.moving_offset)
+        self.offset = predictor.offset.copy() if moves else predictor.offset
+        self.offsets = [self.offset[span] for span in self.spans]
+        if not moves:
+            self.offsets = list(map(shared_if_constant, self.offsets))
+        self.eta = np.empty(self.design.rows)
+        self.etas = [self.eta[None, span] for span in self.spans]
         self.families: list[Family] = []
-        self._bind_offset(predictor.offset)
         self._locating = Pass(self, self.predicting)
         self._corrections = [0.0] * len(self.spans)
         self._correcting = Pass(self, lambda t: [*self.predicting(t), partial(self._correct, t)])
 
-    def _bind_offset(self, offset: Array) -> None:
-        self.offset = offset
-        self.base = np.empty(offset.size) if self.groups else offset
-        self.etas = [self.eta[None, span] for span in self.spans]
-        self.bases = [self.base[span] for span in self.spans]
-
-    def detach_offset(self) -> None:
-        """Give the offset a buffer of its own, so that it may change."""
-        self._bind_offset(self.predictor.offset.copy())
-
     def reset_offset(self) -> None:
-        """Recompute a detached offset from the registers."""
+        """Recompute an offset that moves from the registers."""
         self.offset[:] = self.predictor.offset
         for rows, gain, weight in self.predictor.moving_offset:
             self.offset[rows] += weight * self.arrays[0][gain]
@@ -72,24 +69,39 @@ class Equation:
         """Share out the rows of consecutive families among the tiles."""
         self.families = share_out(families, self.design.bounds)
 
-    def predicting(self, tile: int) -> Calls:
-        """Return the calls that write one tile of `eta`, once `place` has run."""
-        rows, effects = self.design.tiles[tile], self.dense.buffer
-        return prediction(rows, effects, self.bases[tile], self.etas[tile])
+    def scratch(self, tile: int) -> Array:
+        """Return three vectors as long as a tile, which no other thread is using."""
+        span = self.spans[tile]
+        return self._scratch[self.stripe_of[tile], :, : span.stop - span.start]
 
-    def place(self) -> None:
-        """Bring `base` and the dense effects up to date."""
-        if self.groups:
-            self.add_groups(self.base)
-        self.dense.effects()
-
-    def add_groups(self, out: Array, skipped: object = None) -> Array:
-        """Return the offset plus the effects of all groups but one, in ``out`` if there are any."""
-        total = self.offset
+    def place(self, skipped: object = None) -> None:
+        """Bring the effects up to date, for the calls of `grouping` and `predicting`."""
         for group in self.groups:
             if group is not skipped:
-                group.add_to(total, out)
+                group.refresh()
+        if skipped is None:
+            self.dense.effects()
+
+    def grouping(self, tile: int, out: Array, skipped: object = None) -> tuple[Calls, Array]:
+        """Return calls that add the groups' effects to a tile's offset, and where they leave it."""
+        calls: list[Callable[[], Any]] = []
+        total = self.offsets[tile]
+        for group in self.groups:
+            if group is not skipped:
+                calls += group.adding(self.spans[tile], total, out)
                 total = out
+        return calls, total
+
+    def predicting(self, tile: int, out: Array | None = None) -> Calls:
+        """Return calls that write a tile's predictor, by default to `eta`. They use scratch 0."""
+        calls, base = self.grouping(tile, self.scratch(tile)[0])
+        eta = self.etas[tile] if out is None else out[None]
+        return [*calls, *prediction(self.design.tiles[tile], self.dense.buffer, base, eta)]
+
+    def base(self, tile: int) -> Array:
+        """Return a tile's offset plus its groups' effects, as of the last `place`."""
+        calls, total = self.grouping(tile, np.empty(self.offsets[tile].size))
+        run_stripes([calls], 1)
         return total
 
     def locate(self) -> None:
@@ -142,8 +154,10 @@ class Equation:
 class Pass:
     """A pass over an equation's rows, making ``calls(tile)`` while a tile is in the cache."""
 
-    def __init__(self, equation: Equation, calls: Callable[[int], Calls]) -> None:
-        self._equation, self._calls = equation, calls
+    def __init__(
+        self, equation: Equation, calls: Callable[[int], Calls], serial: bool = False
+    ) -> None:
+        self._equation, self._calls, self._serial = equation, calls, serial
         self._families: list[Family] | None = None
 
     def __call__(self) -> None:
@@ -153,7 +167,7 @@ class Pass:
             self._stripes = [
                 [call for tile in tiles for call in self._calls(tile)] for tiles in equation.stripes
             ]
-        run_stripes(self._stripes, equation.cores)
+        run_stripes(self._stripes, 1 if self._serial else equation.cores)
 
 
 def share_out(likelihoods: list[Any], bounds: list[int]) -> list[Any]:

@@ -56,7 +56,7 @@ class LowRankConditional(Conditional):
         self._reduced = np.hstack([effects @ widen(tile) for tile in equation.design.tiles])
         self._has_offset = regression.has_offset()
 
-    def summing(self, before: Callable[[int], Calls]) -> Callable[[], None]:
+    def summing(self, before: Callable[[int], Calls], factor: Stage = None) -> Callable[[], None]:
         """Return a pass that only makes ``before(tile)``, which must leave ``eta`` current."""
         return Pass(self.equation, before)
 

@@ -47,13 +47,11 @@ class Regression:
         self.precision = (self.prior.kind != FLAT).astype(float)
         self.has_mixtures = bool((self.prior.kind >= STUDENT).any())
         self.stream = np.zeros(1, np.uint64)
+        classes = description.softmax is not None
         self.equations = [
-            Equation(predictor, self.tape.registers, self.state, self.precision)
+            Equation(predictor, self.tape.registers, self.state, self.precision, classes)
             for predictor in description.predictors
         ]
-        for equation in self.equations:
-            if description.softmax is not None or equation.predictor.moving_offset:
-                equation.detach_offset()
         self.active = [e for e in self.equations if e.design.columns or e.groups] or self.equations
         self.epoch = 0
         self.set_outcomes(description.outcomes, description.softmax)

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_augment.compiling import Array, kernel, summing_kernel
 from pymc_augment.families.threshold import Binary
+from pymc_augment.gaussian.design import shared_if_constant
 from pymc_augment.gaussian.threads import Calls
 from pymc_augment.moves.conditional import Conditional, rebase
 from pymc_augment.moves.cutpoints import LatentCutpoints
@@ -70,8 +71,6 @@ class Sweep(Move):
         if self._seeds.size == 1:
             self._streams = [regression.stream]
         self._squares = np.empty(self._seeds.size)
-        longest = max(span.stop - span.start for span in first.spans)
-        self._scores = np.empty((len(first.stripes), longest))
         self._passes = {c: self._augmenting(c) for c in self._conditionals}
         self.collapsed = [h for c in self._conditionals for h in c.collapsed]
         self._cutpoints = None
@@ -108,21 +107,21 @@ class Sweep(Move):
 
     def _augmenting(self, conditional: Conditional) -> Callable[[], None]:
         equation = conditional.equation
+        if self.unit:
+            conditional.precisions = list(map(shared_if_constant, conditional.precisions))
 
         def calls(tile: int) -> Calls:
-            span, eta = equation.spans[tile], equation.etas[tile][0]
-            stripe = next(s for s, tiles in enumerate(equation.stripes) if tile in tiles)
-            precision, score = conditional.precision[span], self._scores[stripe, : eta.size]
-            squares = partial(_sum_squares, score, precision, self._squares[tile:])
+            _, eta, score = equation.scratch(tile)
+            if isinstance(conditional, LowRankConditional):
+                eta = equation.etas[tile][0]
+            precision, slope = conditional.precisions[tile], conditional.slope[equation.spans[tile]]
             return [
-                *equation.predicting(tile),
+                *equation.predicting(tile, eta),
                 partial(
                     equation.families[tile].augment, eta, self._streams[tile], precision, score
                 ),
-                *[squares] * self._rescales,
-                partial(
-                    rebase, score, precision, eta, equation.offset[span], conditional.slope[span]
-                ),
+                *[partial(_sum_squares, score, precision, self._squares[tile:])] * self._rescales,
+                partial(rebase, score, precision, eta, equation.offsets[tile], slope),
             ]
 
         # Without groups the sums need no other pass, so the design is read from memory once.

@@ -8,6 +8,7 @@ from scipy import linalg
 from pymc_augment.gaussian.dense import CONSTANT, DenseBlock, Loadings
 from pymc_augment.gaussian.design import add_gram, pack, predict, scoring, tile_bounds
 from pymc_augment.gaussian.factor import Factor, FactorBlock
+from pymc_augment.gaussian.threads import run_stripes
 from pymc_augment.reading.affine.flatten import concatenate
 from pymc_augment.variates.stream import new_stream
 
@@ -59,8 +60,12 @@ def test_factor_block(slots, size, zero_sum):
     curvature, slope = rng.gamma(2, size=rows), rng.normal(size=rows)
     design, _ = pack(lambda start, stop: dense[:, start:stop], [0, 12, rows], 2)
     factor = Factor(level, weights, gain, coordinates, zero_sum)
-    block = FactorBlock(factor, design, registers, state, precision)
-    block.observe(block.curvature(curvature), slope)
+    block = FactorBlock(factor, design.columns, registers, state, precision)
+    block.observe(sums := block.new_curvature())
+    for tile, some in zip(design.tiles, (slice(12), slice(12, rows)), strict=True):
+        work = np.empty(slope[some].size)
+        calls = block.curving(some, tile, curvature[some], work, sums)
+        run_stripes([calls, block.summing(some, slope[some])], 1)
     basis = linalg.null_space(np.ones((1, levels))) if zero_sum else np.eye(state.size)
 
     def exact(effects):
@@ -90,7 +95,8 @@ def test_factor_block(slots, size, zero_sum):
     root = np.array(placed[:-1]) - state
     assert_allclose(state, basis @ mean, atol=1e-10)
     assert_allclose(root.T @ root, basis @ linalg.solve(posterior, basis.T), atol=1e-10)
-    block.add_to(slope, predictor := np.empty(rows))
+    block.refresh()
+    run_stripes([block.adding(slice(rows), slope, predictor := np.empty(rows))], 1)
     assert_allclose(predictor, slope + loading @ mean)
 
 
