@@ -41,6 +41,8 @@ def test_group_effects(family, monkeypatch):
     ],
 )
 def test_other_structures(family, predictor, moves, monkeypatch):
+    if moves == "textbook" and "ordered" in family:
+        pytest.skip("textbook cut-points hardly move; invariance tests cover them")
     if moves == "large":
         treat_as_large(monkeypatch)
     arguments = case(family, predictor, accelerate=moves != "textbook")

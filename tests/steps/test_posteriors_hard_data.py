@@ -73,7 +73,7 @@ def test_ordered(link, table):
         cutpoints = m.cutpoints("cut", counts.shape[1] - 1, 2.0)
         m.ordered(link, m.column(x) * m.normal("b", 0, 2), cutpoints, y, counts[x, y])
 
-    assert_chain_matches(program, step)
+    assert_chain_matches(program, step, draws=3000, min_ess=100)
 
 
 @pytest.mark.parametrize("step", [pma.HolmesHeldStep, pma.PolyaGammaStep])

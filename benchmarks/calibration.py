@@ -1,0 +1,201 @@
+"""Simulation-based calibration of every step (Talts and others, 2018).
+
+Parameters are drawn from the prior, and data from them. If a step is exact, the rank of each true
+value among its posterior draws is uniform. Run ``python -m benchmarks.calibration``.
+"""
+
+import argparse
+import sys
+from functools import partial
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from scipy import special, stats
+
+import pymc_augment as pma
+from pymc_augment.reading.start import starting_point
+
+ROWS = 30
+FEW_GROUPS, MANY_GROUPS = 6, 45  # Small and large models get different moves.
+X = np.linspace(-0.5, 2.0, ROWS)
+KEPT, THIN, TUNE = 19, 4, 60
+BINS = 5
+FALSE_ALARM = 0.001
+
+
+def ordered(likelihood, eta, y):
+    """Write the cut-points as sums of gaps, so that draws from the prior are ordered."""
+    gaps = pm.LogNormal("gaps", 0, 0.4, size=2)
+    cutpoints = pt.cumsum(pt.concatenate([[pm.Normal("first", -1, 0.5)], gaps]))
+    likelihood("y", eta, cutpoints, observed=y, compute_p=False)
+    return {"gap": gaps[0]}
+
+
+def categorical(eta, y):
+    other = pm.Normal("other")
+    pm.Categorical("y", logit_p=pt.stack([0 * X, other * X, eta], axis=1), observed=y)
+    return {"other class": other}
+
+
+def negative_binomial(eta, y):
+    alpha = pm.LogNormal("alpha", 1, 0.5)
+    pm.NegativeBinomial("y", mu=pt.exp(eta), alpha=alpha, observed=y)
+    return {"alpha": alpha}
+
+
+def probit(eta, y):
+    pm.Bernoulli("y", pm.math.invprobit(eta), observed=y)
+
+
+def t_link(eta, y):
+    pm.Bernoulli("y", pma.t_link(eta, 4), observed=y)
+
+
+def binomial(eta, y):
+    pm.Binomial("y", 5, logit_p=eta, observed=y)
+
+
+def poisson(eta, y):
+    pm.Poisson("y", pt.exp(eta), observed=y)
+
+
+def regression(likelihood, groups, y):
+    """Add a model, and return its predictor and the quantities to rank."""
+    beta = pm.Normal("beta", 0, 0.8, size=2)
+    eta, ranked = beta[0] + beta[1] * X, {"slope": beta[1]}
+    if groups:
+        sd = pm.HalfNormal("sd", 0.8)
+        effects = pm.Normal("effects", 0, sd, size=groups)
+        eta += effects[np.arange(ROWS) % groups]
+        ranked |= {"sd": sd, "effect": effects[0]}
+    else:
+        ranked["intercept"] = beta[0]
+    return eta, ranked | (likelihood(eta, y) or {})
+
+
+def structures(y):
+    design = np.column_stack([X - 0.75, np.arange(ROWS) % 2])
+    pma.CumulativeRegression("y", design, observed=y, levels=3, coef_sigma=0.7, cutpoint_sigma=1.5)
+    model = pm.modelcontext(None)
+    beta, cutpoints = model["y_beta"], model["y_cutpoints"]
+    ranked = {"slope": beta[0, 0], "structure": model["y_structure"][0], "cut-point": cutpoints[1]}
+    return design @ beta[:, 0], ranked
+
+
+FAMILIES = {
+    "AlbertChib probit": (pma.AlbertChibStep, probit),
+    "AlbertChib t": (pma.AlbertChibStep, t_link),
+    "AlbertChib ordered": (pma.AlbertChibStep, partial(ordered, pm.OrderedProbit)),
+    "HolmesHeld categorical": (pma.HolmesHeldStep, categorical),
+    "PolyaGamma binomial": (pma.PolyaGammaStep, binomial),
+    "PolyaGamma neg. binomial": (pma.PolyaGammaStep, negative_binomial),
+    "AuxiliaryMixture": (pma.AuxiliaryMixtureStep, poisson),
+}
+CASES = {
+    name + (f", {groups} groups" if groups else ""): (step, partial(regression, likelihood, groups))
+    for name, (step, likelihood) in FAMILIES.items()
+    for groups in (0, FEW_GROUPS, MANY_GROUPS)
+    if groups < MANY_GROUPS or likelihood in (probit, binomial, poisson)
+} | {"OrdinalJump": (pma.OrdinalJumpStep, structures)}
+
+
+def posterior_points(step, point):
+    """Run a step by hand, since ``pm.sample`` would compile the model for each data set."""
+    points = []
+    for draw in range(TUNE + KEPT * THIN):
+        if draw == TUNE:
+            step.stop_tuning()
+        point, _ = step.step(point)
+        points.append(point)
+    return points[TUNE + THIN - 1 :: THIN]
+
+
+def simulate_ranks(make_step, add_model, replicates, rng):
+    """Return replicates x quantities, each rank spread at random over its share of (0, 1)."""
+    with pm.Model() as model:
+        eta, ranked = add_model(np.arange(ROWS) % 2)
+    graphs = [eta, *ranked.values()]
+    *truths, outcomes = pm.draw([*graphs, model["y"]], replicates, rng, mode="FAST_COMPILE")
+    read = model.compile_fn(
+        model.replace_rvs_by_values(graphs),
+        inputs=model.value_vars,
+        mode="FAST_COMPILE",
+        on_unused_input="ignore",
+    )
+    ranks = []
+    for y, truth in zip(outcomes, zip(*truths, strict=True), strict=True):
+        with pm.Model() as model:
+            add_model(y)
+            points = posterior_points(make_step(rng=rng.spawn(1)[0]), starting_point(model))
+        # The fit depends on the data, so a step that ignored them would not pass.
+        values = np.array([[eta @ y, *rest] for eta, *rest in [truth, *map(read, points)]])
+        below, tied = (values < values[0]).sum(axis=0), (values == values[0]).sum(axis=0)
+        ranks.append((below + tied * rng.random(below.size)) / len(values))
+    return pd.DataFrame(ranks, columns=["fit", *ranked])
+
+
+def uniformity(ranks):
+    """Return the p-value of Neyman's smooth test, which looks for a shift and a wrong spread."""
+    degrees = np.array([1, 2])
+    means = special.eval_legendre(degrees[:, None], 2 * np.asarray(ranks) - 1).mean(axis=1)
+    return stats.chi2.sf(len(ranks) * (2 * degrees + 1) @ means**2, degrees.size)
+
+
+def plot_ranks(results, path):
+    columns = max(ranks.shape[1] for ranks in results.values())
+    size = (2 + 1.8 * columns, 0.6 + 1.05 * len(results))
+    figure, grid = plt.subplots(
+        len(results), columns, figsize=size, squeeze=False, sharey=True, layout="constrained"
+    )
+    for axes, (name, ranks) in zip(grid, results.items(), strict=True):
+        band = stats.binom.interval(0.99, len(ranks), 1 / BINS)
+        for axis, quantity in zip(axes, ranks, strict=False):
+            axis.axhspan(*band, color="0.88")
+            axis.hist(ranks[quantity], BINS, range=(0, 1), rwidth=0.9)
+            axis.set_title(f"{quantity}, p = {uniformity(ranks[quantity]):.2g}", fontsize=9)
+            axis.set(xticks=[], xlim=(0, 1))
+        for axis in axes[ranks.shape[1] :]:
+            axis.set_visible(False)
+        axes[0].set_ylabel(name.replace(" ", "\n", 1), rotation=0, ha="right", va="center")
+    figure.suptitle("Ranks of true values among posterior draws (grey: 99% band for each bar)")
+    figure.savefig(path, dpi=100)
+    plt.close(figure)
+
+
+def main(output: Path, replicates: int = 80, only: str = "", seed: int = 0) -> bool:
+    """Print the p-values, save the rank plots, and say whether every step is calibrated."""
+    results, p_values = {}, []
+    for (name, case), rng in zip(
+        CASES.items(), np.random.default_rng(seed).spawn(len(CASES)), strict=True
+    ):
+        if only in name:
+            results[name] = simulate_ranks(*case, replicates, rng)
+            found = results[name].apply(uniformity)
+            print(
+                f"{name:34}", *(f"{key} {p:.3f}".ljust(17) for key, p in found.items()), flush=True
+            )
+            p_values += list(found)
+    if not results:
+        raise SystemExit(f"No case has {only!r} in its name. Choose from: {'; '.join(CASES)}.")
+    output.mkdir(parents=True, exist_ok=True)
+    plot_ranks(results, output / "calibration.png")
+    limit = FALSE_ALARM / len(p_values)
+    passed = bool(np.min(p_values) > limit)
+    print(
+        f"{'Passed' if passed else 'FAILED'}: the least of {len(p_values)} p-values is "
+        f"{np.min(p_values):.2g}, and the limit is {limit:.2g}. See {output / 'calibration.png'}."
+    )
+    return passed
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replicates", type=int, default=80, help="data sets for each case")
+    parser.add_argument("--only", default="", help="run the cases whose name holds this text")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--output", type=Path, default=Path("output"))
+    sys.exit(not main(**vars(parser.parse_args())))
