@@ -23,14 +23,16 @@ def cheap_sampling(most_draws=None):
         if most_draws is not None:
             draws = min(draws, most_draws)
             options["tune"] = min(options.get("tune") or most_draws, most_draws)
-            if options.get("step") is None:
-                options.setdefault("nuts", {}).update(max_treedepth=3, early_max_treedepth=3)
         return sample(draws, **options)
 
-    flags = f"{os.environ.get('PYTENSOR_FLAGS', '')},mode=FAST_COMPILE"
+    # An interpreted gradient is slow, so capped NUTS gets one a draw.
+    depths = {} if most_draws is None else {"max_treedepth": 1, "early_max_treedepth": 1}
+    shallow = functools.partialmethod(pm.NUTS.__init__, **depths)
+    flags = f"{os.environ.get('PYTENSOR_FLAGS', '')},mode=FAST_COMPILE,cxx="
     with (
-        pytensor.config.change_flags(mode="FAST_COMPILE"),
+        pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""),
         mock.patch.dict(os.environ, PYTENSOR_FLAGS=flags),
         mock.patch.object(pm, "sample", brief),
+        mock.patch.object(pm.NUTS, "__init__", shallow),
     ):
         yield

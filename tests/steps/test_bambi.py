@@ -71,7 +71,7 @@ def test_other_terms_are_taken(family, terms, options):
 
 def test_bambi_predicts_from_the_result():
     model = build("logit", "x + (1 | g)")
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
         step = pma.auto_step(model.backend.model)
         result = model.fit(100, 100, step=step, cores=1, random_seed=0, progressbar=False)
     model.predict(result, data=pd.DataFrame({"x": [-1.0, 5.0], "g": "0"}))

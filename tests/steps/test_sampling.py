@@ -23,7 +23,7 @@ slow = pytest.mark.slow
 
 @pytest.fixture(scope="module", autouse=True)
 def _no_graph_compilation():
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
         yield
 
 
