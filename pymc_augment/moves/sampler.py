@@ -71,7 +71,7 @@ class Sampler:
             kind = ScaledIndependence if regression.scale_hypers else Independence
             self._marginals.append(kind(regression, share("independence"), self._density))
         if fast and (self._density is None or "sites" in self.tuned):
-            required = sweep.corrected and self._density is None
+            required = sweep.corrected  # The correction may reject every sweep.
             self._marginals.append(
                 SiteMove(regression, share("sites"), self._translations, required)
             )

@@ -25,6 +25,7 @@ from pymc_augment.variates.gamma import fill_gamma
 MOST_COORDINATES = 40
 _MOST_ENTRIES = 60_000
 _AVERAGED = 32
+_SKEWED = 0.35  # Below this efficiency, some tail is likely longer than the proposal's.
 
 
 def as_small(description: Description) -> Description | None:
@@ -80,7 +81,7 @@ class ScaledIndependence(Independence):
             regression.state,
             precision,
         )
-        self._coordinate_freedom = 3.0 * regression.size + 3.0
+        tuned.setdefault("coordinate freedom", max(3.0, regression.size**2 / 10))
         self.work += 500 + 6 * regression.size**2
         self.setup_work = self.work + 12000
 
@@ -102,6 +103,9 @@ class ScaledIndependence(Independence):
                 states[np.cumsum(special.softmax(log_weights)).searchsorted(quantiles)]
             )
         tuned["recent"] = self._propose(count)[1]
+        if self.efficiency() < _SKEWED:
+            tuned["coordinate freedom"] = 3.0
+            tuned["recent"] = self._propose(count)[1]
 
     def _fit_likelihood(self, states: Array) -> None:
         """Set the quadratic in the effects that matches the derivatives averaged over states."""
@@ -122,7 +126,7 @@ class ScaledIndependence(Independence):
         self.tuned.update(gram=gram, scores=scores + gram @ inputs.effects[0].mean(axis=0))
 
     def _complete(self, drawn: Array) -> tuple[Array, Array]:
-        count, freedom = len(drawn), self._coordinate_freedom
+        count, freedom = len(drawn), self.tuned["coordinate freedom"]
         states = np.hstack([np.empty((count, self.first)), drawn])
         deviates, mixing = self._noise(count, self.first), np.empty(count)
         fill_gamma(self.regression.stream, freedom / 2, mixing)
@@ -145,7 +149,7 @@ class ScaledIndependence(Independence):
 
     def _weigh(self, states: Array, deviates: Array, log_root: Array) -> Array:
         out = self._density(states)
-        _divide_by_t(deviates, log_root, self._coordinate_freedom, out)
+        _divide_by_t(deviates, log_root, self.tuned["coordinate freedom"], out)
         return out
 
 
