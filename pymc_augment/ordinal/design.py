@@ -1,5 +1,6 @@
 """From an array, a DataFrame or a formula to numeric columns grouped into terms."""
 
+import re
 import warnings
 from collections import Counter
 from collections.abc import Mapping
@@ -11,6 +12,11 @@ import pandas as pd
 
 from pymc_augment.compiling import Array
 from pymc_augment.ordinal.structures import find_name
+
+# Text with more distinct values than this is numbers or identifiers passed by mistake.
+_MANY_LEVELS = 50
+# A column that is only quoted, coded as a factor or rescaled is still that column.
+_RECODED = re.compile(r"""(?:C|Q|center|scale|standardize)\(([`'"]?)([^`'"(),]+)\1(?:,.*)?\)""")
 
 
 @dataclass(frozen=True)
@@ -138,7 +144,7 @@ def _from_formula(text: str, data: Any) -> tuple[Design, Array]:
     for term, span in spans.items():
         if not span:
             raise _constant(str(term))
-    factors = [set(term.factors) for term in spans]
+    factors = [{_uncoded(factor.expr) for factor in term.factors} for term in spans]
     design = Design(
         columns=tuple(spec.column_names[1:]),
         terms=tuple(map(str, spans)),
@@ -148,6 +154,10 @@ def _from_formula(text: str, data: Any) -> tuple[Design, Array]:
         formula=spec,
     )
     return design, _finite(matrix, design.columns)
+
+
+def _uncoded(expression: str) -> str:
+    return match[2] if (match := _RECODED.fullmatch(expression)) else expression
 
 
 def _evaluate_formula(spec: Any, frame: pd.DataFrame) -> tuple[Array, Any]:
@@ -206,6 +216,11 @@ def _find_levels(frame: pd.DataFrame, sources: list[Any]) -> dict[Any, Any]:
         )
         if len(found[source]) < 2:
             raise _constant(source)
+        if len(found[source]) > _MANY_LEVELS and column.dtype != "category":
+            raise ValueError(
+                f"Column {source!r} is text with {len(found[source])} distinct values. Convert it "
+                "with pd.to_numeric, or with astype('category') if it really is a factor."
+            )
     return found
 
 
@@ -247,4 +262,7 @@ def _finite(matrix: Array, names: tuple[str, ...]) -> Array:
 
 
 def _constant(name: Any) -> ValueError:
-    return ValueError(f"Column {name!r} is constant. Drop it: the cut-points are the intercepts.")
+    remedy = "Drop it: the cut-points are the intercepts"
+    if ":" in str(name):
+        remedy += ". Merge levels, or drop the interaction, if no row has this combination"
+    return ValueError(f"Column {name!r} is constant. {remedy}.")

@@ -1,5 +1,6 @@
 """The model helper: an ordinal regression whose covariates may be excluded, PO or NPO."""
 
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -28,10 +29,12 @@ from pymc_augment.ordinal.structures import (
     NPO,
     STRUCTURE_NAMES,
     Probabilities,
+    find_name,
     read_structures,
 )
 
 _LINKS: dict[str, Any] = {"logit": CumulativeLogit, "probit": CumulativeProbit}
+_DOT = re.compile(r"(?<![\w.])\.(?![\w.])")
 
 
 def CumulativeRegression(
@@ -42,9 +45,9 @@ def CumulativeRegression(
     data: pd.DataFrame | None = None,
     link: str = "logit",
     structure: str | Mapping[Any, str] = "select",
-    coef_sigma: float | Sequence[float] = 1.0,
+    coef_sigma: float | Sequence[float] | Mapping[Any, float] = 1.0,
     cutpoint_sigma: float = 5.0,
-    coef_sigma_upper: float | Sequence[float] | None = None,
+    coef_sigma_upper: float | Sequence[float] | Mapping[Any, float] | None = None,
     structure_prior: Probabilities = None,
     bounds: Any = None,
     offset: Any = None,
@@ -76,7 +79,7 @@ def CumulativeRegression(
         ``"po"``, ``"npo"``, ``"switch"`` (either) or ``"select"`` (either, or excluded); or a
         mapping from every term to one of these.
     coef_sigma : float or one for each column
-        The sd of the coefficients' normal prior.
+        The sd of the coefficients' normal prior. A mapping or a Series is read by its labels.
     cutpoint_sigma : float
         The sd of the cut-points' normal priors, before truncation.
     coef_sigma_upper : float or one for each column, optional
@@ -118,9 +121,16 @@ def CumulativeRegression(
         raise ValueError(f"The link of {name!r} is {link!r}. Use 'logit' or 'probit'.")
     observed = _find_outcome(name, X, observed, data)
     codes, labels = read_response(name, observed, levels)
-    if isinstance(X, str) and "~" not in X and getattr(observed, "name", None) is not None:
-        # Then a dot in the formula stands for the other columns only.
-        data = data if data is None else data.drop(columns=observed.name, errors="ignore")
+    table = data if isinstance(X, str) else X
+    _check_order(f"The outcome {name!r}", observed, table)
+    _check_order(f"The offset of {name!r}", offset, table)
+    if isinstance(table, pd.DataFrame) and getattr(observed, "name", None) in list(table.columns):
+        is_outcome = observed.equals(table[observed.name])
+        if not isinstance(X, str) and is_outcome:
+            raise ValueError(f"Column {observed.name!r} is the outcome itself. Drop it from X.")
+        if isinstance(X, str) and "~" not in X and (is_outcome or _DOT.search(X)):
+            # Then a dot in the formula stands for the other columns only.
+            data = table.drop(columns=observed.name)
     design, matrix = read_design(X, data)
     if len(matrix) != len(codes):
         raise ValueError(f"{name!r} has {len(codes)} outcomes but {len(matrix)} rows. Match them.")
@@ -142,7 +152,7 @@ def CumulativeRegression(
         levels=labels,
         link=link,
         structures=structures,
-        scales=_positive(*scale, len(design.columns)),
+        scales=_read_scales(*scale, design.columns),
         hyperprior=hyperprior,
         cutpoint_sigma=float(_positive("cutpoint_sigma", cutpoint_sigma, 1)[0]),
         has_offset=offset is not None,
@@ -225,20 +235,22 @@ def _find_outcome(name: str, X: Any, observed: Any, data: Any) -> Any:
                 f"The outcome {observed!r} is not a column of data=. Name one that is."
             )
         return data[observed]
-    table = data if isinstance(X, str) else X
-    if isinstance(observed, pd.Series) and isinstance(table, pd.DataFrame):
-        same_rows = len(table) == len(observed) and observed.index.isin(table.index).all()
-        if same_rows and not observed.index.equals(table.index):
-            raise ValueError(
-                f"The outcome {name!r} and its covariates have their rows in different orders. "
-                "Sort them alike, or pass observed.values to pair them by position."
-            )
     return observed
+
+
+def _check_order(label: str, values: Any, table: Any) -> None:
+    if isinstance(values, pd.Series) and isinstance(table, pd.DataFrame):
+        same_rows = len(table) == len(values) and values.index.isin(table.index).all()
+        if same_rows and not values.index.equals(table.index):
+            raise ValueError(
+                f"{label} and the covariates have their rows in different orders. "
+                "Sort them alike, or pass its .values to pair them by position."
+            )
 
 
 def _read_offset(name: str, offset: Any, rows: int) -> TensorVariable:
     if not isinstance(offset, TensorVariable):
-        offset = np.asarray(0.0 if offset is None else offset, dtype=float)
+        offset = np.ma.asarray(0.0 if offset is None else offset, dtype=float).filled(np.nan)
         if not np.isfinite(offset).all():
             raise ValueError(f"The offset of {name!r} has NaN or infinity. Drop or mend such rows.")
     offset = pt.as_tensor(offset)
@@ -248,6 +260,15 @@ def _read_offset(name: str, offset: Any, rows: int) -> TensorVariable:
             f"{rows} rows, as in effects[subject]."
         )
     return offset
+
+
+def _read_scales(argument: str, value: Any, columns: Sequence[str]) -> Array:
+    if isinstance(value, Mapping | pd.Series):
+        given = {find_name(columns, key, argument): entry for key, entry in value.items()}
+        if missing := [column for column in columns if column not in given]:
+            raise ValueError(f"{argument} says nothing of {missing}. Give every column its own.")
+        value = [given[column] for column in columns]
+    return _positive(argument, value, len(columns))
 
 
 def _positive(argument: str, value: Any, count: int) -> Array:

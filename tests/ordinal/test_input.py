@@ -52,6 +52,37 @@ def test_a_formula_remembers_its_transforms_and_hierarchy():
 
 
 @pytest.mark.parametrize(
+    "formula",
+    [
+        "dose + C(arm) + dose:arm",
+        "dose + arm + dose:C(arm, contr.sum)",
+        "center(dose) + arm + dose:arm",
+        "Q('dose') + arm + scale(dose):arm",
+    ],
+)
+def test_the_hierarchy_sees_through_codings(formula):
+    assert np.argwhere(read(formula, data=TABLE).design.needs).tolist() == [[2, 0], [2, 1]]
+
+
+@pytest.mark.parametrize("labelled", [dict, pd.Series])
+def test_labelled_scales_are_read_by_label(labelled):
+    sigma = labelled({"arm[T.c]": 3.0, "dose": 1.0, "arm[T.b]": 2.0})
+    assert read(X, coef_sigma=sigma).scales.tolist() == [1, 2, 3]
+    assert read(X, coef_sigma_upper=sigma).scales.tolist() == [1, 2, 3]
+
+
+def test_an_outcome_may_inherit_a_covariates_name():
+    assert read("dose", TABLE["dose"] % 3, data=TABLE).design.columns == ("dose",)
+
+
+def test_text_with_very_many_values_is_a_factor_only_on_request():
+    text, y = pd.DataFrame({"age": np.arange(60).astype(str)}), np.arange(60) % 3
+    with pytest.raises(ValueError, match="'age' is text with 60.*to_numeric"):
+        read(text, y)
+    assert len(read(text.astype("category"), y).design.columns) == 59
+
+
+@pytest.mark.parametrize(
     ("observed", "levels"),
     [
         (Y.astype(float), None),
@@ -122,6 +153,11 @@ def test_empty_levels_are_kept():
         ({"coef_sigma": 0}, "coef_sigma is 0"),
         ({"coef_sigma_upper": [1, 2]}, "coef_sigma_upper.*3 columns"),
         ({"cutpoint_sigma": np.nan}, "cutpoint_sigma"),
+        ({"X": TABLE, "y": TABLE["grade"]}, "'grade' is the outcome"),
+        ({"X": "arm * old", "data": TABLE.assign(old=[0, 1, 0, 0, 0, 0])}, "Merge levels"),
+        ({"coef_sigma": {"dose": 1.0}}, r"coef_sigma says nothing of \['arm"),
+        ({"offset": TABLE["dose"].sort_index()}, "offset.*different orders"),
+        ({"offset": np.ma.masked_equal(Y, 2)}, "offset of 'y' has NaN"),
         ({"offset": np.zeros(5)}, "offset of 'y' has shape"),
         ({"offset": np.zeros((6, 1))}, "offset of 'y' has shape"),
         ({"offset": np.full(6, np.nan)}, "offset of 'y' has NaN"),
