@@ -77,7 +77,7 @@ def compare(scale):
     cases = [(covariates, levels) for covariates in ("discrete", "normal") for levels in (3, 4, 5)]
     for seed, (covariates, levels) in enumerate(cases):
         X, y = simulate(1000, 7, levels, covariates, seed)
-        runs = [sample(X, y, int(20_000 * scale), 1000, mode) for mode in (True, False)]
+        runs = [sample(X, y, int(8000 * scale), 600, mode) for mode in (True, False)]
         unsettled = unsettled_in(runs[0])
         fast, slow = (worst_ess(run, unsettled) / run.attrs["sampling_time"] for run in runs)
         gap = np.ptp([indicators(run).mean(axis=(1, 2)) for run in runs], axis=0).max()
@@ -86,7 +86,7 @@ def compare(scale):
 
 
 def converge(scale):
-    draws = int(4000 * scale)
+    draws = int(2000 * scale)
     print(f"\n10,000 rows, 9 levels and 20 columns: two chains of {draws:,} draws\n")
     print("| covariates | seconds | largest R-hat | ESS of the worst unsettled indicator |")
     print("|---|--:|--:|--:|")
