@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytest
+from scipy import stats
 
 import pymc_augment as pma
 from pymc_augment.errors import UnsupportedModelError
@@ -122,6 +123,15 @@ def test_a_zero_sum_across_classes_has_the_right_posterior():
 
     exact = grid_moments(log_densities, np.linspace(-3, 3.5, 300), np.linspace(-4, 9, 1500))
     assert_moments(as_matrix(chain), *exact)
+
+
+def test_the_unseen_mean_of_a_zero_sum_is_drawn_from_its_prior():
+    (component,) = select(build(SPELLINGS["classes: zero sum"][0])).components
+    states = np.zeros((1000, 3, 4))
+    for seed, state in enumerate(states):
+        component.coordinates.draw_unseen(seed, state.reshape(-1))
+    assert not np.ptp(states, axis=-1).any()
+    assert stats.kstest(states[..., 0].ravel(), stats.norm(0, 4**-0.5).cdf).pvalue > 1e-4
 
 
 def test_a_step_with_a_composite_operation_pickles():
