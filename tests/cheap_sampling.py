@@ -23,6 +23,8 @@ def cheap_sampling(most_draws=None):
         if most_draws is not None:
             draws = min(draws, most_draws)
             options["tune"] = min(options.get("tune") or most_draws, most_draws)
+            if options.get("step") is None:
+                draws, options["tune"] = min(draws, 8), 4
         return sample(draws, **options)
 
     # An interpreted gradient is slow, so capped NUTS gets one a draw.

@@ -58,8 +58,8 @@ def test_every_variable_is_taken(family, terms):
     [
         ("1", {}),
         ("(1 | g)", {}),
-        ("x * f + (f | g)", {}),
-        ("bs(x, df=4) + (1 | g / h)", {}),
+        ("x * f + (0 + x | g)", {}),
+        ("x + I(x**2) + (1 | g / h)", {}),
         ("x + (x | g)", {"noncentered": False}),
         ("x + (1 | g)", {"center_predictors": False}),
     ],
@@ -84,10 +84,13 @@ def test_bambi_predicts_from_the_result():
 def test_posteriors_match_nuts(family):
     model = build(family, "x + (1 | g)").backend.model
     options = {"model": model, "chains": 1, "random_seed": 0, "progressbar": False}
-    nuts = pm.sample(4000, target_accept=0.95, **options).posterior
+    # Bambi's half-Cauchy alpha has no moments, so compare on the transformed scale.
+    options["idata_kwargs"] = {"include_transformed": True}
+    nuts = pm.sample(4000, target_accept=0.95, nuts_sampler="pymc", **options).posterior
     gibbs = pm.sample(8000, step=pma.auto_step(model), **options).posterior
-    for rv in model.free_RVs:
-        reference = nuts[rv.name].values[0].reshape(4000, -1)
-        ess = min(az.ess(series[None], method="mean") for series in reference.T)
+    for value in model.value_vars:
+        reference = nuts[value.name].values[0].reshape(4000, -1)
         mean, sd = reference.mean(axis=0), reference.std(axis=0)
-        chains.assert_moments(gibbs[rv.name].values[0], mean, sd, reference_ess=ess)
+        series = np.hstack([reference, (reference - mean) ** 2]).T
+        ess = min(az.ess(one[None], method="mean") for one in series)
+        chains.assert_moments(gibbs[value.name].values[0], mean, sd, reference_ess=ess)
