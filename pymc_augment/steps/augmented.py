@@ -79,7 +79,7 @@ class AugmentedStep(ChainStep):
         self.default_tune_steps = 100 if static else 200
         if accelerate:
             self._rates = (("marginal_accept", "marginal"), *self._rates)
-        self.stats_dtypes_shapes = {"sweeps": (int, [])}
+        self.stats_dtypes_shapes: dict[str, Any] = {"sweeps": (int, [])}
         self.stats_dtypes_shapes |= {stat: (float, []) for stat, _ in self._rates}
         self._forget_chain()
 
@@ -146,7 +146,7 @@ class AugmentedStep(ChainStep):
         return point, [stats]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _cores=0)
+        self.__dict__.update(state, _cores=0)
         self._block.wake(self.families)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:

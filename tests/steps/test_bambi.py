@@ -85,12 +85,12 @@ def test_posteriors_match_nuts(family):
     model = build(family, "x + (1 | g)").backend.model
     options = {"model": model, "chains": 1, "random_seed": 0, "progressbar": False}
     # Bambi's half-Cauchy alpha has no moments, so compare on the transformed scale.
-    options["idata_kwargs"] = {"include_transformed": True}
-    nuts = pm.sample(4000, target_accept=0.95, nuts_sampler="pymc", **options).posterior
-    gibbs = pm.sample(8000, step=pma.auto_step(model), **options).posterior
+    options |= {"return_inferencedata": False, "compute_convergence_checks": False}
+    nuts = pm.sample(4000, target_accept=0.95, nuts_sampler="pymc", **options)
+    gibbs = pm.sample(8000, step=pma.auto_step(model), **options)
     for value in model.value_vars:
-        reference = nuts[value.name].values[0].reshape(4000, -1)
+        reference = nuts[value.name].reshape(4000, -1)
         mean, sd = reference.mean(axis=0), reference.std(axis=0)
         series = np.hstack([reference, (reference - mean) ** 2]).T
         ess = min(az.ess(one[None], method="mean") for one in series)
-        chains.assert_moments(gibbs[value.name].values[0], mean, sd, reference_ess=ess)
+        chains.assert_moments(gibbs[value.name], mean, sd, reference_ess=ess)
