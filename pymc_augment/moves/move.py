@@ -68,20 +68,22 @@ class Move(ABC):
         current: float,
         reach: float = 1.0,
     ) -> float:
-        """Slice-sample the hyperparameters along a line, and return the new ``log_target()``.
+        """Slice-sample along a line, and return the new ``log_target()``.
 
         The interval is placed at random and only shrinks (Neal, 2003), so the update is
-        reversible. ``key`` names its tuned width, and ``direction`` is a vector or an axis. The
-        last call of ``log_target`` is always at the point where the chain ends.
+        reversible. ``key`` names its tuned width, and ``direction`` is one hyperparameter's
+        number, or a vector over the last entries of the state. The last call of ``log_target`` is
+        always at the point where the chain ends.
         """
-        hypers, stream = self.regression.hypers, self.regression.stream
+        values, stream = self.regression.hypers, self.regression.stream
         where: Any
         origin: Any
         along: Any
         if isinstance(direction, int):
-            where, origin, along = direction, hypers.item(direction), 1.0
+            where, origin, along = direction, values.item(direction), 1.0
         else:
-            where, origin, along = ..., hypers.copy(), direction
+            values = self.regression.state[-direction.size :]
+            where, origin, along = ..., values.copy(), direction
         widths = self.tuned.setdefault("widths", {})
         width = widths.get(key, 2.0) * reach
         level = current + math.log(uniform(stream))
@@ -89,7 +91,7 @@ class Move(ABC):
         upper = lower + width
         for _ in range(_MOST_SHRINKS):
             step = lower + (upper - lower) * uniform(stream)
-            hypers[where] = origin + step * along
+            values[where] = origin + step * along
             value = log_target()
             if level < value < math.inf:
                 if self.tuning:
@@ -97,5 +99,5 @@ class Move(ABC):
                     widths[key] = min(max(wanted / reach, 1e-8), 50.0)
                 return value
             lower, upper = (step, upper) if step < 0 else (lower, step)
-        hypers[where] = origin
+        values[where] = origin
         return log_target()

@@ -13,6 +13,7 @@ from pymc_augment.moves.description import Description
 from pymc_augment.moves.independence import Independence
 from pymc_augment.moves.interweave import Interweave
 from pymc_augment.moves.laplace import Laplace
+from pymc_augment.moves.lines import LineMove, weak_directions
 from pymc_augment.moves.low_rank import informed_directions
 from pymc_augment.moves.move import Move, Tuned
 from pymc_augment.moves.regression import Regression
@@ -91,6 +92,8 @@ class Sampler:
             kinds.append(SweepKind(_OVER_RELAXATION, True))
         if self._density is not None and (regression.cut_hypers or sweep.collapsed):
             kinds.append(SweepKind(0.0, False))
+        if "lines" in self.tuned:
+            helpers.append(LineMove(regression, share("lines")))
         helpers += self._marginals
         self.helpers = helpers
         self._schedule = Schedule(sweep, kinds, helpers, share("schedule"), chooses=fast)
@@ -120,6 +123,11 @@ class Sampler:
             and self.marginal.efficiency() < _GOOD_EFFICIENCY
         ):
             self.tuned.update(sites={}, schedule={})
+            self._build_moves()
+        # A design that is read anew may gain or lose padding, and the directions with it.
+        local = "sites" in self.tuned and not regression.description.design_moves
+        if local and len(directions := weak_directions(regression, laplace)):
+            self.tuned.update(lines={"directions": directions}, schedule={})
             self._build_moves()
         for move in (self.sweep, *self.helpers):
             if not isinstance(move, Independence):

@@ -1,0 +1,46 @@
+"""Slice sampling along the directions that the data hardly bound.
+
+Where outcomes are all zero or separated, the likelihood is a wall on one side and flat on the
+other. Latents creep there, and a quadratic fitted to the wall is far too narrow for the flat side.
+"""
+
+import numpy as np
+from scipy import linalg
+
+from pymc_augment.compiling import Array
+from pymc_augment.moves.laplace import Laplace
+from pymc_augment.moves.move import Move, Tuned
+from pymc_augment.moves.regression import Regression
+
+_MOST_DIRECTIONS = 4
+_WEAK = 0.02, 0.9  # Posterior over prior variance. Above this range, there is no wall.
+
+
+def weak_directions(regression: Regression, laplace: Laplace) -> Array:
+    """Return a few principal axes of the dense coordinates that stay wide, given the data."""
+    dense = laplace.free[laplace.free < regression.size]
+    spread = laplace.spread[:, : dense.size]
+    variances, axes = linalg.eigh(spread.T @ spread)
+    weak = np.flatnonzero((variances > _WEAK[0]) & (variances < _WEAK[1]))[:_MOST_DIRECTIONS]
+    directions = np.zeros((weak.size, regression.state.size))
+    directions[:, dense] = axes[:, weak].T
+    return directions
+
+
+class LineMove(Move):
+    """Slice-sample the exact density along ``tuned["directions"]``."""
+
+    counts = (0, 1 / 4, 1, 2)
+    first_count = 1 / 4
+
+    def __init__(self, regression: Regression, tuned: Tuned) -> None:
+        super().__init__(regression, tuned)
+        one_pass = 6000 + sum(equation.pass_work() for equation in regression.equations)
+        self.work = (1 + 2.5 * len(tuned["directions"])) * one_pass
+
+    def run(self, count: int) -> None:
+        log_density = self.regression.log_density
+        value = log_density()
+        for _ in range(count):
+            for number, direction in enumerate(self.tuned["directions"]):
+                value = self.slice_along(str(number), direction, log_density, value)
