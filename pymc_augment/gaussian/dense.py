@@ -128,10 +128,11 @@ class DenseBlock:
         """Undo `sample_given`, writing ``deviates``."""
         return self._given(registers, gram, scores, deviates, states, False)
 
-    def _given(self, *arguments: Any) -> Array:
-        out = np.empty(len(arguments[0]))
-        work = self._precision, self.coordinates, self._half, self.root, self._mean
-        _map_each(*self._map[:4], *arguments, *(*work, out))
+    def _given(self, registers: Array, *arguments: Any) -> Array:
+        out = np.empty(len(registers))
+        work = self._precision, self.coordinates, self._half, self.root, self._mean, out
+        every: tuple[Any, ...] = (*self._map[:4], registers, *arguments, *work)
+        _map_each(*every)
         return out
 
     def draw(self, scores: Array, correlation: float, stream: Array) -> None:

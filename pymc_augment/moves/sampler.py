@@ -188,6 +188,10 @@ class Sampler:
             second.accepted = second.proposed = 0.0
         return sweeps
 
+    def work(self) -> float:
+        """Return the counted cost of a draw, in nanoseconds."""
+        return self._schedule.work()
+
     def use_cores(self, cores: int) -> None:
         """Let passes over many rows run on this many cores."""
         for equation in self.regression.equations:

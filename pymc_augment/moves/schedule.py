@@ -62,6 +62,11 @@ class Schedule:
                 move.run(1)
         return sweeps
 
+    def work(self) -> float:
+        """Return the counted cost of a draw under the present plan."""
+        plan = zip([self._sweep, *self._helpers], self._tuned["plan"], strict=True)
+        return sum(_work(move, count) for move, count in plan)
+
     def _tuning_draw(self) -> int:
         tuned, moves = self._tuned, [self._sweep, *self._helpers]
         tuned["draws"] = draws = tuned["draws"] + 1
@@ -141,8 +146,11 @@ class Schedule:
 
     @staticmethod
     def _option(move: Move, refreshed: Array, count: float) -> tuple[Array, float]:
-        work = count * move.work + min(count, 1) * move.setup_work
-        return move.persistence(refreshed, count), work
+        return move.persistence(refreshed, count), _work(move, count)
+
+
+def _work(move: Move, count: float) -> float:
+    return count * move.work + min(count, 1) * move.setup_work
 
 
 def _watched(regression: Regression) -> Array:

@@ -19,6 +19,7 @@ from pymc_augment.reading.graph import Point
 from pymc_augment.reading.outcomes import FamilyTable
 from pymc_augment.steps.block import Block
 from pymc_augment.steps.compat import ChainStep, cores_per_chain
+from pymc_augment.steps.lookahead import Draw, longest_run, new_lookahead, next_draw
 from pymc_augment.steps.source import Source
 from pymc_augment.steps.survey import Survey, free_variables
 
@@ -37,6 +38,7 @@ class AugmentedState(StepMethodState):
     started: bool
     tallies: list[list[float]]
     tuned: list[Tuned]
+    ahead: dict[str, Any]
 
 
 class AugmentedStep(ChainStep):
@@ -74,6 +76,7 @@ class AugmentedStep(ChainStep):
         """Become the step for some parts of a model. The constructor and `auto_step` call this."""
         self._block = block = Block(survey, components, self.families, accelerate)
         self.vars = [survey.graph.values[rv] for rv in block.owned]
+        self._names = [value.name for value in self.vars]
         self.rng = get_random_generator(rng)
         static = all(binding.sampler.regression.is_static() for binding in block.bindings)
         self.default_tune_steps = 100 if static else 200
@@ -96,10 +99,10 @@ class AugmentedStep(ChainStep):
     def _follow_data(self) -> None:
         if self._block.is_stale():
             self._block.read_again(self.families)
-            self._cores = 0
+            self._cores, self.ahead = 0, new_lookahead()
 
     def _forget_chain(self) -> None:
-        self.started, self._cores = False, 0
+        self.started, self._cores, self.ahead = False, 0, new_lookahead()
         self.tallies = [[0.0, 0.0] for _ in self._rates]
 
     def start_chain(self) -> None:
@@ -125,7 +128,19 @@ class AugmentedStep(ChainStep):
             self._cores = cores_per_chain()
             for binding in block.bindings:
                 binding.use_cores(self._cores)
-        point, bindings, sweeps = dict(point), block.bindings, 0
+        if self.tune or block.follows_others:
+            point, stats = self._draw(point)
+        else:
+            point, stats = next_draw(self.ahead, self._names, point, self._draw, self._longest_run)
+        return point, [stats]
+
+    def _longest_run(self) -> int:
+        samplers = [binding.sampler for binding in self._block.bindings]
+        size = sum(sampler.regression.state.size for sampler in samplers)
+        return longest_run(sum(sampler.work() for sampler in samplers), size)
+
+    def _draw(self, point: Point) -> Draw:
+        point, bindings, sweeps = dict(point), self._block.bindings, 0
         for binding in bindings:
             done = binding.step(point, self.rng.bit_generator.random_raw(), self.tune, self.started)
             if done > sweeps:
@@ -143,7 +158,7 @@ class AugmentedStep(ChainStep):
             tally[1] += proposed
             # A draw that made no such proposal reports the chain's average, and not a rejection.
             stats[stat] = accepted / proposed if proposed else tally[0] / (tally[1] or 1.0)
-        return point, [stats]
+        return point, stats
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _cores=0)

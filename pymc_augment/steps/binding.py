@@ -21,12 +21,12 @@ class Binding:
     def __init__(self, component: Component, table: FamilyTable, point: Point, accelerate: bool):
         self.component, self._table, self._accelerate = component, table, accelerate
         self.sampler = Sampler(component.description, accelerate)
-        self._names = sorted(
+        self.context = sorted(
             {*component.design_names, *component.feeds.names, *component.outcome_names}
         )
-        self._seen = {name: np.asarray(point[name]).tobytes() for name in self._names}
+        self._seen = {name: np.asarray(point[name]).tobytes() for name in self.context}
         # What other steps' variables feed in may be any graph, such as a product with a design.
-        self._calls_blas = self.sampler.needs_blas() or bool(self._names)
+        self._calls_blas = self.sampler.needs_blas() or bool(self.context)
         self._cores, self._finite = 1, True
 
     def _variables(self) -> str:
@@ -93,7 +93,7 @@ class Binding:
 
     def load(self, point: Point) -> None:
         """Set the sampler's state, and all that depends on other variables, from a point."""
-        if self._names:
+        if self.context:
             self._follow(point)
         regression, coordinates = self.sampler.regression, self.component.coordinates
         coordinates.load(point, regression.hypers)
@@ -101,8 +101,8 @@ class Binding:
         self._finite = coordinates.solve(regression.tape.registers, regression.state)
 
     def _follow(self, point: Point) -> None:
-        now = {name: np.asarray(point[name]).tobytes() for name in self._names}
-        changed = {name for name in self._names if now[name] != self._seen.get(name)}
+        now = {name: np.asarray(point[name]).tobytes() for name in self.context}
+        changed = {name for name in self.context if now[name] != self._seen.get(name)}
         self._seen = {}  # If Ctrl-C strikes below, the next run starts by reading everything.
         self._take_in(changed, point)
         self._seen = now

@@ -22,6 +22,8 @@ class Block:
     ----------
     fitted : list of dict
         The tuning that every chain starts from.
+    follows_others : bool
+        Whether a draw depends on a variable of another step.
     """
 
     def __init__(
@@ -54,6 +56,7 @@ class Block:
 
     def _keep(self, bindings: list[Binding]) -> None:
         self.bindings = bindings
+        self.follows_others = any(binding.context for binding in bindings)
         self._data = [
             (data.container.storage, data.container.storage[0]) for data in self.source.containers
         ]
