@@ -112,6 +112,11 @@ class FactorBlock:
     def observe(self, curvature: Curvature) -> None:
         """Start on a log likelihood of this curvature."""
         self._curvature = curvature
+        prior = self.gain, self.coordinates, self._registers, self._precision
+        results = self._loading, self._root, self._mean, self._work
+        self._factorize = partial(
+            levels.factorize, *prior, curvature.within, self._net_scores, *results
+        )
         self._scores.fill(0.0)
 
     def summing(self, rows: slice, slope: Array) -> Calls:
@@ -127,18 +132,7 @@ class FactorBlock:
 
     def factorize(self) -> float:
         """Factor at the current scales; return the log likelihood with ``x`` integrated out."""
-        total = levels.factorize(
-            self.gain,
-            self.coordinates,
-            self._registers,
-            self._precision,
-            self._curvature.within,
-            self._net_scores,
-            self._loading,
-            self._root,
-            self._mean,
-            self._work,
-        )
+        total = self._factorize()
         if self.factor.zero_sum:
             # The sum of x is root . (L'x): normal, and conditioned to be zero.
             spread = self._root[0, 0]

@@ -182,7 +182,7 @@ class Conditional:
             self._update_scales(stage, reach, 1)
         if self.equation.design.columns:
             self._factored_in = -1
-            gram, scores = stage.integrate_out(self.dense.effects(), self._gram, self.scores)
+            gram, scores = stage.integrate_out(self.dense.buffer, self._gram, self.scores)
             self._update_dense(gram, scores, correlation, reach, True)
             stage.condition(self.dense.effects())
             self._evidence = stage.factorize()

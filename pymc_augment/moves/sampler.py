@@ -16,6 +16,7 @@ from pymc_augment.moves.laplace import Laplace
 from pymc_augment.moves.lines import LineMove, weak_directions
 from pymc_augment.moves.low_rank import informed_directions
 from pymc_augment.moves.move import Move, Tuned
+from pymc_augment.moves.nested import NestedScales, nested_scales
 from pymc_augment.moves.regression import Regression
 from pymc_augment.moves.schedule import Schedule, SweepKind
 from pymc_augment.moves.shapes import ShapeMove
@@ -50,6 +51,7 @@ class Sampler:
         if self._accelerate and self.regression.scale_hypers and (small := as_small(description)):
             self.regression = Regression(small)
         self._translations = Translations(self.regression)
+        self._nested = nested_scales(self.regression, self._translations)
         if small or (self._accelerate and self.regression.is_static()):
             self._density = Density(self.regression, merge=not description.outcomes_move)
         self._build_moves()
@@ -92,6 +94,10 @@ class Sampler:
             kinds.append(SweepKind(_OVER_RELAXATION, True))
         if self._density is not None and (regression.cut_hypers or sweep.collapsed):
             kinds.append(SweepKind(0.0, False))
+        if fast and self._nested:
+            helpers.append(
+                NestedScales(regression, share("nested"), self._translations, self._nested)
+            )
         if "lines" in self.tuned:
             helpers.append(LineMove(regression, share("lines")))
         helpers += self._marginals

@@ -6,7 +6,7 @@ work. No clock is read, so a seed fixes the choice.
 """
 
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,7 +31,7 @@ class SweepKind(NamedTuple):
 
 
 class Schedule:
-    """Runs one kind of sweep, then each helping move, as often as ``tuned["plan"]`` says."""
+    """Runs one kind of sweep, and each helping move, as often as ``tuned["plan"]`` says."""
 
     def __init__(
         self, sweep: Sweep, kinds: list[SweepKind], helpers: list[Move], tuned: Tuned, chooses: bool
@@ -43,6 +43,7 @@ class Schedule:
         tuned.setdefault("plan", [1, *(move.first_count for move in helpers)])
         tuned.setdefault("watched", _watched(self._regression))
         self._chooses = chooses
+        self._order: list[tuple[Move, Any]] | None = None
 
     def draw(self, tuning: bool) -> int:
         """Make one draw, and return its number of sweeps."""
@@ -52,15 +53,25 @@ class Schedule:
         if "jumps" in tuned:
             self._stop_tuning()
         tuned["draws"] += 1
-        sweeps, *counts = tuned["plan"]
-        self._sweep.correlation, self._sweep.with_hypers = self._kinds[tuned["kind"]]
-        self._sweep.run(sweeps)
-        for move, count in zip(self._helpers, counts, strict=True):
+        if self._order is None:
+            self._sweep.correlation, self._sweep.with_hypers = self._kinds[tuned["kind"]]
+            self._order = self._interleaved()
+        for move, count in self._order:
             if count >= 1:
                 move.run(count)
-            elif count and tuned["draws"] * count % 1 == 0:
+            elif tuned["draws"] * count % 1 == 0:
                 move.run(1)
-        return sweeps
+        return tuned["plan"][0]
+
+    def _interleaved(self) -> list[tuple[Move, Any]]:
+        """Spread each move's runs over the draw, since a repeat gains less than another move."""
+        turns = []
+        for move, count in zip([self._sweep, *self._helpers], self._tuned["plan"], strict=True):
+            if 0 < count < 1 or (count and move.setup_work):
+                turns.append((0.5 if count < 1 else 1.0, move, count))
+            else:
+                turns += [((run + 0.5) / count, move, 1) for run in range(count)]
+        return [turn[1:] for turn in sorted(turns, key=lambda turn: turn[0])]
 
     def work(self) -> float:
         """Return the counted cost of a draw under the present plan."""
@@ -70,6 +81,7 @@ class Schedule:
     def _tuning_draw(self) -> int:
         tuned, moves = self._tuned, [self._sweep, *self._helpers]
         tuned["draws"] = draws = tuned["draws"] + 1
+        self._order = None
         if "jumps" not in tuned or draws == _BURN_IN + 1:
             rows = len(self._kinds) + len(self._helpers)
             tuned["jumps"], tuned["runs"] = np.zeros((rows, tuned["watched"].size)), np.zeros(rows)

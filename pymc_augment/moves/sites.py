@@ -65,7 +65,7 @@ class SiteMove(Move):
                         total = self._move_levels(conditional, stage)
                     key = f"{number} {position}"
                     total = self._move_stage(conditional, stage, free, key, total)
-            self._translations.run(self)
+            self._translations.run()
 
     def _focus(self, number: int) -> None:
         conditional, (curvature, slope) = self._conditionals[number], self._sites[number]

@@ -20,6 +20,8 @@ from pymc_augment.moves.translation import Translations
 from pymc_augment.variates.gamma import next_gamma
 from pymc_augment.variates.stream import split
 
+_LEAST_PERSISTENCE = 0.3
+
 
 class Sweep(Move):
     """Draw every equation's latents, and then its blocks.
@@ -98,8 +100,12 @@ class Sweep(Move):
                 self._draw_blocks(conditional)
             if self._cutpoints and self.with_hypers:
                 self._cutpoints.update()
-            if self._translations:
-                self._translations.run(self)
+            if self._translations and self._translations.shifts:
+                self._translations.run()
+
+    def persistence(self, refreshed: Array, count: float) -> Array:
+        """Latents remember the tails even when a sweep leaves no correlation in the mean."""
+        return np.maximum(super().persistence(refreshed, count), _LEAST_PERSISTENCE**count)
 
     def observe(self, refit: bool) -> None:
         if refit and self._cutpoints:

@@ -1,8 +1,7 @@
 """Gibbs moves along directions that leave the likelihood unchanged.
 
 Adding to a school's effect and subtracting from those of its classes changes no predictor, so
-block updates creep along that direction. Its conditional comes from the priors alone. The two
-scales trade off in the same way, so they are drawn with those directions integrated out.
+block updates creep along that direction. Its conditional comes from the priors alone.
 """
 
 import math
@@ -21,15 +20,11 @@ from pymc_augment.gaussian.factor import Factor
 from pymc_augment.gaussian.sparse import SparseColumns
 from pymc_augment.gaussian.tape import ZERO
 from pymc_augment.moves.description import Predictor
-from pymc_augment.moves.move import Move
 from pymc_augment.moves.regression import Regression
-from pymc_augment.variates.elementary import log
 from pymc_augment.variates.normal import fill_normal
 
-_FEW_DIRECTIONS = 2
 
-
-class _Shift(NamedTuple):
+class Shift(NamedTuple):
     """Direction ``group`` adds ``amount`` to the effect ``registers[gain] * state[coordinate]``."""
 
     group: Array
@@ -53,67 +48,38 @@ class Translations:
     def __init__(self, regression: Regression) -> None:
         self._regression = regression
         predictors = regression.description.predictors
-        found: list[list[_Shift]] = []
+        found: list[list[Shift]] = []
         # Finding them anew for every design would cost more than they save.
         if not regression.description.design_moves:
             for predictor in predictors:
                 found += [*_between_factors(predictor), *_within_sparse(predictor)]
             if len(predictors) > 1:
                 found += _across_classes(predictors)
-        self._shifts = [
-            _Shift(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+        self.shifts = [
+            Shift(*(np.concatenate(column) for column in zip(*parts, strict=True)))
             for parts in found
         ]
-        self._sums = [np.empty((3, shift.group.max() + 1)) for shift in self._shifts]
-        self._scales = [_scales_within(shift, regression) for shift in self._shifts]
+        self.work = sum(2500 + 5 * shift.gain.size for shift in self.shifts)
+        self._sums = [np.empty((3, shift.group.max() + 1)) for shift in self.shifts]
 
-    def run(self, move: Move | None = None) -> None:
-        """Draw along every direction; with a ``move`` to tune their slices, draw scales too."""
-        regression = self._regression
-        for number, (shift, sums) in enumerate(zip(self._shifts, self._sums, strict=True)):
-            if move is not None and self._scales[number]:
-                self._draw_scales(number, move)
-            fill_normal(regression.stream, sums[0])
-            _translate(
-                *shift, regression.tape.registers, regression.precision, sums, regression.state
-            )
+    def run(self) -> None:
+        """Draw along every direction."""
+        for number in range(len(self.shifts)):
+            self.run_one(number)
 
-    def _draw_scales(self, number: int, move: Move) -> None:
-        regression, shift = self._regression, self._shifts[number]
-        tape, registers = regression.tape, regression.tape.registers
-        effects = regression.state[shift.coordinate] * registers[shift.gain]
-        inputs = *shift, registers, regression.precision, effects, self._sums[number]
-
-        def log_target() -> float:
-            return tape.run(regression.hypers) + _log_evidence(*inputs)
-
-        if math.isfinite(value := log_target()):
-            for hyper in self._scales[number]:
-                value = move.slice_along(f"shift {number} {hyper}", hyper, log_target, value)
-            regression.state[shift.coordinate] = effects / registers[shift.gain]
-
-    @property
-    def work(self) -> float:
-        """The counted cost of `run`."""
-        pairs = zip(self._shifts, self._scales, strict=True)
-        return sum((2500 + 5 * shift.gain.size) * (1 + 4 * len(scales)) for shift, scales in pairs)
+    def run_one(self, number: int) -> None:
+        """Draw along the directions of one of `shifts`."""
+        regression, sums = self._regression, self._sums[number]
+        fill_normal(regression.stream, sums[0])
+        inputs = regression.tape.registers, regression.precision, sums, regression.state
+        _translate(*self.shifts[number], *inputs)
 
 
-def _scales_within(shift: _Shift, regression: Regression) -> list[int]:
-    """Return the scales that reach the rows through a shift's effects alone, if it has many."""
-    if shift.group.max() < _FEW_DIRECTIONS or not regression.scale_hypers:
-        return []
-    coordinates, gains = regression.gains_by_coordinate()
-    behind = regression.tape.hypers_behind
-    outside = behind(gains[~np.isin(coordinates, shift.coordinate)])
-    return sorted(behind(shift.gain).intersection(regression.scale_hypers) - outside)
-
-
-def _shift(group: Array, coordinate: Array, gain: Array, amount: Array | float) -> _Shift:
+def _shift(group: Array, coordinate: Array, gain: Array, amount: Array | float) -> Shift:
     indices = (
         np.array(np.broadcast_to(a, gain.shape), np.int64) for a in (group, coordinate, gain)
     )
-    return _Shift(*indices, np.array(np.broadcast_to(amount, gain.shape), float))  # type: ignore[call-arg]
+    return Shift(*indices, np.array(np.broadcast_to(amount, gain.shape), float))  # type: ignore[call-arg]
 
 
 def _slots(predictor: Predictor) -> Iterator[_Slot]:
@@ -136,7 +102,7 @@ def _plain_columns(predictor: Predictor) -> dict[int, int]:
     return dict(zip(column[alone].tolist(), linear[alone].tolist(), strict=True))
 
 
-def _dense_shift(predictor: Predictor, entries: list[int], amount: float) -> _Shift:
+def _dense_shift(predictor: Predictor, entries: list[int], amount: float) -> Shift:
     _, coordinate, gain, weight = (array[entries] for array in predictor.loadings)
     return _shift(np.arange(len(entries)), coordinate, gain, amount / weight)
 
@@ -148,7 +114,7 @@ def _ratio(top: Array, bottom: Array) -> float | None:
     return ratio if ratio and np.allclose(top, ratio * bottom, rtol=1e-14, atol=0) else None
 
 
-def _between_factors(predictor: Predictor) -> Iterator[list[_Shift]]:
+def _between_factors(predictor: Predictor) -> Iterator[list[Shift]]:
     """Raise one factor and lower another, on each set of levels that rows connect."""
     for first, second in combinations(_slots(predictor), 2):
         if (ratio := _ratio(first.weights, second.weights)) is not None:
@@ -163,7 +129,7 @@ def _between_factors(predictor: Predictor) -> Iterator[list[_Shift]]:
             ]
 
 
-def _within_sparse(predictor: Predictor) -> Iterator[list[_Shift]]:
+def _within_sparse(predictor: Predictor) -> Iterator[list[Shift]]:
     """Raise all sparse effects, if each row's weights sum to zero or to a dense column."""
     for columns in predictor.groups:
         if isinstance(columns, SparseColumns):
@@ -177,7 +143,7 @@ def _within_sparse(predictor: Predictor) -> Iterator[list[_Shift]]:
                     yield [everything, _dense_shift(predictor, [entry], -ratio)]
 
 
-def _across_classes(predictors: list[Predictor]) -> Iterator[list[_Shift]]:
+def _across_classes(predictors: list[Predictor]) -> Iterator[list[Shift]]:
     """Raise one effect in every class, which a softmax with no reference class cannot see."""
     if all(predictor.design is predictors[0].design for predictor in predictors):
         plain = [_plain_columns(predictor) for predictor in predictors]
@@ -220,32 +186,3 @@ def _translate(
     for i in range(group.size):
         if 0.0 < curvature[group[i]] < np.inf:  # A scale of zero pins its direction.
             state[coordinate[i]] += step[group[i]] * amount[i] / registers[gain[i]]
-
-
-@kernel
-def _log_evidence(
-    group: Array,
-    coordinate: Array,
-    gain: Array,
-    amount: Array,
-    registers: Array,
-    precision: Array,
-    effects: Array,
-    sums: Array,
-) -> float:
-    """Return the log prior of the effects, integrated along every direction."""
-    slope, curvature = sums[1], sums[2]
-    for g in range(slope.size):
-        slope[g] = curvature[g] = 0.0
-    total, last, inverse, log_inverse = 0.0, -1, 0.0, 0.0
-    for i in range(group.size):
-        if gain[i] != last:  # Neighbours nearly always share a scale.
-            last, inverse = gain[i], 1.0 / registers[gain[i]]
-            log_inverse = np.log(abs(inverse))
-        weight = precision[coordinate[i]] * inverse * inverse
-        total += log_inverse - 0.5 * weight * effects[i] * effects[i]
-        slope[group[i]] += weight * amount[i] * effects[i]
-        curvature[group[i]] += weight * amount[i] * amount[i]
-    for g in range(slope.size):
-        total += 0.5 * (slope[g] * slope[g] / curvature[g] - log(curvature[g]))
-    return total

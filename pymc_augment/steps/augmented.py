@@ -139,10 +139,11 @@ class AugmentedStep(ChainStep):
         size = sum(sampler.regression.state.size for sampler in samplers)
         return longest_run(sum(sampler.work() for sampler in samplers), size)
 
-    def _draw(self, point: Point) -> Draw:
+    def _draw(self, point: Point, resumed: bool = False) -> Draw:
         point, bindings, sweeps = dict(point), self._block.bindings, 0
         for binding in bindings:
-            done = binding.step(point, self.rng.bit_generator.random_raw(), self.tune, self.started)
+            seed = self.rng.bit_generator.random_raw()
+            done = binding.step(point, seed, self.tune, self.started, resumed)
             if done > sweeps:
                 sweeps = done
         self.started = True

@@ -127,19 +127,24 @@ class Binding:
             component.feed(point)
             regression.refresh()
 
-    def step(self, point: Point, seed: int, tuning: bool, started: bool) -> int:
-        """Update the point in place, and return the number of sweeps."""
+    def step(self, point: Point, seed: int, tuning: bool, started: bool, resumed: bool) -> int:
+        """Update the point in place, and return the number of sweeps.
+
+        ``started`` is false at a chain's first draw. ``resumed`` promises that the point is what
+        the last call left.
+        """
         if self._calls_blas:
             with serial_blas():
-                return self._step(point, seed, tuning, started)
-        return self._step(point, seed, tuning, started)
+                return self._step(point, seed, tuning, started, resumed)
+        return self._step(point, seed, tuning, started, resumed)
 
-    def _step(self, point: Point, seed: int, tuning: bool, started: bool) -> int:
-        self.load(point)
-        if not (started and self._finite):
-            self.check_start()
-            self.sampler.leave_hopeless_start()
-        self.component.coordinates.draw_unseen(seed, self.sampler.regression.state)
+    def _step(self, point: Point, seed: int, tuning: bool, started: bool, resumed: bool) -> int:
+        if not resumed:
+            self.load(point)
+            if not (started and self._finite):
+                self.check_start()
+                self.sampler.leave_hopeless_start()
+            self.component.coordinates.draw_unseen(seed, self.sampler.regression.state)
         sweeps = self.sampler.draw(seed, tuning)
         regression = self.sampler.regression
         if not self.component.coordinates.store(regression.tape.registers, regression.state, point):

@@ -31,10 +31,13 @@ def next_draw(
     ahead: dict[str, Any],
     names: list[str],
     point: Point,
-    make: Callable[[Point], Draw],
+    make: Callable[[Point, bool], Draw],
     longest: Callable[[], int],
 ) -> Draw:
-    """Return the draw that follows a point, from those in ``ahead`` if they follow it too."""
+    """Return the draw that follows a point, from those in ``ahead`` if they follow it too.
+
+    ``make`` is told whether its point is the draw that it has just made.
+    """
     pending = ahead["pending"]
     if ahead["last"] == [np.asarray(point[name]).tobytes() for name in names]:
         ahead["streak"] += 1
@@ -44,8 +47,8 @@ def next_draw(
     if not pending:
         # A run is never longer than the stretch that went undisturbed, so little is wasted.
         latest = point
-        for _ in range(min(ahead["streak"], longest()) if ahead["streak"] else 1):
-            latest, stats = make(latest)
+        for made in range(min(ahead["streak"], longest()) if ahead["streak"] else 1):
+            latest, stats = make(latest, made > 0)
             pending.append(({name: latest[name] for name in names}, stats))
         pending.reverse()
     values, stats = pending.pop()

@@ -195,7 +195,7 @@ def nested(m, tag=""):
 
 
 def translations(sampler):
-    assert sampler._translations._shifts
+    assert sampler._translations.shifts
     return lambda: (sampler.regression.draw_prior_precision(), sampler._translations.run())
 
 
