@@ -4,10 +4,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import pymc_augment as pma
 from pymc_augment.gaussian.tape import Tape
-from pymc_augment.moves import sites, translation
+from pymc_augment.moves import nested, sites, translation
 from pymc_augment.moves.independence import Independence
 from pymc_augment.moves.interweave import Interweave
+from pymc_augment.moves.lines import LineMove
+from pymc_augment.moves.regression import Regression
 from pymc_augment.moves.shapes import ShapeMove
 from pymc_augment.moves.sites import SiteMove
 from pymc_augment.variates.stream import new_stream
@@ -219,20 +222,31 @@ def finely_nested(m):
     return schools[models.ITEM] - 2 * classes[models.ITEM + 3 * (np.arange(12) % 2)]
 
 
-def translations_with_scales(sampler):
-    regression, shifts = sampler.regression, sampler._translations
-    return lambda: (regression.draw_prior_precision(), shifts.run(sampler.sweep))
-
-
-def test_translations_with_their_scales():
-    assert_invariant(*case("binomial", finely_nested), translations_with_scales, times=3)
+def test_nested_scales():
+    assert_invariant(*case("binomial", finely_nested), alone(nested.NestedScales), times=3)
 
 
 def test_scales_drawn_from_a_wrong_evidence_are_caught(monkeypatch):
-    evidence = translation._log_evidence
-    monkeypatch.setattr(translation, "_log_evidence", lambda *inputs: evidence(*inputs) / 2)
+    evidence = nested._log_evidence
+    monkeypatch.setattr(nested, "_log_evidence", lambda *inputs: evidence(*inputs) / 2)
     with pytest.raises(AssertionError, match=WRONG):
-        assert_invariant(*case("binomial", finely_nested), translations_with_scales, times=3)
+        test_nested_scales()
+
+
+def no_events(m):
+    effects = m.normal("u", 0, m.log_normal("sd"), 4)
+    m.poisson(m.normal("a", 0, 3) + effects[np.arange(8) % 4], np.zeros(8, int))
+
+
+def test_lines():
+    assert_invariant(no_events, pma.AuxiliaryMixtureStep, alone(LineMove), moved=["a"])
+
+
+def test_lines_on_a_wrong_density_are_caught(monkeypatch):
+    density = Regression.log_density
+    monkeypatch.setattr(Regression, "log_density", lambda self: density(self) / 2)
+    with pytest.raises(AssertionError, match=WRONG):
+        test_lines()
 
 
 def test_a_translation_that_changes_the_predictor_is_caught(monkeypatch):
