@@ -6,7 +6,8 @@ from scipy import stats
 
 import pymc_augment as pma
 from pymc_augment.gaussian.tape import Tape
-from pymc_augment.moves import nested, sites, translation
+from pymc_augment.moves import nested as nested_move
+from pymc_augment.moves import sites, translation
 from pymc_augment.moves.independence import Independence
 from pymc_augment.moves.interweave import Interweave
 from pymc_augment.moves.lines import LineMove
@@ -223,12 +224,12 @@ def finely_nested(m):
 
 
 def test_nested_scales():
-    assert_invariant(*case("binomial", finely_nested), alone(nested.NestedScales), times=3)
+    assert_invariant(*case("binomial", finely_nested), alone(nested_move.NestedScales), times=3)
 
 
 def test_scales_drawn_from_a_wrong_evidence_are_caught(monkeypatch):
-    evidence = nested._log_evidence
-    monkeypatch.setattr(nested, "_log_evidence", lambda *inputs: evidence(*inputs) / 2)
+    evidence = nested_move._log_evidence
+    monkeypatch.setattr(nested_move, "_log_evidence", lambda *inputs: evidence(*inputs) / 2)
     with pytest.raises(AssertionError, match=WRONG):
         test_nested_scales()
 
