@@ -26,8 +26,13 @@ class Run(NamedTuple):
 
 
 def sample(model, draws, sampler, seed=1, **options):
-    """Draw two chains on two cores. ``sampler`` is "augment", "pymc" or a nutpie adaptation."""
-    if sampler == "augment":
+    """Draw two chains on two cores.
+
+    ``sampler`` is a step class, "augment" for ``auto_step``, "pymc", or a nutpie adaptation.
+    """
+    if callable(sampler):
+        options["step"] = sampler(model=model)
+    elif sampler == "augment":
         options["step"] = pma.auto_step(model)
     elif sampler == "pymc":
         options["nuts_sampler"] = "pymc"
