@@ -19,7 +19,7 @@ EXAMPLES = sorted(
 
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_example_runs(name, tmp_path):
-    with cheap_sampling(most_draws=20):
+    with cheap_sampling(most_draws=300 if name == "outliers" else 20):
         result = importlib.import_module(f"examples.{name}").main(tmp_path, quick=True)
     plots = list(tmp_path.glob("*.png"))
     assert plots and all(plt.imread(plot).std() > 0.01 for plot in plots)

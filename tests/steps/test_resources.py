@@ -96,7 +96,7 @@ def test_blas_has_one_thread_during_a_draw_and_its_own_number_after(monkeypatch)
 
 
 @pytest.mark.parametrize("name", ["dense", "ordered", "grouped", "counts", "with_context"])
-def test_an_interrupted_step_raises_cleanly_and_can_run_again(name):
+def test_an_interrupted_step_raises_cleanly_and_can_run_again(name, interruptible):
     [step] = pma.auto_step(model := getattr(contract, name)())
     point, expected = chain(model, step, 20)
     previous = signal.signal(signal.SIGALRM, signal.default_int_handler)

@@ -115,7 +115,7 @@ def test_progress_bars_show_the_stats(name, capsys, monkeypatch):
 
 
 @pytest.mark.parametrize("cores", [1, 2])
-def test_ctrl_c_keeps_the_draws_so_far(dense, cores):
+def test_ctrl_c_keeps_the_draws_so_far(dense, cores, interruptible):
     def interrupt(trace, draw):
         if draw.chain == 0 and draw.draw_idx == 100:
             signal.setitimer(signal.ITIMER_REAL, 0.02)

@@ -12,6 +12,7 @@ from pymc.step_methods.state import equal_dataclass_values
 
 import pymc_augment as pma
 from pymc_augment.reading.start import starting_point
+from pymc_augment.steps import augmented
 from tests.steps import contract
 from tests.steps.contract import advance, chain
 
@@ -141,10 +142,13 @@ def test_bad_new_data_are_refused_until_they_are_mended():
     assert_array_equal(chain(model, step)[1], expected)
 
 
-def test_a_draw_without_a_marginal_move_reports_the_average_so_far():
+def test_a_draw_without_a_marginal_move_reports_the_average_so_far(monkeypatch):
+    monkeypatch.setattr(augmented, "longest_run", lambda work, size: 1)
     [step] = pma.auto_step(model := contract.dense())
     point, draws = chain(model, step, 20, tune=0)
-    step.tuned[0]["schedule"]["plan"] = [1, 0]
+    state = step.sampling_state
+    state.tuned[0]["schedule"]["plan"] = [1, 0]
+    step.sampling_state = state
     assert advance(step, point, 1, 20, tune=0)[1][0, -1] == pytest.approx(draws[:, -1].mean())
     assert draws[:, -1].mean() > 0.5
 
