@@ -463,7 +463,7 @@ add("zero sum, Bradley-Terry", "39", lambda: (u := pm.ZeroSumNormal("u", sd(), s
 def lkj_root(size=2, **options):
     scales = pm.Exponential.dist(1, shape=size)
     root = pm.LKJCholeskyCov("root", n=size, eta=2, sd_dist=scales, **options)
-    return pm.expand_packed_triangular(size, root) if options else root[0]
+    return pm.math.expand_packed_triangular(size, root) if options else root[0]
 
 
 def varying(u):
@@ -629,7 +629,7 @@ add(
 
 # Cut-points
 def cuts(prior=pm.Normal, *parameters, levels=4):
-    start = pm.floatX(np.linspace(-1, 1, levels - 1))
+    start = pm.pytensorf.floatX(np.linspace(-1, 1, levels - 1))
     return prior("cuts", *parameters, shape=levels - 1, transform=ordered, initval=start)
 
 

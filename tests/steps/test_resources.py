@@ -51,7 +51,7 @@ def traced():
 @pytest.mark.parametrize(("family", "groups"), [("probit", 0), ("poisson", 0), ("logit", 50)])
 def test_memory_is_one_design_and_some_vectors(family, groups):
     rows, columns = 60_000, 80
-    pma.auto_step(regression(2000, columns, family, groups))  # Loads the kernels.
+    pma.auto_step(regression(6000, columns, family, groups))  # Loads the kernels.
     model = regression(rows, columns, family, groups)
     tracemalloc.start()
     try:

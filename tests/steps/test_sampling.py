@@ -2,6 +2,7 @@
 
 import os
 import signal
+import sys
 import warnings
 
 import arviz as az
@@ -103,6 +104,8 @@ def test_a_far_start_with_no_tuning_reaches_the_posterior(dense):
 @pytest.mark.parametrize("name", ["dense", "two_likelihoods", "with_context"])
 def test_progress_bars_show_the_stats(name, capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "250")
+    # PyMC 5 keeps the stream that it saw when it was imported.
+    monkeypatch.setattr("pymc.progress_bar.rich_progress.stderr", sys.stderr, raising=False)
     steps = pma.auto_step(model := getattr(contract, name)())
     modes = [True, "combined", "split", "combined+stats", "split+stats"]
     for mode in modes[:1] if name == "with_context" else modes:
