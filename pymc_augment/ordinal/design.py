@@ -184,7 +184,7 @@ def _as_frame(table: Any, names: list[Any] | None = None) -> pd.DataFrame:
     if isinstance(table, pd.Series) and table.name is not None:
         return table.to_frame()
     try:
-        matrix = np.ma.filled(np.ma.asarray(table, dtype=float), np.nan)
+        matrix: Array = np.ma.filled(np.ma.asarray(table, dtype=float), np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(
             "X must be a numeric array, a DataFrame or a formula. It cannot be pm.Data or a model "
