@@ -163,10 +163,10 @@ class Pass:
     def __call__(self) -> None:
         equation = self._equation
         if self._families is not equation.families:  # The calls are bound to the families.
-            self._families = equation.families
             self._stripes = [
                 [call for tile in tiles for call in self._calls(tile)] for tiles in equation.stripes
             ]
+            self._families = equation.families  # Last, in case of an interrupt.
         run_stripes(self._stripes, 1 if self._serial else equation.cores)
 
 
