@@ -31,8 +31,8 @@ FAMILIES = {
     ),
     "Poisson": (
         pma.AuxiliaryMixtureStep,
-        lambda eta: pm.Poisson("y", pm.math.exp(eta - 1.5)),
-        lambda eta, rng: rng.poisson(np.exp(eta - 1.5)),
+        lambda eta: pm.Poisson("y", pm.math.exp(eta - 2.2)),
+        lambda eta, rng: rng.poisson(np.exp(eta - 2.2)),
     ),
 }
 
