@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 from scipy.special import expit
 
+from pymc_augment.calls.routine import Routine
 from pymc_augment.families.logistic import BinaryLogistic, OrderedLogistic
 from pymc_augment.families.poisson import InterarrivalPoisson, PoissonLog
 from pymc_augment.families.polya_gamma import NegativeBinomialLog
@@ -20,7 +21,7 @@ from pymc_augment.families.student import BinaryStudent, OrderedStudent
 from pymc_augment.variates.gamma import fill_gamma
 from pymc_augment.variates.kolmogorov import mix_residuals
 from pymc_augment.variates.normal import fill_normal
-from pymc_augment.variates.polya_gamma import fill_polya_gamma
+from pymc_augment.variates.polya_gamma import filling_polya_gamma
 from pymc_augment.variates.polya_gamma_unit import fill_unit_polya_gamma
 from pymc_augment.variates.stream import new_stream
 
@@ -38,7 +39,7 @@ def variates(rows):
     counts = rng.poisson(np.exp(eta))
 
     def latents(family):
-        return partial(family.augment, eta, stream, precision, score)
+        return Routine(family.augmenting(eta, stream, precision, score))
 
     def mixing_variance():
         score[:] = residuals
@@ -59,7 +60,10 @@ def variates(rows):
     yield "Pólya-Gamma, every shape 1", partial(fill_unit_polya_gamma, stream, eta, precision)
     for shape in 0.3, 2, 3.9, 4, 10, 100, 10_000, 1_000_000:
         shapes = np.full(rows, float(shape))
-        yield f"Pólya-Gamma, shape {shape:,}", partial(fill_polya_gamma, stream, shapes, eta, score)
+        yield (
+            f"Pólya-Gamma, shape {shape:,}",
+            Routine(filling_polya_gamma(stream, shapes, eta, score)),
+        )
     yield "negative binomial latent, alpha 2", latents(NegativeBinomialLog(counts, np.array([2.0])))
     yield "Poisson latents, two a row", latents(PoissonLog(counts))
     yield "Poisson latents, every gap", latents(InterarrivalPoisson(counts))

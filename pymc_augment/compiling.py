@@ -46,6 +46,11 @@ def internal(function: Function) -> Function:
     return _jit(fastmath=set(_STRICT), no_cpython_wrapper=True)(function)
 
 
+def pasted(function: Function) -> Function:
+    """Compile a helper with loops into its caller's text, so that LLVM optimises it only once."""
+    return numba.njit(inline="always")(function)
+
+
 _jit = partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
 
 

@@ -5,6 +5,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import optimize, special, stats
 
+from pymc_augment.calls.routine import Routine
 from pymc_augment.moves import small
 from tests import chains
 from tests.programs import Numeric, build
@@ -99,8 +100,8 @@ def assert_invariant(program, make_step, move=None, moved=None, starts=1000, tim
     """Start from many posterior draws: after a move they must still be posterior draws.
 
     The move need not be ergodic, and the step need not own every variable. ``move`` takes the
-    step's sampler and returns what to run in place of a draw. ``moved`` names the variables that
-    must really move, by default all of the step's.
+    step's sampler and returns the calls to make in place of a draw. ``moved`` names the
+    variables that must really move, by default all of the step's.
     """
     model, posterior = build(program), posterior_of(program)
     names, rng = _value_names(model), np.random.default_rng(1)
@@ -130,7 +131,7 @@ def assert_invariant(program, make_step, move=None, moved=None, starts=1000, tim
 
 
 def _replace_draw(sampler, move):
-    run = move(sampler)
+    run = Routine(move(sampler))
 
     def draw(seed, tuning):
         sampler.regression.stream[0] = seed

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import Self
 
+from pymc_augment.calls.flow import Call, Calls, run
 from pymc_augment.compiling import Array
 
 
@@ -24,8 +25,8 @@ class Family(ABC):
         The outcome says which interval a latent ``eta + score / precision`` fell in.
     corrected : bool
         The augmentation is approximate, and a draw must be accepted by `correction`.
-    base_correction : float
-        The `correction` at the predictor that `augment` last saw.
+    base_correction : ndarray
+        For a corrected family, a cell with the `correction` where the latents were last drawn.
     sweep_cost, likelihood_cost : float
         Rough work a row of `augment` and of `log_likelihood`, in nanoseconds. Tuning counts
         with these, so that it never reads a clock.
@@ -36,13 +37,13 @@ class Family(ABC):
     unit_precision: bool = False
     thresholded: bool = False
     corrected: bool = False
-    base_correction: float = 0.0
+    base_correction: Array
     sweep_cost: float
     likelihood_cost: float
 
     @abstractmethod
-    def augment(self, eta: Array, stream: Array, precision: Array, score: Array) -> None:
-        """Draw every latent afresh given ``eta``, and write the Gaussian that they imply.
+    def augmenting(self, eta: Array, stream: Array, precision: Array, score: Array) -> Calls:
+        """Return calls that draw every latent given ``eta``, and write the Gaussian they imply.
 
         Given the latents, the log likelihood of a row at ``eta + d`` is, up to a constant,
         ``score * d - precision * d**2 / 2``. With pseudo-observation ``z``, the score is
@@ -50,8 +51,8 @@ class Family(ABC):
         """
 
     @abstractmethod
-    def log_likelihood(self, eta: Array, shape: Array, out: Array) -> None:
-        """Write each row's log likelihood, for several candidates at once.
+    def evaluating(self, eta: Array, shape: Array, out: Array) -> Call:
+        """Return a call that writes each row's log likelihood, for several candidates at once.
 
         ``eta`` and ``out`` are candidates x rows, and ``shape`` is candidates x parameters.
         Terms free of both ``eta`` and ``shape`` are left to `log_constant`. An impossible
@@ -74,10 +75,18 @@ class Family(ABC):
         """Return the sum over rows of what `log_likelihood` leaves out."""
         return 0.0
 
-    def correction(self, eta: Array) -> float:
-        """Return the log of the true over the approximate density of the last latents drawn.
+    def correcting(self, eta: Array) -> Call:
+        """Return a call that gives the log of the true over the approximate density of the latents.
 
-        Its change from the predictor that `augment` saw to a new one is the log of the
-        Metropolis ratio. A corrected family keeps its latents from `augment` for this.
+        Its change from the predictor that the latents were drawn at to a new one is the log of the
+        Metropolis ratio. A corrected family keeps its last latents for this.
         """
-        return 0.0
+        return lambda: 0.0
+
+    def augment(self, eta: Array, stream: Array, precision: Array, score: Array) -> None:
+        """Make the calls of `augmenting` once."""
+        run(self.augmenting(eta, stream, precision, score))
+
+    def log_likelihood(self, eta: Array, shape: Array, out: Array) -> None:
+        """Make the call of `evaluating` once."""
+        self.evaluating(eta, shape, out)()

@@ -1,7 +1,10 @@
 """Binary and ordered logit by Kolmogorov-Smirnov mixing (Holmes and Held, 2006)."""
 
+from functools import partial
+
 import numpy as np
 
+from pymc_augment.calls.flow import Call, Calls
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.families.threshold import Binary, Ordered
 from pymc_augment.variates.elementary import exp, log1p, select, softplus
@@ -23,12 +26,14 @@ class BinaryLogistic(Binary):
     sweep_cost = 10.0
     likelihood_cost = 1.5
 
-    def augment(self, eta: Array, stream: Array, precision: Array, score: Array) -> None:
-        _binary_residuals(self.y, eta, stream, score)
-        mix_residuals(stream, precision, score)
+    def augmenting(self, eta: Array, stream: Array, precision: Array, score: Array) -> Calls:
+        return [
+            partial(_binary_residuals, self.y, eta, stream, score),
+            partial(mix_residuals, stream, precision, score),
+        ]
 
-    def log_likelihood(self, eta: Array, shape: Array, out: Array) -> None:
-        bernoulli_log_likelihood(self.y, eta, out)
+    def evaluating(self, eta: Array, shape: Array, out: Array) -> Call:
+        return partial(bernoulli_log_likelihood, self.y, eta, out)
 
 
 class OrderedLogistic(Ordered):
@@ -45,12 +50,14 @@ class OrderedLogistic(Ordered):
     sweep_cost = 12.0
     likelihood_cost = 3.5
 
-    def augment(self, eta: Array, stream: Array, precision: Array, score: Array) -> None:
-        _ordered_residuals(self.y, self.shape, eta, stream, precision, score)
-        mix_residuals(stream, precision, score)
+    def augmenting(self, eta: Array, stream: Array, precision: Array, score: Array) -> Calls:
+        return [
+            partial(_ordered_residuals, self.y, self.shape, eta, stream, precision, score),
+            partial(mix_residuals, stream, precision, score),
+        ]
 
-    def log_likelihood(self, eta: Array, shape: Array, out: Array) -> None:
-        _ordered_log_likelihood(self.y, eta, shape, out)
+    def evaluating(self, eta: Array, shape: Array, out: Array) -> Call:
+        return partial(_ordered_log_likelihood, self.y, eta, shape, out)
 
 
 @kernel

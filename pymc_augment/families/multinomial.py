@@ -4,11 +4,13 @@ Given the other classes, class ``q`` is a logit in ``eta[q] - log C``, where ``C
 ``exp(eta[t])`` over ``t != q`` (Holmes and Held, 2006, with their 2011 correction).
 """
 
+from functools import partial
 from typing import Self
 
 import numpy as np
 
-from pymc_augment.compiling import Array, kernel
+from pymc_augment.calls.flow import Call
+from pymc_augment.compiling import Array, internal, kernel
 from pymc_augment.variates.elementary import exp, log
 
 
@@ -29,19 +31,21 @@ class Softmax:
         """Return the counts, rows x classes."""
         return self.counts.T
 
-    def log_likelihood(self, eta: Array, out: Array) -> None:
-        """Write each row's log likelihood; ``eta`` is classes x candidates x rows."""
-        _log_likelihood(eta, self.counts, self.trials, np.empty((2, self.rows)), out)
-
-
-def log_others(eta: Array, left_out: int) -> Array:
-    """Return ``log C`` for one class; ``eta`` is classes x 1 x rows."""
-    work = np.empty((2, eta.shape[2]))
-    _log_sum_exp(eta, 0, left_out, work)
-    return work[0]
+    def evaluating(self, eta: Array, out: Array) -> Call:
+        """Return a call that writes the log likelihoods; ``eta`` is classes x candidates x rows."""
+        return partial(_log_likelihood, eta, self.counts, self.trials, out)
 
 
 @kernel
+def subtract_others(eta: Array, left_out: int, offset: Array) -> None:
+    """Subtract ``log C`` from one class's offset; ``eta`` is classes x 1 x rows."""
+    work = np.empty((2, offset.size))
+    _log_sum_exp(eta, 0, left_out, work)
+    for i in range(offset.size):
+        offset[i] -= work[0, i]
+
+
+@internal
 def _log_sum_exp(eta: Array, candidate: int, left_out: int, work: Array) -> None:
     largest, total = work[0], work[1]
     for i in range(total.size):
@@ -61,7 +65,8 @@ def _log_sum_exp(eta: Array, candidate: int, left_out: int, work: Array) -> None
 
 
 @kernel
-def _log_likelihood(eta: Array, counts: Array, trials: Array, work: Array, out: Array) -> None:
+def _log_likelihood(eta: Array, counts: Array, trials: Array, out: Array) -> None:
+    work = np.empty((2, trials.size))
     for candidate in range(out.shape[0]):
         _log_sum_exp(eta, candidate, eta.shape[0], work)
         result, normaliser = out[candidate], work[0]

@@ -1,12 +1,13 @@
 """Poisson counts with a log link, by auxiliary mixtures."""
 
 from abc import abstractmethod
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import gammaln
 
+from pymc_augment.calls.flow import Call, Calls, Into, cell
 from pymc_augment.compiling import Array
 from pymc_augment.families import arrivals
 from pymc_augment.families.base import Family
@@ -54,13 +55,7 @@ def _arrange(rows: Array, mixtures: Array, shapes: Array, tables: list[Array]) -
 
 
 class _Poisson(Family):
-    """What the two schemes share: all but the latent times.
-
-    Attributes
-    ----------
-    base_correction : float
-        `correction` at the predictor that `augment` last saw.
-    """
+    """What the two schemes share: all but the latent times."""
 
     corrected = True
     likelihood_cost = 1.0
@@ -72,7 +67,7 @@ class _Poisson(Family):
             raise ValueError("counts must be a vector of non-negative whole numbers.")
         self.rows = self.counts.size
         self.shape = np.empty(0)
-        self.base_correction = 0.0
+        self.base_correction = cell()
         self._log_counts = np.log(np.maximum(self.counts, 1.0))
 
     @cached_property
@@ -84,17 +79,17 @@ class _Poisson(Family):
     def _arrange_latents(self) -> _Latents: ...
 
     @abstractmethod
-    def _draw_times(self, eta: Array, stream: Array) -> None: ...
+    def _timing(self, eta: Array, stream: Array) -> Call: ...
 
-    def augment(self, eta: Array, stream: Array, precision: Array, score: Array) -> None:
-        self._draw_times(eta, stream)
-        self.base_correction = arrivals.weigh(eta, *self._latents, stream, precision, score)
+    def augmenting(self, eta: Array, stream: Array, precision: Array, score: Array) -> Calls:
+        weighing = partial(arrivals.weigh, eta, *self._latents, stream, precision, score)
+        return [self._timing(eta, stream), Into(self.base_correction, weighing)]
 
-    def correction(self, eta: Array) -> float:
-        return arrivals.weigh(eta, *self._latents, _NO_STREAM, _NO_ROWS, _NO_ROWS)
+    def correcting(self, eta: Array) -> Call:
+        return partial(arrivals.weigh, eta, *self._latents, _NO_STREAM, _NO_ROWS, _NO_ROWS)
 
-    def log_likelihood(self, eta: Array, shape: Array, out: Array) -> None:
-        arrivals.log_likelihood(eta, self.counts, self._log_counts, out)
+    def evaluating(self, eta: Array, shape: Array, out: Array) -> Call:
+        return partial(arrivals.log_likelihood, eta, self.counts, self._log_counts, out)
 
     def log_constant(self) -> float:
         small, large = self.counts[self.counts < 100], self.counts[self.counts >= 100]
@@ -126,7 +121,7 @@ class PoissonLog(_Poisson):
     >>> family = PoissonLog(np.array([0, 3, 2_000_000]))
     >>> eta, precision, score = np.array([0.0, 1.0, 14.5]), np.empty(3), np.empty(3)
     >>> family.augment(eta, np.zeros(1, dtype=np.uint64), precision, score)
-    >>> family.correction(eta) == family.base_correction
+    >>> family.correcting(eta)() == family.base_correction.item()
     True
     """
 
@@ -145,11 +140,9 @@ class PoissonLog(_Poisson):
             tables=[last_gap_mixture(), *gamma_mixtures(shapes)],
         )
 
-    def _draw_times(self, eta: Array, stream: Array) -> None:
-        latents = self._latents
-        arrivals.draw_last_arrivals(
-            eta, self.counts, self._log_counts, latents.rows, stream, latents.log_times
-        )
+    def _timing(self, eta: Array, stream: Array) -> Call:
+        counts = self.counts, self._log_counts, self._latents.rows
+        return partial(arrivals.draw_last_arrivals, eta, *counts, stream, self._latents.log_times)
 
 
 class InterarrivalPoisson(_Poisson):
@@ -175,7 +168,6 @@ class InterarrivalPoisson(_Poisson):
         rows = np.repeat(np.arange(self.rows), self.counts.astype(np.int64) + 1)
         return _arrange(rows, np.zeros_like(rows), np.ones(1), [published_mixture()])
 
-    def _draw_times(self, eta: Array, stream: Array) -> None:
-        arrivals.draw_all_gaps(
-            eta, self.counts, stream, self._latents.log_times, np.empty(self.rows)
-        )
+    def _timing(self, eta: Array, stream: Array) -> Call:
+        times, work = self._latents.log_times, np.empty(self.rows)
+        return partial(arrivals.draw_all_gaps, eta, self.counts, stream, times, work)

@@ -6,16 +6,18 @@ PG(successes + failures, log odds), that is Gaussian in the log odds, with the l
 
 import copy
 import math
+from functools import partial
 from typing import Self
 
 import numpy as np
 from scipy.special import betaln, gammaln
 
+from pymc_augment.calls.flow import Call, Calls, Into, When, cell
 from pymc_augment.compiling import Array, inlined, kernel
 from pymc_augment.families.base import Family
 from pymc_augment.families.logistic import bernoulli_log_likelihood
 from pymc_augment.variates.elementary import log_positive, polynomial, select, softplus
-from pymc_augment.variates.polya_gamma import fill_polya_gamma
+from pymc_augment.variates.polya_gamma import filling_polya_gamma
 from pymc_augment.variates.polya_gamma_unit import fill_unit_polya_gamma
 
 # Stirling's series in 1 / x**2. From _STIRLING_FROM on, the first term left out is below 1e-15.
@@ -56,18 +58,16 @@ class BinomialLogit(Family):
         self.sweep_cost = 8.0 if self._bernoulli else 25.0
         self.likelihood_cost = 1.5
 
-    def augment(self, eta: Array, stream: Array, precision: Array, score: Array) -> None:
+    def augmenting(self, eta: Array, stream: Array, precision: Array, score: Array) -> Calls:
+        scoring = partial(_score, self.successes, self.trials, eta, precision, score)
         if self._bernoulli:
-            fill_unit_polya_gamma(stream, eta, precision)
-        else:
-            fill_polya_gamma(stream, self.trials, eta, precision)
-        _score(self.successes, self.trials, eta, precision, score)
+            return [partial(fill_unit_polya_gamma, stream, eta, precision), scoring]
+        return [*filling_polya_gamma(stream, self.trials, eta, precision), scoring]
 
-    def log_likelihood(self, eta: Array, shape: Array, out: Array) -> None:
+    def evaluating(self, eta: Array, shape: Array, out: Array) -> Call:
         if self._bernoulli:
-            bernoulli_log_likelihood(self.successes, eta, out)
-        else:
-            _binomial_log_likelihood(self.successes, self.trials, eta, out)
+            return partial(bernoulli_log_likelihood, self.successes, eta, out)
+        return partial(_binomial_log_likelihood, self.successes, self.trials, eta, out)
 
     def log_constant(self) -> float:
         failures = self.trials - self.successes
@@ -120,16 +120,21 @@ class NegativeBinomialLog(Family):
         self._distinct, which = np.unique(counts, return_inverse=True)
         self._which = which.astype(np.uint32)
 
-    def augment(self, eta: Array, stream: Array, precision: Array, score: Array) -> None:
-        alpha = float(self.shape[0])
-        if not 0.0 < alpha < math.inf:
-            raise ValueError(f"alpha is {alpha}. Give it a positive, finite value.")
-        trials, log_odds = self.counts + alpha, eta - math.log(alpha)
-        fill_polya_gamma(stream, trials, log_odds, precision)
-        _score(self.counts, trials, log_odds, precision, score)
+    def augmenting(self, eta: Array, stream: Array, precision: Array, score: Array) -> Calls:
+        def refuse() -> None:
+            raise ValueError(f"alpha is {self.shape[0]}. Give it a positive, finite value.")
 
-    def log_likelihood(self, eta: Array, shape: Array, out: Array) -> None:
-        _negative_binomial_log_likelihood(self.counts, self._distinct, self._which, eta, shape, out)
+        valid, (trials, log_odds) = cell(), np.empty((2, self.rows))
+        return [
+            Into(valid, partial(_as_binomial, self.counts, self.shape, eta, trials, log_odds)),
+            When(valid, [], [refuse]),
+            *filling_polya_gamma(stream, trials, log_odds, precision),
+            partial(_score, self.counts, trials, log_odds, precision, score),
+        ]
+
+    def evaluating(self, eta: Array, shape: Array, out: Array) -> Call:
+        counts = self.counts, self._distinct, self._which
+        return partial(_negative_binomial_log_likelihood, *counts, eta, shape, out)
 
     def log_constant(self) -> float:
         return -float(gammaln(self.counts + 1.0).sum())
@@ -159,6 +164,15 @@ def _counts(values: Array, name: str) -> Array:
 def _score(successes: Array, trials: Array, log_odds: Array, precision: Array, out: Array) -> None:
     for row in range(out.size):
         out[row] = successes[row] - 0.5 * trials[row] - precision[row] * log_odds[row]
+
+
+@kernel
+def _as_binomial(counts: Array, alpha: Array, eta: Array, trials: Array, log_odds: Array) -> float:
+    """Write a negative binomial's trials and log odds; return 0 if ``alpha`` is not valid."""
+    failures, shift = alpha[0], np.log(alpha[0])
+    for row in range(counts.size):
+        trials[row], log_odds[row] = counts[row] + failures, eta[row] - shift
+    return select(abs(shift) < np.inf, 1.0, 0.0)
 
 
 @inlined

@@ -3,10 +3,13 @@
 The augmentation is that of Albert and Chib (1993).
 """
 
+from functools import partial
+
 import numpy as np
 
+from pymc_augment.calls.flow import Call, Calls
 from pymc_augment.compiling import Array, kernel
-from pymc_augment.families.threshold import Binary, Ordered, fill_bounds, unordered_error
+from pymc_augment.families.threshold import Binary, Ordered, fill_bounds
 from pymc_augment.variates.elementary import select
 from pymc_augment.variates.normal import log_ndtr
 from pymc_augment.variates.stream import reserve, uniform_at
@@ -35,11 +38,11 @@ class BinaryProbit(Binary):
     sweep_cost = 3.7
     likelihood_cost = 2.2
 
-    def augment(self, eta: Array, stream: Array, precision: Array, score: Array) -> None:
-        _augment_binary(self.y, eta, stream, score)
+    def augmenting(self, eta: Array, stream: Array, precision: Array, score: Array) -> Calls:
+        return [partial(_augment_binary, self.y, eta, stream, score)]
 
-    def log_likelihood(self, eta: Array, shape: Array, out: Array) -> None:
-        _binary_log_likelihood(self.y, eta, out)
+    def evaluating(self, eta: Array, shape: Array, out: Array) -> Call:
+        return partial(_binary_log_likelihood, self.y, eta, out)
 
 
 class OrderedProbit(Ordered):
@@ -57,12 +60,11 @@ class OrderedProbit(Ordered):
     sweep_cost = 6.0
     likelihood_cost = 4.5
 
-    def augment(self, eta: Array, stream: Array, precision: Array, score: Array) -> None:
-        if not _augment_ordered(self.y, self.shape, eta, stream, score):
-            raise unordered_error(self.shape)
+    def augmenting(self, eta: Array, stream: Array, precision: Array, score: Array) -> Calls:
+        return self._in_order(partial(_augment_ordered, self.y, self.shape, eta, stream, score))
 
-    def log_likelihood(self, eta: Array, shape: Array, out: Array) -> None:
-        _ordered_log_likelihood(self.y, shape, eta, out)
+    def evaluating(self, eta: Array, shape: Array, out: Array) -> Call:
+        return partial(_ordered_log_likelihood, self.y, shape, eta, out)
 
 
 @kernel
@@ -93,7 +95,7 @@ def _binary_log_likelihood(y: Array, eta: Array, out: Array) -> None:
 
 
 @kernel
-def _augment_ordered(y: Array, cutpoints: Array, eta: Array, stream: Array, score: Array) -> bool:
+def _augment_ordered(y: Array, cutpoints: Array, eta: Array, stream: Array, score: Array) -> float:
     lower, upper = np.empty(y.size), np.empty(y.size)
     in_order = fill_bounds(y, cutpoints, lower, upper)
     origin = reserve(stream, y.size)
@@ -109,7 +111,7 @@ def _augment_ordered(y: Array, cutpoints: Array, eta: Array, stream: Array, scor
         for row in range(y.size):
             if score[row] != score[row]:
                 score[row] = next_extreme(stream, lower[row] - eta[row], upper[row] - eta[row])
-    return in_order
+    return select(in_order, 1.0, 0.0)
 
 
 @kernel

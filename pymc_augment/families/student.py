@@ -4,12 +4,13 @@ The augmentation is that of Albert and Chib (1993). The latent is drawn with its
 integrated out, and then the precision given the latent.
 """
 
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
+from pymc_augment.calls.flow import Call, Calls, cell
 from pymc_augment.compiling import Array, kernel
-from pymc_augment.families.threshold import Binary, Ordered, fill_bounds, unordered_error
+from pymc_augment.families.threshold import Binary, Ordered, fill_bounds
 from pymc_augment.variates.elementary import select
 from pymc_augment.variates.student import fill_precision, fill_student_below, fill_student_between
 from pymc_augment.variates.student_cdf import expand, load, log_cdf, log_mass
@@ -43,11 +44,11 @@ class BinaryStudent(Binary):
         self.nu = _checked(nu)
         self.sweep_cost = 11.5 + _retry_cost(self.nu)
 
-    def augment(self, eta: Array, stream: Array, precision: Array, score: Array) -> None:
-        _augment_binary(self.y, self.nu, eta, stream, precision, score)
+    def augmenting(self, eta: Array, stream: Array, precision: Array, score: Array) -> Calls:
+        return [partial(_augment_binary, self.y, cell(self.nu), eta, stream, precision, score)]
 
-    def log_likelihood(self, eta: Array, shape: Array, out: Array) -> None:
-        _binary_log_likelihood(self.y, _expansion(self.nu), eta, out)
+    def evaluating(self, eta: Array, shape: Array, out: Array) -> Call:
+        return partial(_binary_log_likelihood, self.y, _expansion(self.nu), eta, out)
 
 
 class OrderedStudent(Ordered):
@@ -77,12 +78,12 @@ class OrderedStudent(Ordered):
         self.nu = _checked(nu)
         self.sweep_cost = 14.5 + _retry_cost(self.nu)
 
-    def augment(self, eta: Array, stream: Array, precision: Array, score: Array) -> None:
-        if not _augment_ordered(self.y, self.shape, self.nu, eta, stream, precision, score):
-            raise unordered_error(self.shape)
+    def augmenting(self, eta: Array, stream: Array, precision: Array, score: Array) -> Calls:
+        model = self.y, self.shape, cell(self.nu)
+        return self._in_order(partial(_augment_ordered, *model, eta, stream, precision, score))
 
-    def log_likelihood(self, eta: Array, shape: Array, out: Array) -> None:
-        _ordered_log_likelihood(self.y, shape, _expansion(self.nu), eta, out)
+    def evaluating(self, eta: Array, shape: Array, out: Array) -> Call:
+        return partial(_ordered_log_likelihood, self.y, shape, _expansion(self.nu), eta, out)
 
 
 def _checked(nu: float) -> float:
@@ -99,14 +100,14 @@ def _retry_cost(nu: float) -> float:
 
 @kernel
 def _augment_binary(
-    y: Array, nu: float, eta: Array, stream: Array, precision: Array, score: Array
+    y: Array, nu: Array, eta: Array, stream: Array, precision: Array, score: Array
 ) -> None:
     # With sign = 2 y - 1, the outcome says that -sign * error is below sign * eta.
     upper = np.empty(y.size)
     for row in range(y.size):
         upper[row] = select(y[row] > 0, eta[row], -eta[row])
-    fill_student_below(stream, nu, upper, score)
-    fill_precision(stream, nu, score, precision)
+    fill_student_below(stream, nu[0], upper, score)
+    fill_precision(stream, nu[0], score, precision)
     for row in range(y.size):
         score[row] *= select(y[row] > 0, -precision[row], precision[row])
 
@@ -122,18 +123,18 @@ def _binary_log_likelihood(y: Array, constants: Array, eta: Array, out: Array) -
 
 @kernel
 def _augment_ordered(
-    y: Array, cutpoints: Array, nu: float, eta: Array, stream: Array, precision: Array, score: Array
-) -> bool:
+    y: Array, cutpoints: Array, nu: Array, eta: Array, stream: Array, precision: Array, score: Array
+) -> float:
     lower, upper = np.empty(y.size), np.empty(y.size)
     in_order = fill_bounds(y, cutpoints, lower, upper)
     for row in range(y.size):
         lower[row] -= eta[row]
         upper[row] -= eta[row]
-    fill_student_between(stream, nu, lower, upper, score)
-    fill_precision(stream, nu, score, precision)
+    fill_student_between(stream, nu[0], lower, upper, score)
+    fill_precision(stream, nu[0], score, precision)
     for row in range(y.size):
         score[row] *= precision[row]
-    return in_order
+    return select(in_order, 1.0, 0.0)
 
 
 @kernel

@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from pymc_augment.calls.flow import Call, Calls, Into, When, cell
 from pymc_augment.compiling import Array, internal
 from pymc_augment.families.base import Family
 
@@ -63,6 +64,17 @@ class Ordered(_Thresholded):
         self.y = _codes(y, self.shape.size + 1, np.int16)
         self.rows = self.y.size
 
+    def _in_order(self, augment: Call) -> Calls:
+        """Return calls that run a kernel, and raise if it returns 0 for unordered cut-points."""
+
+        def refuse() -> None:
+            raise ValueError(
+                f"The cut-points {self.shape} are not in order. Start from increasing ones."
+            )
+
+        in_order = cell()
+        return [Into(in_order, augment), When(in_order, [], [refuse])]
+
 
 def _codes(y: Array, levels: int, dtype: type) -> Array:
     """Return a compact copy of the outcomes, checked because kernels index by them."""
@@ -95,8 +107,3 @@ def fill_bounds(y: Array, cutpoints: Array, lower: Array, upper: Array) -> bool:
         lower[row] = edges[np.uint16(y[row])]
         upper[row] = edges[np.uint16(y[row] + 1)]
     return in_order
-
-
-def unordered_error(cutpoints: Array) -> ValueError:
-    """Return the error for latents that are asked for between unordered cut-points."""
-    return ValueError(f"The cut-points {cutpoints} are not in order. Start from increasing ones.")

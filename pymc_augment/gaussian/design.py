@@ -4,10 +4,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
+from pymc_augment.calls.flow import Call, Calls, run
 from pymc_augment.compiling import Array, kernel, summing_kernel
 
 Tile: TypeAlias = tuple[tuple[Array, int], ...]
@@ -107,6 +108,12 @@ def shared_if_constant(values: Array) -> Array:
     return values
 
 
+def ones(size: int) -> Array:
+    """Return a vector of ones that nothing may write to."""
+    shared = _CONSTANT_ROWS[1]
+    return shared[:size] if size <= shared.size else np.ones(size)
+
+
 def widen(tile: Tile) -> Array:
     """Return a tile as one float64 array, columns x rows."""
     if len(tile) == 1:
@@ -116,11 +123,10 @@ def widen(tile: Tile) -> Array:
 
 def predict(tile: Tile, effects: Array, base: Array, eta: Array) -> None:
     """Write ``base + effects @ tile``; ``effects`` and ``eta`` have a row for each candidate."""
-    for call in prediction(tile, effects, base, eta):
-        call()
+    run(prediction(tile, effects, base, eta))
 
 
-def prediction(tile: Tile, effects: Array, base: Array, eta: Array) -> list[Callable[[], Any]]:
+def prediction(tile: Tile, effects: Array, base: Array, eta: Array) -> Calls:
     """Return `predict` as calls that are bound to these buffers."""
     matrix = tile[0][0]
     if len(eta) >= 8 and len(tile) == 1 and matrix.dtype == float and len(matrix) >= _WIDE:
@@ -128,13 +134,19 @@ def prediction(tile: Tile, effects: Array, base: Array, eta: Array) -> list[Call
     return [partial(_add_product, part, first, effects, base, eta) for part, first in tile]
 
 
-def scoring(tile: Tile, weights: Array, scores: Array, fresh: bool) -> list[Callable[[], Any]]:
+def scoring(tile: Tile, weights: Array, scores: Array, fresh: bool) -> Calls:
     """Return calls that add ``tile @ weights`` to ``scores``, or with ``fresh``, write it."""
-    return [partial(_add_scores, part, first, weights, fresh, scores) for part, first in tile]
+    return [partial(_add_scores, part, first, weights, int(fresh), scores) for part, first in tile]
 
 
-def add_gram(tile: Tile, precision: Array, gram: Array) -> None:
-    """Add ``tile @ diag(precision) @ tile.T`` to ``gram``."""
+def adding_gram(tile: Tile, precision: Array, gram: Array) -> Call:
+    """Return a call that adds ``tile @ diag(precision) @ tile.T`` to ``gram``."""
+    if len(tile) == 1 and tile[0][0].dtype == float and len(gram) < BLAS_COLUMNS:
+        return partial(_add_gram, tile[0][0], precision, gram)
+    return partial(_widen_and_add_gram, tile, precision, gram)
+
+
+def _widen_and_add_gram(tile: Tile, precision: Array, gram: Array) -> None:
     block = widen(tile)
     if len(block) < BLAS_COLUMNS:
         _add_gram(block, precision, gram)
@@ -175,18 +187,26 @@ def dot(left: Array, right: Array) -> float:
 
 
 @kernel
-def _add_scores(part: Array, first: int, weights: Array, fresh: bool, scores: Array) -> None:
+def _add_scores(part: Array, first: int, weights: Array, fresh: int, scores: Array) -> None:
     for c in range(part.shape[0]):
         scores[first + c] = dot(part[c], weights) + (0.0 if fresh else scores[first + c])
 
 
 @summing_kernel
 def _add_gram(block: Array, precision: Array, gram: Array) -> None:
-    for c in range(block.shape[0]):
-        left = block[c]
-        for d in range(c + 1):
-            right, total = block[d], 0.0
+    # Two rows of the result by three, so that each load serves several products.
+    last = block.shape[0] - 1
+    for c in range(0, last + 1, 2):
+        a0, a1 = block[c], block[min(c + 1, last)]
+        for d in range(0, min(c + 1, last) + 1, 3):
+            b0, b1, b2 = block[d], block[min(d + 1, last)], block[min(d + 2, last)]
+            t00 = t01 = t02 = t10 = t11 = t12 = 0.0
             for i in range(precision.size):
-                total += left[i] * precision[i] * right[i]
-            gram[c, d] += total
-            gram[d, c] = gram[c, d]
+                w0, w1 = precision[i] * a0[i], precision[i] * a1[i]
+                t00, t01, t02 = t00 + w0 * b0[i], t01 + w0 * b1[i], t02 + w0 * b2[i]
+                t10, t11, t12 = t10 + w1 * b0[i], t11 + w1 * b1[i], t12 + w1 * b2[i]
+            for k, total in enumerate((t00, t01, t02, t10, t11, t12)):
+                row, column = c + k // 3, d + k % 3
+                if column <= row <= last:
+                    gram[row, column] += total
+                    gram[column, row] = gram[row, column]

@@ -9,17 +9,16 @@ Integrating ``x`` out leaves a Gaussian in ``e`` through ``D = L^-1 M'C``
 (Papaspiliopoulos, Roberts and Zanella, 2020).
 """
 
-import math
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_augment.calls.flow import ON, Call, Calls, Into, When, clearing, copying, flat
 from pymc_augment.compiling import Array
-from pymc_augment.gaussian import levels
-from pymc_augment.gaussian.design import Tile, dot, shared_if_constant
-from pymc_augment.gaussian.threads import Calls
+from pymc_augment.gaussian import levels, zero_sum
+from pymc_augment.gaussian.design import Tile, shared_if_constant
 from pymc_augment.variates.normal import fill_normal
 
 
@@ -58,8 +57,8 @@ class Curvature(NamedTuple):
 class FactorBlock:
     """A factor and the work space to draw it into ``state``.
 
-    Call `observe` and the calls of `summing`, then `condition` and `factorize`; the other methods
-    use their results.
+    Make the calls of `summing`, `conditioning` and `factorizing` in that order; the others use
+    their results.
     """
 
     def __init__(
@@ -72,6 +71,7 @@ class FactorBlock:
         self._scores, self._net_scores = np.empty((slots, count)), np.empty((slots, count))
         self._loading, self._root = np.empty(factor.gain.shape), np.empty((size, size, count))
         self._mean, self._work = np.empty((size, count)), np.empty(count)
+        self._normal = np.empty(count * factor.zero_sum)
         self._half, self._effects = np.empty((columns, size, count)), np.empty((slots, count))
         self.refresh = partial(
             levels.find_effects, self.gain, self.coordinates, registers, state, self._effects
@@ -100,80 +100,81 @@ class FactorBlock:
     ) -> Calls:
         """Return calls that add some rows' share of ``H`` and ``C``."""
         level, every = self.factor.level[rows], self._weights(rows)
-        calls: list[partial] = []
+        calls: list[Call] = []
         for slot, weights in enumerate(every):
-            calls.append(partial(np.multiply, weights, precision, work))
+            scaled = precision
+            if (weights != 1).any():
+                calls.append(partial(np.multiply, weights, precision, scaled := work))
             for other, sums in zip(every, out.within[slot], strict=True):
-                calls.append(partial(levels.add_by_level, level, other, work, sums))
+                calls.append(partial(levels.add_by_level, level, other, scaled, sums))
             for part, first in tile:
-                calls.append(partial(levels.add_cross, part, first, level, work, slot, out.cross))
+                calls.append(partial(levels.add_cross, part, first, level, scaled, slot, out.cross))
         return calls
 
-    def observe(self, curvature: Curvature) -> None:
-        """Start on a log likelihood of this curvature."""
-        self._curvature = curvature
-        prior = self.gain, self.coordinates, self._registers, self._precision
-        results = self._loading, self._root, self._mean, self._work
-        self._factorize = partial(
-            levels.factorize, *prior, curvature.within, self._net_scores, *results
-        )
-        self._scores.fill(0.0)
-
     def summing(self, rows: slice, slope: Array) -> Calls:
-        """Return calls that add some rows' share of ``t``, from their slope with no effects."""
+        """Return calls that add some rows' share of ``t``, from their slope with no effects.
+
+        The first rows start the sums afresh.
+        """
         pairs = zip(self._weights(rows), self._scores, strict=True)
-        return [
+        return [clearing(self._scores)] * (not rows.start) + [
             partial(levels.add_by_level, self.factor.level[rows], w, slope, t) for w, t in pairs
         ]
 
-    def condition(self, effects: Array) -> None:
-        """Fix the dense effects."""
-        levels.subtract_cross(self._scores, self._curvature.cross, effects, self._net_scores)
+    def conditioning(self, curvature: Curvature, effects: Array) -> Call:
+        """Return a call that fixes the dense effects."""
+        cross = curvature.cross
+        return partial(levels.subtract_cross, self._scores, cross, effects, self._net_scores)
 
-    def factorize(self) -> float:
-        """Factor at the current scales; return the log likelihood with ``x`` integrated out."""
-        total = self._factorize()
+    def factorizing(self, curvature: Curvature, evidence: Array) -> Calls:
+        """Return calls that factor, and write the log likelihood with ``x`` integrated out."""
+        prior = self.gain, self.coordinates, self._registers, self._precision
+        data = curvature.within, self._net_scores
+        results = self._loading, self._root, self._mean, self._work
+        calls: list[Call] = [Into(evidence, partial(levels.factorize, *prior, *data, *results))]
         if self.factor.zero_sum:
-            # The sum of x is root . (L'x): normal, and conditioned to be zero.
-            spread = self._root[0, 0]
-            length = math.sqrt(dot(spread, spread))
-            if not length > 0:
-                return -math.inf
-            self._normal = spread / length
-            total -= math.log(length) + dot(self._normal, self._mean[0]) ** 2 / 2
-        return total
+            level = self._root[0, 0], self._mean[0]
+            calls.append(partial(zero_sum.constrain, *level, self._normal, evidence))
+        return calls
 
-    def integrate_out(self, effects: Array, gram: Array, scores: Array) -> tuple[Array, Array]:
-        """Return the dense effects' ``G`` and ``b`` with this factor integrated out."""
-        gram, scores, cross = gram.copy(), scores.copy(), self._curvature.cross
-        levels.integrate_out(
-            self._loading, self._root, self._mean, cross, effects, self._half, gram, scores
-        )
+    def integrating_out(
+        self,
+        curvature: Curvature,
+        effects: Array,
+        quadratic: tuple[Array, Array],
+        out: tuple[Array, Array],
+    ) -> Calls:
+        """Return calls that write the dense effects' ``G`` and ``b`` with ``x`` integrated out."""
+        inputs = self._loading, self._root, self._mean, curvature.cross, effects, self._half
+        calls = [*map(copying, quadratic, out)]
+        calls.append(partial(levels.integrate_out, *inputs, *out))
         if self.factor.zero_sum:
-            pull = np.einsum("cj,j->c", self._half[:, 0], self._normal)
-            gram += np.outer(pull, pull)
-            scores += pull * (dot(self._normal, self._mean[0]) + dot(pull, effects[0]))
-        return gram, scores
+            inputs_left = self._half, self._mean[0], self._normal, effects[0]
+            calls.append(partial(zero_sum.give_back, *inputs_left, *out))
+        return calls
 
-    def noise(self, stream: Array) -> Array:
-        """Return fresh deviates."""
-        out = np.empty(self._mean.size)
-        fill_normal(stream, out)
-        return out.reshape(self._mean.shape)
+    def new_deviates(self) -> Array:
+        """Return room for ``L'x - y``: under the conditional, independent standard normals."""
+        return np.empty(self._mean.shape)
 
-    def deviates(self, stream: Array) -> Array:
-        """Return ``L'x - y``, which are independent standard normals under the conditional."""
-        out = np.empty(self._mean.shape)
-        levels.standardise(self._root, self._mean, self.coordinates, self._state, out)
+    def standardising(self, correlation: Array, stream: Array, out: Array) -> Calls:
+        """Return calls that write deviates with a cell's correlation to the state's own."""
+        inputs = self._root, self._mean, self.coordinates, self._state, correlation
+        mixing: list[Call] = [partial(levels.standardise, *inputs, out)]
         if self.factor.zero_sum:
             # The constraint fixes one direction, so that one is drawn afresh.
             fresh = np.empty(1)
-            fill_normal(stream, fresh)
-            out[0] += self._normal * (fresh[0] - dot(self._normal, out[0]))
-        return out
+            mixing.append(partial(fill_normal, stream, fresh))
+            mixing.append(partial(zero_sum.set_along, self._normal, out[0], fresh))
+        if correlation is ON:
+            return mixing
+        return [partial(fill_normal, stream, flat(out)), When(correlation, mixing)]
 
-    def place(self, deviates: Array) -> None:
-        """Undo `deviates`, overwriting them."""
+    def placing(self, deviates: Array) -> Calls:
+        """Return calls that undo `standardising`, and overwrite the deviates."""
+        place = partial(
+            levels.place, self._root, self._mean, self.coordinates, deviates, self._state
+        )
         if self.factor.zero_sum:
-            deviates[0] -= self._normal * dot(self._normal, deviates[0] + self._mean[0])
-        levels.place(self._root, self._mean, self.coordinates, deviates, self._state)
+            return [partial(zero_sum.project, self._normal, self._mean[0], deviates[0]), place]
+        return [place]

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_augment.compiling import Array, internal, kernel
 from pymc_augment.gaussian.design import dot
-from pymc_augment.variates.elementary import log
+from pymc_augment.variates.elementary import log, select
 
 
 @internal
@@ -183,16 +183,21 @@ def integrate_out(
 
 
 @kernel
-def standardise(root: Array, mean: Array, coordinates: Array, state: Array, out: Array) -> None:
-    """Write ``L'x - y``."""
+def standardise(
+    root: Array, mean: Array, coordinates: Array, state: Array, correlation: Array, out: Array
+) -> None:
+    """Mix ``L'x - y`` into the noise in ``out``, which a correlation of one leaves unread."""
+    keep = correlation[0]
+    spread = np.sqrt(1.0 - keep * keep)
     for b in range(out.shape[0]):
         result, chosen, pivots, centre = out[b], coordinates[b], root[b, b], mean[b]
         for j in range(result.size):
-            result[j] = state[chosen[j]] / pivots[j] - centre[j]
+            noise = select(spread > 0.0, spread * result[j], 0.0)
+            result[j] = noise + keep * (state[chosen[j]] / pivots[j] - centre[j])
         for c in range(b + 1, out.shape[0]):
             below, chosen = root[c, b], coordinates[c]
             for j in range(result.size):
-                result[j] += below[j] * state[chosen[j]]
+                result[j] += keep * below[j] * state[chosen[j]]
 
 
 @kernel

@@ -1,12 +1,13 @@
 """The coordinates' priors: standard normal, flat, or a scale mixture of normals."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
+from pymc_augment.calls.flow import Call
 from pymc_augment.compiling import Array, kernel
+from pymc_augment.gaussian.tape import ZERO
 from pymc_augment.variates.gamma import next_gamma
 from pymc_augment.variates.normal import next_normal
 from pymc_augment.variates.stream import next_uniform
@@ -29,19 +30,16 @@ class Prior:
     kind: Array
     nu: Array
 
-    def log_density(self, registers: Array, states: Array) -> Array:
-        """Return each state's log prior, less the terms that are free of the coordinates."""
-        out = np.empty(len(states))
-        self.evaluation(registers, states, out)()
-        return out
+    def evaluating(self, registers: Array, states: Array, out: Array, plus: int = ZERO) -> Call:
+        """Return a call that writes each state's log prior up to a constant, plus one register.
 
-    def evaluation(self, registers: Array, states: Array, out: Array) -> Callable[[], None]:
-        """Return `log_density` as a call that is bound to these buffers."""
-        return partial(_log_density, self.kind, self.nu, registers, states, out)
+        ``registers`` has one row, or one for each state.
+        """
+        return partial(_log_density, self.kind, self.nu, registers, plus, states, out)
 
-    def draw_precision(self, registers: Array, state: Array, stream: Array, out: Array) -> None:
-        """Draw the precision of each mixture coordinate, given which it is normal."""
-        _draw_precision(self.kind, self.nu, registers, state, stream, out)
+    def drawing_precision(self, registers: Array, state: Array, stream: Array, out: Array) -> Call:
+        """Return a call that draws each mixture coordinate's precision, which makes it normal."""
+        return partial(_draw_precision, self.kind, self.nu, registers, state, stream, out)
 
     def expected_precision(self, registers: Array, second_moment: Array) -> Array:
         """Return the precision of a normal that stands in for the prior, in a proposal."""
@@ -51,9 +49,12 @@ class Prior:
 
 
 @kernel
-def _log_density(kind: Array, nu: Array, registers: Array, states: Array, out: Array) -> None:
+def _log_density(
+    kind: Array, nu: Array, every: Array, plus: int, states: Array, out: Array
+) -> None:
     for row in range(out.size):
-        total = 0.0
+        registers = every[row % every.shape[0]]
+        total = registers[plus]
         for c in range(kind.size):
             x = states[row, c]
             if kind[c] == NORMAL:

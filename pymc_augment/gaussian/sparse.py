@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
+from pymc_augment.calls.flow import Calls
 from pymc_augment.compiling import Array, kernel
-from pymc_augment.gaussian.threads import Calls
 from pymc_augment.variates.normal import fill_normal
 
 
@@ -34,27 +34,23 @@ class SparseBlock:
             *(columns.starts, columns.rows, columns.weights, columns.gain, columns.coordinates),
             *(registers, state),
         )
-
-    def refresh(self) -> None:
-        """Find these columns' part of every row's predictor."""
-        self._effects.fill(0.0)
-        _add_effects(*self._inputs, self._effects)
+        self.refresh = partial(_find_effects, *self._inputs, self._effects)
 
     def adding(self, rows: slice, source: Array, out: Array) -> Calls:
         """Return calls that write ``source`` plus what `refresh` last found."""
         return [partial(np.add, source, self._effects[rows], out)]
 
-    def draw(
-        self, precision: Array, score: Array, correlation: float, backwards: bool, stream: Array
-    ) -> None:
-        """Draw each coordinate in turn, keeping the rows' ``score`` up to date."""
+    def drawing(
+        self, precision: Array, score: Array, correlation: Array, backwards: Array, stream: Array
+    ) -> Calls:
+        """Return calls that draw each coordinate in turn, and keep the rows' ``score`` current."""
         noise = np.empty(self.coordinates.size)
-        fill_normal(stream, noise)
-        _scan(*self._inputs, self._precision, precision, score, noise, correlation, backwards)
+        rest = self._precision, precision, score, noise, correlation, backwards
+        return [partial(fill_normal, stream, noise), partial(_scan, *self._inputs, *rest)]
 
 
 @kernel
-def _add_effects(
+def _find_effects(
     starts: Array,
     rows: Array,
     weights: Array,
@@ -64,6 +60,8 @@ def _add_effects(
     state: Array,
     out: Array,
 ) -> None:
+    for i in range(out.size):
+        out[i] = 0.0
     for j in range(gain.size):
         effect = registers[gain[j]] * state[coordinates[j]]
         for entry in range(starts[j], starts[j + 1]):
@@ -83,19 +81,20 @@ def _scan(
     precision: Array,
     score: Array,
     noise: Array,
-    correlation: float,
-    backwards: bool,
+    correlation: Array,
+    backwards: Array,
 ) -> None:
+    keep = correlation[0]
     for turn in range(gain.size):
-        j = gain.size - 1 - turn if backwards else turn
+        j = gain.size - 1 - turn if backwards[0] else turn
         scale, at = registers[gain[j]], coordinates[j]
         curvature, slope = prior_precision[at], -prior_precision[at] * state[at]
         for entry in range(starts[j], starts[j + 1]):
             loading = scale * weights[entry]
             curvature += precision[rows[entry]] * loading * loading
             slope += score[rows[entry]] * loading
-        spread = math.sqrt((1.0 - correlation * correlation) / curvature)
-        step = (1.0 - correlation) * slope / curvature + spread * noise[j]
+        spread = math.sqrt((1.0 - keep * keep) / curvature)
+        step = (1.0 - keep) * slope / curvature + spread * noise[j]
         state[at] += step
         for entry in range(starts[j], starts[j + 1]):
             score[rows[entry]] -= precision[rows[entry]] * scale * weights[entry] * step

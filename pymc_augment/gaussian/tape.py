@@ -7,9 +7,11 @@ recorded on a tape of instructions over one array of *registers*.
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from pymc_augment.calls.flow import Call, Calls, Into
 from pymc_augment.compiling import Array, kernel
 
 ONE, ZERO, FIRST_HYPER = 0, 1, 2
@@ -46,18 +48,19 @@ class Tape:
     parents: dict[int, frozenset[int]]
     moving: Array
 
-    def run(self, hypers: Array) -> float:
-        """Fill the registers for these hyperparameters, and return their log prior."""
-        return _run(self.code, self.registers, hypers, self.log_prior) if hypers.size else 0.0
+    def running(self, hypers: Array, log_prior: Array) -> Calls:
+        """Return calls that fill the registers, and a cell with the hyperparameters' log prior."""
+        fill = partial(_run, self.code, self.registers, hypers, self.log_prior)
+        return [Into(log_prior, fill)] if hypers.size else []
 
     def run_context(self) -> None:
         """Bring the registers up to date after new inputs were written."""
         if len(self.context_code):
             _run(self.context_code, self.registers, np.empty(0), ZERO)
 
-    def run_many(self, states: Array, first: int, out: Array) -> None:
-        """Write candidates x registers; columns ``first`` on of ``states`` are hyperparameters."""
-        _run_many(self.code, self.registers, states, first, self.log_prior, out)
+    def running_many(self, states: Array, first: int, out: Array) -> Call:
+        """Return a call that writes candidates x registers, for the columns ``first`` on."""
+        return partial(_run_many, self.code, self.registers, states, first, self.log_prior, out)
 
     def hypers_behind(self, registers: Array) -> frozenset[int]:
         """Return the hyperparameters that any of these registers depends on."""

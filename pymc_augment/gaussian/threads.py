@@ -1,16 +1,16 @@
 """Who may use the cores: never BLAS, and a large pass over the rows when some are spare."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from typing import Any, TypeAlias
+from operator import call
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-Calls: TypeAlias = Sequence[Callable[[], Any]]
-"""Kernels bound to their buffers. On a small model, finding those anew would cost the most."""
+from pymc_augment.calls.flow import Calls, run
 
 
 @contextmanager
@@ -38,20 +38,13 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, thread_name_prefix="pymc_augment")
 
 
-def run_stripes(stripes: Sequence[Calls], cores: int) -> None:
-    """Make the calls of each stripe of rows, in order.
+def run_stripes(stripes: Calls, cores: int) -> None:
+    """Make one call for each stripe of rows.
 
     The stripes depend on the data alone, and each has its own sums and random streams, so the
     result is the same on any number of cores.
     """
-    if cores > 1 and len(stripes) > 1:
-        list(_pool(cores, os.getpid()).map(_run, stripes))
+    if cores > 1:
+        list(_pool(cores, os.getpid()).map(call, stripes))
     else:
-        for calls in stripes:
-            for call in calls:
-                call()
-
-
-def _run(calls: Calls) -> None:
-    for call in calls:
-        call()
+        run(stripes)

@@ -1,21 +1,20 @@
 """Gaussian updates of an equation, given a quadratic log likelihood for every row."""
 
-import math
 from collections.abc import Callable
 from functools import partial
-from itertools import product
 
 import numpy as np
 
+from pymc_augment.calls.flow import OFF, ON, Call, Calls, Into, When, cell, clearing, copying
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.gaussian.dense import DenseBlock
-from pymc_augment.gaussian.design import add_gram, scoring
+from pymc_augment.gaussian.design import adding_gram, scoring
 from pymc_augment.gaussian.factor import FactorBlock
 from pymc_augment.gaussian.sparse import SparseBlock
-from pymc_augment.gaussian.threads import Calls
-from pymc_augment.moves.equation import Equation, Pass
+from pymc_augment.moves.equation import Equation
 from pymc_augment.moves.move import Move
-from pymc_augment.variates.stream import uniform
+from pymc_augment.moves.target import Target
+from pymc_augment.variates.stream import toss
 
 Stage = FactorBlock | SparseBlock | None
 
@@ -37,8 +36,9 @@ class Conditional:
     Attributes
     ----------
     precision, slope : ndarray
-        Each row's curvature, and its slope where the predictor equals the offset. Call
-        `forget` after changing the first.
+        Each row's curvature, and its slope where the predictor equals the offset.
+    forget : callable
+        Drops the sums that depend on `precision`. Call it after changing that.
     """
 
     def __init__(self, equation: Equation, move: Move, precision: Array, slope: Array) -> None:
@@ -62,104 +62,79 @@ class Conditional:
         self._scores = np.empty((len(equation.stripes), design.columns))
         self._grams = np.empty((len(equation.stripes), design.columns, design.columns))
         self.scores, self._gram = self._scores[0], self._grams[0]
+        if len(equation.stripes) > 1:
+            self.scores, self._gram = self.scores.copy(), self._gram.copy()
         self.precisions = [precision[span] for span in equation.spans]
         self._curvatures = {s: s.new_curvature() for s in self.stages if isinstance(s, FactorBlock)}
-        self._sums = {
-            stage: self.summing(lambda tile: [], stage)
-            for stage in self.stages
-            if not isinstance(stage, SparseBlock)
-        }
-        self.forget()
-
-    def forget(self) -> None:
-        """Drop the sums that depend on `precision`."""
-        self._gram_is_stale = True
-        self._curved: set[Stage] = set()
-        self._factored_in = -1
+        self._net = np.empty(slope.size * any(isinstance(s, SparseBlock) for s in self.stages))
+        # The log prior, and the log likelihood with the stage's factor integrated out.
+        self._terms = np.zeros(2)
+        stale = np.ones(2 + len(self._curvatures))
+        self._stale_gram, self._stale_root, *others = stale[:, None]
+        self._stale = dict(zip(self._curvatures, others, strict=True))
+        self._epoch, self.forget = self._regression.epoch, copying(ON, stale)
 
     def summing(
-        self, before: Callable[[int], Calls], factor: FactorBlock | None = None
-    ) -> Callable[[], None]:
-        """Return a call that sums over the rows for a stage, making ``before(tile)`` on the way."""
-        passes = {
-            stale: Pass(self.equation, partial(self._sums_of, before, factor, *stale), bool(factor))
-            for stale in product((False, True), repeat=2)
-        }
-
-        def run() -> None:
-            with_gram, self._gram_is_stale = self._gram_is_stale, False
-            if with_gram:
-                self._grams.fill(0.0)
-            with_curvature = False
-            if factor is not None and factor not in self._curved:
-                with_curvature = True
-                self._curved.add(factor)
-                for sums in self._curvatures[factor]:
-                    sums.fill(0.0)
-            passes[with_gram, with_curvature]()
-            if len(self._scores) > 1:
-                self.scores = self._scores.sum(axis=0)
-                self._gram = self._grams.sum(axis=0) if with_gram else self._gram
-
-        return run
-
-    def _sums_of(
-        self,
-        before: Callable[[int], Calls],
-        factor: FactorBlock | None,
-        with_gram: bool,
-        with_curvature: bool,
-        tile: int,
+        self, before: Callable[[int], Calls] = lambda tile: [], factor: FactorBlock | None = None
     ) -> Calls:
-        equation, precision = self.equation, self.precisions[tile]
-        rows, span, stripe = (
-            equation.design.tiles[tile],
-            equation.spans[tile],
-            equation.stripe_of[tile],
+        """Return calls that sum over the rows for a stage, making ``before(tile)`` on the way."""
+        calls: list[Call] = [When(self._stale_gram, [clearing(self._grams)])]
+        if factor is not None:
+            calls.append(When(self._stale[factor], [*map(clearing, self._curvatures[factor])]))
+        calls += self.equation.over_rows(
+            lambda tile: [*before(tile), *self._sums_of(factor, tile)], serial=factor is not None
         )
-        calls, slope, (work, net, _) = list(before(tile)), self.slope[span], equation.scratch(tile)
+        if len(self._scores) > 1:
+            calls.append(partial(np.sum, self._scores, axis=0, out=self.scores))
+            adding_grams = partial(np.sum, self._grams, axis=0, out=self._gram)
+            calls.append(When(self._stale_gram, [adding_grams]))
+        if factor is not None:
+            calls.append(clearing(self._stale[factor]))
+        return [*calls, clearing(self._stale_gram)]
+
+    def _sums_of(self, factor: FactorBlock | None, tile: int) -> Calls:
+        equation, precision = self.equation, self.precisions[tile]
+        rows, span = equation.design.tiles[tile], equation.spans[tile]
+        stripe, slope = equation.stripe_of[tile], self.slope[span]
+        work, net, _ = equation.scratch(tile)
         adding, others = equation.grouping(tile, work, skipped=factor)
+        calls = [*adding]
         if adding:
-            calls += [
-                *adding,
-                partial(rebase, slope, precision, equation.offsets[tile], others, net),
-            ]
+            calls.append(partial(rebase, slope, precision, equation.offsets[tile], others, net))
             slope = net
         calls += scoring(rows, slope, self._scores[stripe], tile == equation.stripes[stripe][0])
-        if with_gram:
-            calls.append(partial(add_gram, rows, precision, self._grams[stripe]))
+        calls.append(When(self._stale_gram, [adding_gram(rows, precision, self._grams[stripe])]))
         if factor is not None:
-            calls += factor.summing(span, slope)
-            if with_curvature:
-                calls += factor.curving(span, rows, precision, work, self._curvatures[factor])
+            curving = factor.curving(span, rows, precision, work, self._curvatures[factor])
+            calls += [*factor.summing(span, slope), When(self._stale[factor], curving)]
         return calls
 
-    def prepare(self, stage: Stage) -> None:
-        """Sum over the rows for one stage, given the groups outside it."""
+    def preparing(self, stage: Stage) -> Calls:
+        """Return calls that sum over the rows for one stage, given the groups outside it."""
         equation = self.equation
         if isinstance(stage, SparseBlock):
-            equation.locate()
-            self._net = np.empty(self.slope.size)
-            rebase(self.slope, self.precision, equation.offset, equation.eta, self._net)
-            return
-        equation.place(skipped=stage)
-        if stage is None:
-            self._sums[stage]()
-            return
-        stage.observe(self._curvatures[stage])
-        self._sums[stage]()
-        stage.condition(self.dense.effects())
-        self._evidence = stage.factorize()
+            arrays = self.slope, self.precision, equation.offset, equation.eta, self._net
+            return [*equation.locating(), partial(rebase, *arrays)]
+        calls = [*equation.refreshing(skipped=stage), *self.summing(factor=stage)]
+        return calls if stage is None else [*calls, *self._conditioning(stage)]
 
-    def update(
+    def _conditioning(self, factor: FactorBlock) -> Calls:
+        curvature = self._curvatures[factor]
+        return [
+            self.dense.refresh,
+            factor.conditioning(curvature, self.dense.effects),
+            *factor.factorizing(curvature, self._terms[1:]),
+        ]
+
+    def updating(
         self,
         stage: Stage,
-        correlation: float = 0.0,
-        level_correlation: float = 0.0,
-        reach: float = 1.0,
-        with_scales: bool = True,
-    ) -> None:
-        """Run one prepared stage.
+        correlation: Array = OFF,
+        level_correlation: Array = OFF,
+        reach: Array = ON,
+        with_scales: Array = ON,
+    ) -> Calls:
+        """Return calls that run one prepared stage, as these cells say at the time.
 
         The correlations are between old and new standardised coordinates: 0 is a Gibbs draw, a
         negative one over-relaxes, and a positive one takes a Crank-Nicolson step. ``reach``
@@ -167,61 +142,73 @@ class Conditional:
         """
         stream = self._regression.stream
         if stage is None:
-            self._update_dense(self._gram, self.scores, correlation, reach, with_scales)
-            return
+            return self._updating_dense((self._gram, self.scores), correlation, reach, with_scales)
         # A fair coin for the order of the parts keeps their composition reversible.
-        backwards = uniform(stream) < 0.5
+        backwards = cell()
+        calls: list[Call] = [Into(backwards, partial(toss, stream))]
         if isinstance(stage, SparseBlock):
-            stage.draw(self.precision, self._net, level_correlation, backwards, stream)
-            return
-        deviates = stage.deviates(stream) if level_correlation else stage.noise(stream)
-        if 0 < abs(level_correlation) < 1:
-            deviates *= level_correlation
-            deviates += math.sqrt(1 - level_correlation**2) * stage.noise(stream)
-        if not backwards:
-            self._update_scales(stage, reach, 1)
+            rows = self.precision, self._net
+            return [*calls, *stage.drawing(*rows, level_correlation, backwards, stream)]
+        deviates = stage.new_deviates()
+        forward_scales, backward_scales = self._updating_scales(stage, reach)
+        calls += stage.standardising(level_correlation, stream, deviates)
+        calls.append(When(backwards, [], forward_scales))
         if self.equation.design.columns:
-            self._factored_in = -1
-            gram, scores = stage.integrate_out(self.dense.buffer, self._gram, self.scores)
-            self._update_dense(gram, scores, correlation, reach, True)
-            stage.condition(self.dense.effects())
-            self._evidence = stage.factorize()
-        if backwards:
-            self._update_scales(stage, reach, -1)
-        stage.place(deviates)
+            whole = self._gram, self.scores
+            left = np.empty(self._gram.shape), np.empty(self.scores.size)
+            calls += stage.integrating_out(self._curvatures[stage], self.dense.effects, whole, left)
+            calls.append(copying(ON, self._stale_root))
+            calls += [*self._updating_dense(left, correlation, reach), *self._conditioning(stage)]
+        return [*calls, When(backwards, backward_scales), *stage.placing(deviates)]
 
-    def _update_scales(self, factor: FactorBlock, reach: float, order: int) -> None:
-        tape, hypers = self._regression.tape, self._regression.hypers
+    def _updating_scales(self, factor: FactorBlock, reach: Array) -> tuple[Calls, Calls]:
+        if not (scales := self._hypers[factor]):
+            return [], []
+        tape, terms = self._regression.tape, self._terms
+        running = tape.running(self._regression.hypers, terms)
+        factorizing = factor.factorizing(self._curvatures[factor], terms[1:])
+        start = copying(tape.registers[tape.log_prior : tape.log_prior + 1], terms[:1])
+        forwards, backwards = self._slices(scales, Target([*running, *factorizing], terms), reach)
+        return [start, *forwards], [start, *backwards]
 
-        def log_target() -> float:
-            return tape.run(hypers) + factor.factorize()
+    def _slices(self, scales: list[int], target: Target, reach: Array) -> tuple[Calls, Calls]:
+        """Return calls that slice each scale in order, and calls that do so in reverse."""
+        each = [self._move.slicing(str(hyper), hyper, target, reach) for hyper in scales]
+        return [call for own in each for call in own], [call for own in each[::-1] for call in own]
 
-        value = tape.registers[tape.log_prior] + self._evidence
-        for hyper in self._hypers[factor][::order]:
-            value = self._move.slice_along(str(hyper), hyper, log_target, value, reach)
-        self._evidence = value - tape.registers[tape.log_prior]
+    def _updating_dense(
+        self,
+        quadratic: tuple[Array, Array],
+        correlation: Array,
+        reach: Array,
+        with_scales: Array = ON,
+    ) -> Calls:
+        regression, dense, (gram, scores) = self._regression, self.dense, quadratic
+        calls = factorizing = dense.factorizing(gram)
+        if not self._prior_moves:
+            calls = [When(self._stale_root, [*factorizing, clearing(self._stale_root)])]
+            if regression.description.context_moves:
+                calls = [self._follow_context, *calls]
+        if scales := self._hypers[None]:
+            terms, backwards, deviates = np.zeros(2), cell(), np.empty(dense.coordinates.size)
+            running = regression.tape.running(regression.hypers, terms)
+            target = Target(
+                [*running, *factorizing, Into(terms[1:], dense.evidence(scores))], terms
+            )
+            moving: Calls = [
+                *target.calls,
+                When(correlation, [dense.standardising(deviates)]),
+                Into(backwards, partial(toss, regression.stream)),
+                When(backwards, *self._slices(scales, target, reach)[::-1]),
+                When(correlation, [dense.placing(scores, deviates)]),
+            ]
+            calls = [When(with_scales, moving, calls)]
+        return [*calls, *dense.drawing(scores, correlation, regression.stream)]
 
-    def _update_dense(
-        self, gram: Array, scores: Array, correlation: float, reach: float, with_scales: bool
-    ) -> None:
-        regression, dense = self._regression, self.dense
-        if with_scales and (scales := self._hypers[None]):
-
-            def log_target() -> float:
-                log_prior = regression.tape.run(regression.hypers)
-                dense.factorize(gram)
-                return log_prior + dense.log_evidence(scores)
-
-            value = log_target()
-            deviates = dense.deviates() if correlation else None
-            for hyper in scales[:: 1 if uniform(regression.stream) < 0.5 else -1]:
-                value = self._move.slice_along(str(hyper), hyper, log_target, value, reach)
-            if deviates is not None:
-                dense.place(deviates)
-        elif self._prior_moves or self._factored_in != regression.epoch:
-            dense.factorize(gram)
-            self._factored_in = regression.epoch
-        dense.draw(scores, correlation, regression.stream)
+    def _follow_context(self) -> None:
+        if self._epoch != self._regression.epoch:
+            self._stale_root[0] = 1
+            self._epoch = self._regression.epoch
 
     def work(self, fresh_precision: bool, with_scales: bool = True) -> float:
         """Count the work of preparing and running every stage, in nanoseconds."""

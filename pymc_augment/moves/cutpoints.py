@@ -1,17 +1,20 @@
 """Updates of the cut-points that use a sweep's latents, under any prior."""
 
 import math
-from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
+from pymc_augment.calls.flow import Call, Calls, Into, clearing
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.families.base import Family
 from pymc_augment.moves.conditional import Conditional
 from pymc_augment.moves.move import Move
 from pymc_augment.moves.shapes import whitened_directions
+from pymc_augment.moves.target import Target
 
-Change = Callable[[Array], float]
+Summary = tuple[Calls, Call]
+"""Calls that summarise the latents, and one that gives the log density of new cut-points."""
 
 
 class LatentCutpoints:
@@ -27,59 +30,63 @@ class LatentCutpoints:
         self._move, self._conditional = move, conditional
         self._summarise = _confined if textbook else _stretched
         regression = move.regression
+        shape = len(regression.cut_hypers), regression.hypers.size
+        self._directions = move.tuned.setdefault("directions", np.zeros(shape))
         self.work = 4 * conditional.slope.size + 15000 * (1 + len(regression.cut_hypers))
 
     def refit(self) -> None:
         """Choose the directions to slice along."""
         regression = self._move.regression
-        self._move.tuned["directions"] = whitened_directions(regression, regression.cut_hypers)
+        self._directions[:] = whitened_directions(regression, regression.cut_hypers)
 
-    def update(self) -> None:
-        """Move the cut-points. The latents are spent afterwards."""
+    def updating(self) -> Calls:
+        """Return calls that move the cut-points. The latents are spent afterwards."""
         regression, conditional = self._move.regression, self._conditional
-        equation, registers = conditional.equation, regression.tape.registers
-        equation.locate()
-        changes, start = [], 0
-        for outcome in regression.outcomes:
+        equation, terms = conditional.equation, np.zeros(1 + len(regression.outcomes))
+        arrays = conditional.slope, conditional.precision, equation.offset, equation.eta
+        calls = [*equation.locating()]
+        weighing, start = [*regression.tape.running(regression.hypers, terms)], 0
+        for number, outcome in enumerate(regression.outcomes, 1):
             family = outcome.families[0]
             rows = slice(start, start := start + family.rows)
             if outcome.cutpoints is not None:
-                arrays = conditional.slope, conditional.precision, equation.offset, equation.eta
-                change = self._summarise(family, *(array[rows] for array in arrays))
-                changes.append((change, outcome.cutpoints, registers[outcome.cutpoints]))
-
-        def log_target() -> float:
-            total = regression.tape.run(regression.hypers)
-            for change, where, old in changes:
-                total += change(registers[where] - old)
-            return total
-
-        value = regression.tape.run(regression.hypers)
-        for number, direction in enumerate(self._move.tuned["directions"]):
-            value = self._move.slice_along(f"cut {number}", direction, log_target, value)
-        regression.sync()
+                old, new = np.empty((2, outcome.cutpoints.size))
+                summing, change = self._summarise(family, old, new, *(a[rows] for a in arrays))
+                calls += [regression.reading(outcome.cutpoints, old), *summing]
+                weighing.append(regression.reading(outcome.cutpoints, new))
+                weighing.append(Into(terms[number:], change))
+        calls += self._move.slicing_each(self._directions, Target(weighing, terms), "cut")
+        return [*calls, *regression.syncing()]
 
 
-def _confined(family: Family, slope: Array, precision: Array, offset: Array, eta: Array) -> Change:
-    latent, cutpoints = offset + slope / precision, family.shape.copy()
-    highest, lowest = np.full((2, cutpoints.size + 1), [[-np.inf], [np.inf]])
-    np.maximum.at(highest, family.outcomes()[:, 0], latent)
-    np.minimum.at(lowest, family.outcomes()[:, 0], latent)
-    # Rounding can leave a latent a hair outside its interval.
-    down, up = np.minimum(highest[:-1] - cutpoints, 0), np.maximum(lowest[1:] - cutpoints, 0)
+def _confined(
+    family: Family, old: Array, new: Array, slope: Array, precision: Array, offset: Array, _: Array
+) -> Summary:
+    cutpoints, levels = family.shape, family.outcomes()[:, 0]
+    down, up = np.empty((2, cutpoints.size))
 
-    def change(shift: Array) -> float:
+    def find_room() -> None:
+        latent = offset + slope / precision
+        highest, lowest = np.full((2, cutpoints.size + 1), [[-np.inf], [np.inf]])
+        np.maximum.at(highest, levels, latent)
+        np.minimum.at(lowest, levels, latent)
+        # Rounding can leave a latent a hair outside its interval.
+        np.minimum(highest[:-1] - cutpoints, 0, out=down)
+        np.maximum(lowest[1:] - cutpoints, 0, out=up)
+
+    def change() -> float:
+        shift = new - old
         inside = ((down <= shift) & (shift <= up)).all() and (np.diff(cutpoints + shift) >= 0).all()
         return 0.0 if inside else -math.inf
 
-    return change
+    return [find_room], change
 
 
-def _stretched(family: Family, slope: Array, precision: Array, offset: Array, eta: Array) -> Change:
-    cutpoints = family.shape.copy()
-    sums = np.zeros((cutpoints.size + 1, 6))
-    _sum_levels(family.outcomes()[:, 0], slope, precision, offset, eta, cutpoints, sums)
-    return lambda shift: _stretch_change(sums, cutpoints, shift)
+def _stretched(family: Family, old: Array, new: Array, *rows: Array) -> Summary:
+    sums = np.empty((family.shape.size + 1, 6))
+    arrays = family.outcomes()[:, 0], *rows, family.shape, sums
+    summing = partial(_sum_levels, *arrays)
+    return [clearing(sums), summing], partial(_stretch_change, sums, family.shape, old, new)
 
 
 @kernel
@@ -107,14 +114,14 @@ def _sum_levels(
 
 
 @kernel
-def _stretch_change(sums: Array, cutpoints: Array, shift: Array) -> float:
+def _stretch_change(sums: Array, cutpoints: Array, old: Array, new: Array) -> float:
     """Return the change of log density when each latent moves by ``lift + growth * above``."""
     total = 0.0
     for level in range(sums.shape[0]):
-        lift = shift[max(level - 1, 0)]
+        lift = new[max(level - 1, 0)] - old[max(level - 1, 0)]
         total -= lift * (sums[level, 1] + 0.5 * lift * sums[level, 2])
         if 0 < level < cutpoints.size:
-            gap, widening = cutpoints[level] - cutpoints[level - 1], shift[level] - lift
+            gap, widening = cutpoints[level] - cutpoints[level - 1], new[level] - old[level] - lift
             if not gap + widening >= 0.0:
                 return -np.inf
             if sums[level, 0] > 0.0:

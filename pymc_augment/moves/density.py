@@ -1,6 +1,5 @@
 """The exact log density of many candidate states at once, with the latents integrated out."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -8,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from pymc_augment.calls.flow import Call, Calls, clearing, run
+from pymc_augment.calls.routine import Routine
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.families.multinomial import Softmax
-from pymc_augment.gaussian.dense import apply_loadings
 from pymc_augment.gaussian.design import Tile, dot, predict, prediction, widen
-from pymc_augment.gaussian.threads import Calls, run_stripes
+from pymc_augment.gaussian.loadings import apply_loadings, reading
+from pymc_augment.gaussian.tape import ZERO
 from pymc_augment.moves.regression import Regression
 
 _CACHED_VALUES = 16_384  # Candidates x rows evaluated at a time.
@@ -48,8 +49,8 @@ class Density:
         equations = regression.equations
         for equation in equations:
             if regression.softmax is not None:
-                equation.reset_offset()
-            equation.place()
+                run(equation.resetting_offset())
+            run(equation.refreshing())
         ends = np.cumsum([outcome.families[0].rows for outcome in regression.outcomes])
         spans = equations[0].spans
         ones = np.ones(max(span.stop - span.start for span in spans))
@@ -72,7 +73,7 @@ class Density:
         longest = max(part.repeats.size for part in self.parts)
         self._batch = max(1, _CACHED_VALUES // longest)
         self._scratch = np.empty((stripes, (len(equations) + 1) * self._batch * longest))
-        self._batches: dict[int, _Batch] = {}
+        self._batches: dict[int, tuple[Routine, Array, Array]] = {}
         columns = sum(equation.design.columns for equation in equations)
         self.work = sum(
             part.repeats.size * (0.3 + 0.06 * columns + part.likelihood.likelihood_cost)
@@ -81,81 +82,72 @@ class Density:
 
     def __call__(self, states: Array) -> Array:
         """Return the log density of each row of ``states``, up to a constant."""
-        batch = self._batches.get(len(states)) or self._bind(len(states))
-        return batch.evaluate(states)
+        if (batch := self._batches.get(len(states))) is None:
+            buffers = np.empty(states.shape), np.empty(len(states))
+            batch = Routine(self.weighing(*buffers)), *buffers
+            if len(states) <= _LARGEST_KEPT:
+                self._batches[len(states)] = batch
+        weigh, candidates, out = batch
+        candidates[:] = states
+        weigh()
+        return out.copy()
 
     def inputs(self, states: Array) -> "Inputs":
         """Return what the likelihood needs of some candidates."""
-        inputs = Inputs(self.regression, len(states))
-        inputs.fill(states)
+        inputs = Inputs(self.regression, np.ascontiguousarray(states))
+        run(inputs.calls)
         return inputs
 
-    def _bind(self, count: int) -> "_Batch":
-        inputs, sums = Inputs(self.regression, count), np.empty((len(self._stripes), count))
-        stripes: list[Calls] = [
+    def weighing(self, states: Array, out: Array, inputs: "Inputs | None" = None) -> Calls:
+        """Return calls that write each state's log density, from ``inputs`` if they are filled."""
+        regression, calls = self.regression, []
+        if inputs is None:
+            inputs = Inputs(regression, states)
+            calls += inputs.calls
+        striped = len(self._stripes) > 1
+        sums = np.empty((len(self._stripes), out.size)) if striped else out[None]
+        stripes = [
             [
                 call
                 for part in parts
-                for first in range(0, count, self._batch)
-                for call in _calls(part, inputs, slice(first, first + self._batch), scratch, out)
+                for first in range(0, out.size, self._batch)
+                for call in _calls(part, inputs, slice(first, first + self._batch), scratch, own)
             ]
-            for parts, scratch, out in zip(self._stripes, self._scratch, sums, strict=True)
+            for parts, scratch, own in zip(self._stripes, self._scratch, sums, strict=True)
         ]
-        batch = _Batch(self.regression, inputs, stripes, sums)
-        if count <= _LARGEST_KEPT:
-            self._batches[count] = batch
-        return batch
+        taped = regression.tape.log_prior if regression.hypers.size else ZERO
+        return [
+            *calls,
+            *[clearing(sums)] * striped,
+            regression.prior.evaluating(inputs.registers, states, sums[0], taped),
+            *regression.equations[0].sharing_out(stripes),
+            *[partial(np.sum, sums, axis=0, out=out)] * striped,
+        ]
 
 
 class Inputs:
-    """Candidates' states and registers, each equation's effects and each outcome's shape."""
+    """Candidates' registers, each equation's effects and each outcome's shape.
 
-    def __init__(self, regression: Regression, count: int) -> None:
-        tape = regression.tape
-        self.states = np.empty((count, regression.state.size))
-        self._calls: list[Callable[[], Any]] = []
+    Attributes
+    ----------
+    calls : list of callable
+        They compute all these from the states.
+    """
+
+    def __init__(self, regression: Regression, states: Array) -> None:
+        tape, count = regression.tape, len(states)
+        self.calls: list[Call] = []
         self.registers = tape.registers[None]
-        if regression.hypers.size or any(outcome.shape.size for outcome in regression.outcomes):
+        if regression.hypers.size:
             self.registers = np.empty((count, tape.registers.size))
-            self._calls.append(partial(tape.run_many, self.states, regression.size, self.registers))
+            self.calls.append(tape.running_many(states, regression.size, self.registers))
         self.effects = [np.empty((count, e.design.columns)) for e in regression.equations]
         self.shapes = [np.empty((count, outcome.shape.size)) for outcome in regression.outcomes]
-        for equation, out in zip(regression.equations, self.effects, strict=True):
+        maps = [equation.predictor.loadings for equation in regression.equations]
+        maps += [reading(outcome.shape) for outcome in regression.outcomes]
+        for loadings, out in zip(maps, self.effects + self.shapes, strict=True):
             if out.size:
-                loadings = equation.predictor.loadings
-                self._calls.append(
-                    partial(apply_loadings, *loadings, self.registers, self.states, out)
-                )
-        for outcome, out in zip(regression.outcomes, self.shapes, strict=True):
-            if out.size:
-                self._calls.append(partial(self.registers.take, outcome.shape, 1, out, "clip"))
-
-    def fill(self, states: Array) -> None:
-        """Compute them for these states."""
-        self.states[:] = states
-        for call in self._calls:
-            call()
-
-
-class _Batch:
-    """The density of a fixed number of candidates, bound to buffers of its own."""
-
-    def __init__(self, regression: Regression, inputs: Inputs, stripes: list[Calls], sums: Array):
-        self._inputs, self._stripes, self._sums, self._total = inputs, stripes, sums, sums[0]
-        self._equation = regression.equations[0]
-        self._prior = regression.prior.evaluation(regression.tape.registers, inputs.states, sums[0])
-        self._taped = (
-            inputs.registers[:, regression.tape.log_prior] if regression.hypers.size else None
-        )
-
-    def evaluate(self, states: Array) -> Array:
-        self._inputs.fill(states)
-        if striped := len(self._stripes) > 1:
-            self._sums.fill(0.0)
-        self._prior()
-        run_stripes(self._stripes, self._equation.cores)
-        total = self._sums.sum(axis=0) if striped else self._total
-        return total.copy() if self._taped is None else total + self._taped
+                self.calls.append(partial(apply_loadings, *loadings, self.registers, states, out))
 
 
 def _calls(part: Rows, inputs: Inputs, some: slice, scratch: Array, out: Array) -> Calls:
@@ -174,7 +166,7 @@ def _calls(part: Rows, inputs: Inputs, some: slice, scratch: Array, out: Array) 
     arguments = (eta,) if joint else (eta[0], inputs.shapes[part.outcome][some])
     return [
         *calls,
-        partial(part.likelihood.log_likelihood, *arguments, values),
+        part.likelihood.evaluating(*arguments, values),
         partial(_add_totals, values, part.repeats, out[some]),
     ]
 

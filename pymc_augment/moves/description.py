@@ -10,9 +10,9 @@ from functools import cached_property
 from pymc_augment.compiling import Array
 from pymc_augment.families.base import Family
 from pymc_augment.families.multinomial import Softmax
-from pymc_augment.gaussian.dense import Loadings
 from pymc_augment.gaussian.design import Design
 from pymc_augment.gaussian.factor import Factor
+from pymc_augment.gaussian.loadings import Loadings
 from pymc_augment.gaussian.prior import Prior
 from pymc_augment.gaussian.sparse import SparseColumns
 from pymc_augment.gaussian.tape import Tape

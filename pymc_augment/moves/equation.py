@@ -1,26 +1,27 @@
 """One linear predictor with its likelihood, and the passes over its rows."""
 
 from collections.abc import Callable
-from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from pymc_augment.calls.flow import Call, Calls, Into, copying, run
+from pymc_augment.calls.routine import Routine
 from pymc_augment.compiling import Array
 from pymc_augment.families.base import Family
 from pymc_augment.gaussian.dense import DenseBlock
 from pymc_augment.gaussian.design import prediction, shared_if_constant
 from pymc_augment.gaussian.factor import Factor, FactorBlock
 from pymc_augment.gaussian.sparse import SparseBlock
-from pymc_augment.gaussian.threads import Calls, run_stripes
+from pymc_augment.gaussian.threads import run_stripes
 from pymc_augment.moves.description import Predictor
 
 _DIFFERENCE = 1e-4
 
 
 class Equation:
-    """A `Predictor` bound to a state. Only `locate` brings `eta` up to date.
+    """A `Predictor` bound to a state. Only the calls of `locating` bring `eta` up to date.
 
     Attributes
     ----------
@@ -55,13 +56,14 @@ class Equation:
         self.eta = np.empty(self.design.rows)
         self.etas = [self.eta[None, span] for span in self.spans]
         self.families: list[Family] = []
-        self._locating = Pass(self, self.predicting)
-        self._corrections = [0.0] * len(self.spans)
-        self._correcting = Pass(self, lambda t: [*self.predicting(t), partial(self._correct, t)])
+        self.locate = Routine(self.locating())
 
-    def reset_offset(self) -> None:
-        """Recompute an offset that moves from the registers."""
-        self.offset[:] = self.predictor.offset
+    def resetting_offset(self) -> Calls:
+        """Return calls that recompute an offset that moves."""
+        calls = [copying(self.predictor.offset, self.offset)]
+        return [*calls, self._add_moving_offset] if self.predictor.moving_offset else calls
+
+    def _add_moving_offset(self) -> None:
         for rows, gain, weight in self.predictor.moving_offset:
             self.offset[rows] += weight * self.arrays[0][gain]
 
@@ -74,17 +76,26 @@ class Equation:
         span = self.spans[tile]
         return self._scratch[self.stripe_of[tile], :, : span.stop - span.start]
 
-    def place(self, skipped: object = None) -> None:
-        """Bring the effects up to date, for the calls of `grouping` and `predicting`."""
-        for group in self.groups:
-            if group is not skipped:
-                group.refresh()
-        if skipped is None:
-            self.dense.effects()
+    def over_rows(self, calls: Callable[[int], Calls], serial: bool = False) -> Calls:
+        """Return a pass over the rows, which makes ``calls(tile)`` while a tile is in the cache."""
+        stripes = [[call for tile in tiles for call in calls(tile)] for tiles in self.stripes]
+        return self.sharing_out(stripes, serial)
+
+    def sharing_out(self, stripes: list[list[Call]], serial: bool = False) -> Calls:
+        """Return calls that make each stripe's own, on any spare cores unless ``serial``."""
+        if serial or len(stripes) == 1:
+            return [call for calls in stripes for call in calls]
+        routines = [Routine(calls) for calls in stripes]
+        return [lambda: run_stripes(routines, self.cores)]
+
+    def refreshing(self, skipped: object = None) -> Calls:
+        """Return calls that bring the effects up to date, for `grouping` and `predicting`."""
+        blocks = [*self.groups, self.dense] if skipped is None else self.groups
+        return [block.refresh for block in blocks if block is not skipped]
 
     def grouping(self, tile: int, out: Array, skipped: object = None) -> tuple[Calls, Array]:
         """Return calls that add the groups' effects to a tile's offset, and where they leave it."""
-        calls: list[Callable[[], Any]] = []
+        calls: list[Call] = []
         total = self.offsets[tile]
         for group in self.groups:
             if group is not skipped:
@@ -96,44 +107,29 @@ class Equation:
         """Return calls that write a tile's predictor, by default to `eta`. They use scratch 0."""
         calls, base = self.grouping(tile, self.scratch(tile)[0])
         eta = self.etas[tile] if out is None else out[None]
-        return [*calls, *prediction(self.design.tiles[tile], self.dense.buffer, base, eta)]
+        return [*calls, *prediction(self.design.tiles[tile], self.dense.effects, base, eta)]
 
     def base(self, tile: int) -> Array:
-        """Return a tile's offset plus its groups' effects, as of the last `place`."""
+        """Return a tile's offset plus its groups' effects, as of the last `refreshing`."""
         calls, total = self.grouping(tile, np.empty(self.offsets[tile].size))
-        run_stripes([calls], 1)
+        run(calls)
         return total
 
-    def locate(self) -> None:
-        """Compute the predictor."""
-        self.place()
-        self._locating()
+    def locating(self, then: Callable[[int], Calls] = lambda tile: []) -> Calls:
+        """Return calls that compute `eta`, and make ``then(tile)`` as each tile's is ready."""
+        over_rows = self.over_rows(lambda tile: [*self.predicting(tile), *then(tile)])
+        return [*self.refreshing(), *over_rows]
 
-    def evaluating(self, out: Array) -> Callable[[], Array]:
-        """Return a call that locates the predictor, and writes the rows' log likelihoods."""
+    def evaluating(self, tile: int, out: Array) -> Call:
+        """Return a call that writes the log likelihoods of a tile's rows, at their `eta`."""
+        family = self.families[tile]
+        return family.evaluating(self.etas[tile], family.shape[None], out[None])
 
-        def calls(tile: int) -> Calls:
-            family, values = self.families[tile], out[None, self.spans[tile]]
-            evaluate = partial(family.log_likelihood, self.etas[tile], family.shape[None], values)
-            return [*self.predicting(tile), evaluate]
-
-        over_rows = Pass(self, calls)
-
-        def evaluate() -> Array:
-            self.place()
-            over_rows()
-            return out
-
-        return evaluate
-
-    def correction(self) -> float:
-        """Locate the predictor, and return the log ratio of true to approximate densities."""
-        self.place()
-        self._correcting()
-        return sum(self._corrections)
-
-    def _correct(self, tile: int) -> None:
-        self._corrections[tile] = self.families[tile].correction(self.etas[tile][0])
+    def correcting(self, terms: Array) -> Calls:
+        """Return calls that locate, and write each tile's log of true over approximate density."""
+        return self.locating(
+            lambda tile: [Into(terms[tile:], self.families[tile].correcting(self.etas[tile][0]))]
+        )
 
     def derivatives(self) -> tuple[Array, Array]:
         """Locate the predictor, and return each row's `slope_and_curvature`."""
@@ -149,25 +145,6 @@ class Equation:
         return 3000 * len(self.groups) + sum(
             4000 + family.rows * (row + family.likelihood_cost) for family in self.families
         )
-
-
-class Pass:
-    """A pass over an equation's rows, making ``calls(tile)`` while a tile is in the cache."""
-
-    def __init__(
-        self, equation: Equation, calls: Callable[[int], Calls], serial: bool = False
-    ) -> None:
-        self._equation, self._calls, self._serial = equation, calls, serial
-        self._families: list[Family] | None = None
-
-    def __call__(self) -> None:
-        equation = self._equation
-        if self._families is not equation.families:  # The calls are bound to the families.
-            self._stripes = [
-                [call for tile in tiles for call in self._calls(tile)] for tiles in equation.stripes
-            ]
-            self._families = equation.families  # Last, in case of an interrupt.
-        run_stripes(self._stripes, 1 if self._serial else equation.cores)
 
 
 def share_out(likelihoods: list[Any], bounds: list[int]) -> list[Any]:

@@ -5,10 +5,12 @@ the chain, so they are weighed in batches that share a pass over the design, and
 """
 
 import math
+from functools import partial
 
 import numpy as np
 from scipy import linalg, special
 
+from pymc_augment.calls.flow import Calls, cell
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.gaussian.design import dot, predict
 from pymc_augment.gaussian.threads import serial_blas
@@ -36,9 +38,19 @@ class Independence(Move):
 
     def __init__(self, regression: Regression, tuned: Tuned, density: Density) -> None:
         super().__init__(regression, tuned)
-        self._density, self._epoch, self._current = density, -1, regression.state[None]
+        self._density, self._weighed = density, regression.likelihoods
+        self._offered = np.zeros(2, np.int64)  # The part of the queue that a run goes through.
         self.work = density.work + 0.1 * regression.state.size**2 + 100
-        self.setup_work = self.work + 6000
+        self.setup_work = self.work + 1500
+        if "queue" not in tuned:
+            size, room = regression.state.size - self.first, max(self._batch(), self.counts[-1])
+            # Calls are bound to these arrays, so they are only ever written in place.
+            tuned.update(centre=np.zeros(size), freedom=cell())
+            tuned.update(spread=np.zeros((size, size)), whitener=np.zeros((size, size)))
+            tuned.update(queue=np.zeros((room, regression.state.size)), weights=np.zeros(room))
+
+    def _batch(self) -> int:
+        return min(max(int(_QUEUE_WORK / self.work), 16), 512)
 
     def fit(self, laplace: Laplace) -> None:
         """Set the proposal from a Laplace fit, improved as far as a fixed amount of work allows."""
@@ -66,15 +78,10 @@ class Independence(Move):
         return float(1 / np.sum(special.softmax(log_weights) ** 2) / log_weights.size)
 
     def _set_proposal(self, centre: Array, spread: Array, freedom: float) -> None:
-        self.tuned.update(
-            centre=centre,
-            spread=np.ascontiguousarray(spread),
-            whitener=np.ascontiguousarray(linalg.inv(spread, check_finite=False).T),
-            freedom=freedom,
-            queue=np.empty((0, self.first + centre.size)),
-            weights=np.empty(0),
-            used=0,
-        )
+        tuned = self.tuned
+        tuned["whitener"][:] = linalg.inv(spread, check_finite=False).T
+        tuned["centre"][:], tuned["spread"][:], tuned["freedom"][0] = centre, spread, freedom
+        tuned["used"] = tuned["queued"] = 0
 
     def _match_moments(self, states: Array, log_weights: Array) -> bool:
         """Move towards the importance-weighted moments; say whether another round may help."""
@@ -106,7 +113,7 @@ class Independence(Move):
     def _propose(self, count: int) -> tuple[Array, Array]:
         """Return candidates and their log weights, target over proposal."""
         tuned = self.tuned
-        size, freedom = tuned["centre"].size, tuned["freedom"]
+        size, freedom = tuned["centre"].size, tuned["freedom"].item()
         noise, mixing = self._noise(count, size), np.empty(count)
         fill_gamma(self.regression.stream, freedom / 2, mixing)
         noise *= np.sqrt(freedom / 2 / mixing)[:, None]
@@ -121,43 +128,50 @@ class Independence(Move):
         """Return whole states, and their log density over that of whatever was added."""
         return drawn, self._density(drawn)
 
-    def _weigh_current(self) -> float:
-        """Return what `_complete` would for the chain's state."""
-        return self._density(self._current)[0]
+    def _weighing_current(self, out: Array) -> Calls:
+        """Return calls that write what `_complete` would for the chain's state."""
+        return self._density.weighing(self.regression.state[None], out)
+
+    def bind(self) -> Calls:
+        regression, log_density = self.regression, cell()
+        self._follow_context()
+        arrays = (self.tuned[key] for key in ("centre", "whitener", "freedom", "queue", "weights"))
+        results = regression.stream, regression.state, self.tally
+        return [
+            *self._weighing_current(log_density),
+            partial(_walk, *(log_density, *arrays, self._offered, *results)),
+            *(regression.syncing() if regression.hypers.size else ()),
+        ]
+
+    def calls(self, count: int) -> Calls:
+        return [partial(self._offer, count), *self.routine().calls]
 
     def run(self, count: int) -> None:
-        regression, tuned = self.regression, self.tuned
+        walk = self.routine()
+        self._offer(count)
+        walk()
+
+    def _offer(self, count: int) -> None:
+        """Set aside candidates for the next walk, and first refill the queue if it is short."""
+        tuned = self.tuned
         # A queued weight would be stale once another step had moved.
-        if moves := regression.description.context_moves:
-            self._follow_context()
-        if moves or tuned["used"] + count > tuned["weights"].size:
-            batch = count if moves else max(count, min(max(int(_QUEUE_WORK / self.work), 16), 512))
-            tuned["queue"], tuned["weights"] = self._propose(batch // count * count)
-            tuned["used"] = 0
-            if self.tuning:
-                tuned["recent"] = np.r_[tuned["weights"], tuned["recent"]][:_WEIGHTS_KEPT]
-        accepted = _walk(
-            self._weigh_current(),
-            tuned["centre"],
-            tuned["whitener"],
-            tuned["freedom"],
-            tuned["queue"],
-            tuned["weights"],
-            tuned["used"],
-            count,
-            regression.stream,
-            regression.state,
-        )
-        tuned["used"] += count
-        self.proposed += count
-        self.accepted += accepted
-        if regression.hypers.size:
-            regression.sync()
+        moves = self.regression.description.context_moves
+        if moves or tuned["used"] + count > tuned["queued"]:
+            batch = (
+                count if moves else max(min(self._batch(), len(tuned["queue"])) // count, 1) * count
+            )
+            states, weights = self._propose(batch)
+            tuned["queue"][:batch], tuned["weights"][:batch] = states, weights
+            tuned["used"], tuned["queued"] = 0, batch
+            if self.regression.tuning[0]:
+                tuned["recent"] = np.r_[weights, tuned["recent"]][:_WEIGHTS_KEPT]
+        self._offered[0] = tuned["used"]
+        self._offered[1] = tuned["used"] = tuned["used"] + count
 
     def _follow_context(self) -> None:
-        if self._epoch != self.regression.epoch and self.regression.description.outcomes_move:
+        if self._weighed is not self.regression.likelihoods:
             self._density = Density(self.regression, merge=False)
-        self._epoch = self.regression.epoch
+            self._weighed = self.regression.likelihoods
 
     def observe(self, refit: bool) -> None:
         if refit and self.regression.description.context_moves:
@@ -186,29 +200,30 @@ class Independence(Move):
 
 @kernel
 def _walk(
-    log_density: float,
+    log_density: Array,
     centre: Array,
     whitener: Array,
-    freedom: float,
+    freedom: Array,
     queue: Array,
     weights: Array,
-    first: int,
-    count: int,
+    offered: Array,
     stream: Array,
     state: Array,
-) -> int:
-    """Offer ``count`` queued candidates in turn, and return how many were accepted."""
+    tally: Array,
+) -> None:
+    """Offer some queued candidates in turn."""
     apart, distance = np.empty(centre.size), 0.0
     for c in range(centre.size):
         apart[c] = state[state.size - centre.size + c] - centre[c]
     for c in range(centre.size):
         distance += dot(apart, whitener[c]) ** 2
-    current = log_density + 0.5 * (freedom + centre.size) * math.log1p(distance / freedom)
-    accepted, last = 0, -1
-    for candidate in range(first, first + count):
+    power = 0.5 * (freedom[0] + centre.size)
+    current, last = log_density[0] + power * math.log1p(distance / freedom[0]), -1
+    for candidate in range(offered[0], offered[1]):
+        tally[1] += 1.0
         if math.log(next_uniform(stream)) < weights[candidate] - current:
-            accepted, last, current = accepted + 1, candidate, weights[candidate]
-    if accepted:
+            last, current = candidate, weights[candidate]
+            tally[0] += 1.0
+    if last >= 0:
         for c in range(state.size):
             state[c] = queue[last, c]
-    return accepted

@@ -6,12 +6,13 @@ that several blocks share, and any scale whose latents mix slowly, since it uses
 
 import numpy as np
 
+from pymc_augment.calls.flow import Calls, Into, When, cell
 from pymc_augment.compiling import Array
-from pymc_augment.gaussian.dense import CONSTANT
 from pymc_augment.gaussian.factor import FactorBlock
+from pymc_augment.gaussian.loadings import CONSTANT
 from pymc_augment.moves.move import Move, Tuned
 from pymc_augment.moves.regression import Regression
-from pymc_augment.moves.shapes import log_density_of_hypers
+from pymc_augment.moves.target import Target
 
 
 class Interweave(Move):
@@ -39,33 +40,33 @@ class Interweave(Move):
                 if isinstance(group, FactorBlock) and group.factor.zero_sum:
                     self._freedom[group.coordinates] -= 1 / group.coordinates.size
 
-    def run(self, count: int) -> None:
+    def bind(self) -> Calls:
         regression = self.regression
+        calls = [*regression.drawing_prior_precision()]
+        for hyper, scaled in self._scaled.items():
+            calls += self._centred(hyper, *scaled)
+        target = regression.target(of_coordinates=False)
+        return [*calls, *self.slicing_each(regression.scale_hypers, target, "non-centred")]
 
-        def log_target() -> float:
-            return log_density_of_hypers(regression)
-
-        regression.draw_prior_precision()
-        for _ in range(count):
-            for hyper, scaled in self._scaled.items():
-                self._centred(hyper, *scaled)
-            value = log_target()
-            for hyper in regression.scale_hypers:
-                value = self.slice_along(f"non-centred {hyper}", hyper, log_target, value)
-
-    def _centred(self, hyper: int, coordinates: Array, gains: Array, which: Array) -> None:
+    def _centred(self, hyper: int, coordinates: Array, gains: Array, which: Array) -> Calls:
         regression, registers = self.regression, self.regression.tape.registers
-        old, values = registers[gains], regression.state[coordinates]
-        if not old.all():
-            return
-        squares = np.bincount(which, regression.precision[coordinates] * values**2)
         freedom = np.bincount(which, self._freedom[coordinates])
+        usable, terms, (old, squares) = cell(), np.zeros(2), np.empty((2, gains.size))
 
-        def log_target() -> float:
-            log_prior = regression.sync()
+        def hold_effects() -> float:
+            old[:] = registers[gains]
+            own = regression.precision[coordinates] * regression.state[coordinates] ** 2
+            squares[:] = np.bincount(which, own)
+            return float(old.all())
+
+        def log_density() -> float:
             with np.errstate(all="ignore"):
                 ratio = old / registers[gains]
-                return log_prior + float(np.sum(freedom * np.log(ratio) - squares * ratio**2 / 2))
+                return float((freedom * np.log(ratio) - squares * ratio**2 / 2).sum())
 
-        self.slice_along(f"centred {hyper}", hyper, log_target, log_target())
-        regression.state[coordinates] = values * (old / registers[gains])[which]
+        def keep_effects() -> None:
+            regression.state[coordinates] *= (old / registers[gains])[which]
+
+        target = Target([*regression.syncing(terms), Into(terms[1:], log_density)], terms)
+        moving = self.slicing_each([hyper], target, f"centred {hyper}")
+        return [Into(usable, hold_effects), When(usable, [*moving, keep_effects])]

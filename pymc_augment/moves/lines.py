@@ -7,6 +7,7 @@ other. Latents creep there, and a quadratic fitted to the wall is far too narrow
 import numpy as np
 from scipy import linalg
 
+from pymc_augment.calls.flow import Calls
 from pymc_augment.compiling import Array
 from pymc_augment.moves.laplace import Laplace
 from pymc_augment.moves.move import Move, Tuned
@@ -38,9 +39,6 @@ class LineMove(Move):
         one_pass = 6000 + sum(equation.pass_work() for equation in regression.equations)
         self.work = (1 + 2.5 * len(tuned["directions"])) * one_pass
 
-    def run(self, count: int) -> None:
-        log_density = self.regression.log_density
-        value = log_density()
-        for _ in range(count):
-            for number, direction in enumerate(self.tuned["directions"]):
-                value = self.slice_along(str(number), direction, log_density, value)
+    def bind(self) -> Calls:
+        target = self.regression.target(of_coordinates=True)
+        return self.slicing_each(self.tuned["directions"], target)

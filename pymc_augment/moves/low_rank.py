@@ -11,16 +11,17 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg
 
+from pymc_augment.calls.flow import OFF, ON, Calls
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian.design import widen
 from pymc_augment.gaussian.prior import NORMAL
-from pymc_augment.gaussian.threads import Calls
 from pymc_augment.moves.conditional import Conditional, Stage
-from pymc_augment.moves.equation import Equation, Pass
+from pymc_augment.moves.equation import Equation
 from pymc_augment.moves.laplace import Laplace
 from pymc_augment.moves.move import Move
 from pymc_augment.moves.regression import Regression
 from pymc_augment.variates.normal import fill_normal
+from pymc_augment.variates.stream import uniform
 
 WIDE = 96
 _NEGLECTED_INFORMATION = 0.02
@@ -56,19 +57,24 @@ class LowRankConditional(Conditional):
         self._reduced = np.hstack([effects @ widen(tile) for tile in equation.design.tiles])
         self._has_offset = regression.has_offset()
 
-    def summing(self, before: Callable[[int], Calls], factor: Stage = None) -> Callable[[], None]:
+    def summing(
+        self, before: Callable[[int], Calls] = lambda tile: [], factor: Stage = None
+    ) -> Calls:
         """Return a pass that only makes ``before(tile)``, which must leave ``eta`` current."""
-        return Pass(self.equation, before)
+        return self.equation.over_rows(before)
 
-    def update(
+    def updating(
         self,
         stage: Stage,
-        correlation: float = 0.0,
-        level_correlation: float = 0.0,
-        reach: float = 1.0,
-        with_scales: bool = True,
-    ) -> None:
-        """Propose from the quadratic in the informed directions, and correct for the others."""
+        correlation: Array = OFF,
+        level_correlation: Array = OFF,
+        reach: Array = ON,
+        with_scales: Array = ON,
+    ) -> Calls:
+        """Return calls that propose in the informed directions, and correct for the others."""
+        return [lambda: self._update(correlation.item())]
+
+    def _update(self, correlation: float) -> None:
         regression, equation = self._regression, self.equation
         coordinates, basis, reduced = self.dense.coordinates, self._basis, self._reduced
         old, moved = regression.state[coordinates], equation.eta - equation.offset
@@ -90,7 +96,7 @@ class LowRankConditional(Conditional):
         whitened += math.sqrt(1 - correlation**2) * deviates
         new_along = correlation * along + linalg.blas.dtrsv(root, whitened, lower=True, trans=True)
         proposed = excess(self._moved_at(noise + (new_along - deviates) @ basis), new_along)
-        if not regression.accepts(proposed - excess(moved, along)):
+        if not math.log(uniform(regression.stream)) < proposed - excess(moved, along):
             regression.state[coordinates] = old
 
     def _moved_at(self, values: Array | float) -> Array:

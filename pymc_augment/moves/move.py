@@ -1,20 +1,20 @@
 """What the schedule needs from a move."""
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from pymc_augment.calls.flow import ON, Calls, cell
+from pymc_augment.calls.routine import Routine
 from pymc_augment.compiling import Array
 from pymc_augment.moves.regression import Regression
-from pymc_augment.variates.stream import uniform
+from pymc_augment.moves.target import Line, Target, slicing
 
 Tuned: TypeAlias = dict[str, Any]
 """All that a chain learns, as nested dicts of arrays and numbers, so that it can be restored."""
 
-_MOST_SHRINKS = 200
 _SLOW_DIRECTIONS = 1.3
 
 
@@ -31,25 +31,40 @@ class Move(ABC):
         The counted cost of each run, and of starting on any number of them, in nanoseconds.
     tuned : dict
         Its share of what the chain learns.
-    tuning : bool
-        Whether it may still learn.
-    proposed, accepted : float
-        Tallies of its Metropolis decisions, for the step's statistics.
+    tally : ndarray
+        How many of its Metropolis proposals were accepted, and how many were made.
     """
 
     counts: tuple[float, ...]
     work: float
     setup_work = 0.0
     first_count: float = 1
-    tuning = False
-    proposed = accepted = 0.0
 
     def __init__(self, regression: Regression, tuned: Tuned) -> None:
         self.regression, self.tuned = regression, tuned
+        self.tally = np.zeros(2)
+        self._bound_to: object = None
 
     @abstractmethod
+    def bind(self) -> Calls:
+        """Return new calls that run the move once."""
+
+    def routine(self) -> Routine:
+        """Return the calls of `bind`, which hold until the regression gets new likelihoods."""
+        if self._bound_to is not self.regression.likelihoods:
+            self._routine = Routine(self.bind())
+            self._bound_to = self.regression.likelihoods  # Last, in case of an interrupt.
+        return self._routine
+
+    def calls(self, count: int) -> Calls:
+        """Return calls that run the move ``count`` times."""
+        return [*self.routine().calls] * count
+
     def run(self, count: int) -> None:
         """Run the move ``count`` times."""
+        routine = self.routine()
+        for _ in range(count):
+            routine()
 
     def observe(self, refit: bool) -> None:  # noqa: B027
         """Learn from the state after a tuning draw; ``refit`` marks the end of a window."""
@@ -60,44 +75,24 @@ class Move(ABC):
         refreshed = np.minimum(refreshed, refreshed**_SLOW_DIRECTIONS)
         return 1 - count * refreshed if count < 1 else (1 - refreshed) ** int(count)
 
-    def slice_along(
-        self,
-        key: str,
-        direction: int | Array,
-        log_target: Callable[[], float],
-        current: float,
-        reach: float = 1.0,
-    ) -> float:
-        """Slice-sample along a line, and return the new ``log_target()``.
+    def slicing(self, key: str, direction: int | Array, target: Target, reach: Array = ON) -> Calls:
+        """Return calls that slice-sample a target which is current, and leave it so.
 
-        The interval is placed at random and only shrinks (Neal, 2003), so the update is
-        reversible. ``key`` names its tuned width, and ``direction`` is one hyperparameter's
-        number, or a vector over the last entries of the state. The last call of ``log_target`` is
-        always at the point where the chain ends.
+        ``key`` names the slice's tuned width. ``direction`` is one hyperparameter's number, or a
+        vector over the last entries of the state.
         """
-        values, stream = self.regression.hypers, self.regression.stream
-        where: Any
-        origin: Any
-        along: Any
+        regression = self.regression
         if isinstance(direction, int):
-            where, origin, along = direction, values.item(direction), 1.0
+            values, direction = regression.hypers[direction : direction + 1], ON
         else:
-            values = self.regression.state[-direction.size :]
-            where, origin, along = ..., values.copy(), direction
-        widths = self.tuned.setdefault("widths", {})
-        width = widths.get(key, 2.0) * reach
-        level = current + math.log(uniform(stream))
-        lower = -width * uniform(stream)
-        upper = lower + width
-        for _ in range(_MOST_SHRINKS):
-            step = lower + (upper - lower) * uniform(stream)
-            values[where] = origin + step * along
-            value = log_target()
-            if level < value < math.inf:
-                if self.tuning:
-                    wanted = 0.85 * width + 0.15 * 8 * abs(step)
-                    widths[key] = min(max(wanted / reach, 1e-8), 50.0)
-                return value
-            lower, upper = (step, upper) if step < 0 else (lower, step)
-        values[where] = origin
-        return log_target()
+            values = regression.state[-direction.size :]
+        width = self.tuned.setdefault("widths", {}).setdefault(key, cell(2))
+        line = Line(values, direction, width, reach, regression.tuning)
+        return slicing(target, line, regression.stream)
+
+    def slicing_each(
+        self, directions: Iterable[int | Array], target: Target, key: str = "line"
+    ) -> Calls:
+        """Return calls that evaluate a target, and slice it along each direction in turn."""
+        slices = [self.slicing(f"{key} {n}", along, target) for n, along in enumerate(directions)]
+        return [call for calls in (target.calls, *slices) for call in calls]

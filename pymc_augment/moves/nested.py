@@ -4,13 +4,15 @@ Given the effects of classes, those of their schools are all but fixed, and so i
 Holding only their sums fixed frees it, and needs no pass over the rows.
 """
 
-import math
+from functools import partial
 
 import numpy as np
 
+from pymc_augment.calls.flow import Calls, Into
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.moves.move import Move, Tuned
 from pymc_augment.moves.regression import Regression
+from pymc_augment.moves.target import Target
 from pymc_augment.moves.translation import Translations
 from pymc_augment.variates.elementary import log
 
@@ -46,27 +48,31 @@ class NestedScales(Move):
             for number, hypers in scales.items()
         )
 
-    def run(self, count: int) -> None:
-        self.regression.draw_prior_precision()
-        for _ in range(count):
-            for number in self._scales:
-                self._draw_scales(number)
-                self._translations.run_one(number)
+    def bind(self) -> Calls:
+        regression, registers = self.regression, self.regression.tape.registers
+        calls = [*regression.drawing_prior_precision()]
+        for number, hypers in self._scales.items():
+            shift, terms = self._translations.shifts[number], np.zeros(2)
+            effects, sums = np.empty(shift.gain.size), np.empty((2, shift.group.max() + 1))
+            inputs = *shift, registers, regression.precision, effects, sums
+            running = regression.tape.running(regression.hypers, terms)
+            target = Target([*running, Into(terms[1:], partial(_log_evidence, *inputs))], terms)
+            calls += [
+                regression.reading(shift.gain, effects, shift.coordinate),
+                *self.slicing_each(hypers, target, str(number)),
+                partial(_keep, shift.coordinate, shift.gain, registers, effects, regression.state),
+                *self._translations.drawing_along(shift),
+            ]
+        return calls
 
-    def _draw_scales(self, number: int) -> None:
-        regression, shift = self.regression, self._translations.shifts[number]
-        tape, registers = regression.tape, regression.tape.registers
-        effects = regression.state[shift.coordinate] * registers[shift.gain]
-        sums = np.empty((2, shift.group.max() + 1))
-        inputs = *shift, registers, regression.precision, effects, sums
 
-        def log_target() -> float:
-            return tape.run(regression.hypers) + _log_evidence(*inputs)
-
-        if math.isfinite(value := log_target()):
-            for hyper in self._scales[number]:
-                value = self.slice_along(f"{number} {hyper}", hyper, log_target, value)
-            regression.state[shift.coordinate] = effects / registers[shift.gain]
+@kernel
+def _keep(coordinate: Array, gain: Array, registers: Array, effects: Array, state: Array) -> None:
+    """Set the coordinates so that they give these effects."""
+    for i in range(effects.size):
+        value = effects[i] / registers[gain[i]]
+        if abs(value) < np.inf:  # A scale of zero has no density here, so it has not moved.
+            state[coordinate[i]] = value
 
 
 @kernel

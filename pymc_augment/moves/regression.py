@@ -2,23 +2,24 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from typing import TypeVar
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
+from pymc_augment.calls.flow import Call, Calls, Into, cell, copying, run
+from pymc_augment.calls.routine import Routine
 from pymc_augment.compiling import Array
-from pymc_augment.families.multinomial import Softmax, log_others
-from pymc_augment.gaussian.dense import CONSTANT
+from pymc_augment.families.multinomial import Softmax, subtract_others
+from pymc_augment.gaussian.design import dot, ones
 from pymc_augment.gaussian.factor import FactorBlock
+from pymc_augment.gaussian.loadings import CONSTANT, apply_loadings, reading
 from pymc_augment.gaussian.prior import FLAT, STUDENT
 from pymc_augment.gaussian.tape import ZERO
 from pymc_augment.moves.description import Description, Outcome
 from pymc_augment.moves.equation import Equation, share_out
+from pymc_augment.moves.target import Target
 from pymc_augment.variates.normal import fill_normal
-from pymc_augment.variates.stream import uniform
-
-Item = TypeVar("Item")
 
 
 class Regression:
@@ -36,6 +37,10 @@ class Regression:
         pad a level. They are drawn afresh at the start of every draw.
     shape_hypers, scale_hypers : list of int
         The hyperparameters behind cut-points or a dispersion, and all the others.
+    tuning : ndarray
+        A cell that is on while moves may learn.
+    likelihoods : object
+        Replaced by `set_outcomes`, after which calls that were bound to the families are void.
     """
 
     def __init__(self, description: Description) -> None:
@@ -46,7 +51,7 @@ class Regression:
         self.hypers = self.state[self.size :]
         self.precision = (self.prior.kind != FLAT).astype(float)
         self.has_mixtures = bool((self.prior.kind >= STUDENT).any())
-        self.stream = np.zeros(1, np.uint64)
+        self.stream, self.tuning = np.zeros(1, np.uint64), cell()
         classes = description.softmax is not None
         self.equations = [
             Equation(predictor, self.tape.registers, self.state, self.precision, classes)
@@ -54,10 +59,12 @@ class Regression:
         ]
         self.active = [e for e in self.equations if e.design.columns or e.groups] or self.equations
         self.epoch = 0
+        rows = self.equations[0].design.rows
+        self._row_values = np.empty(rows)
+        self._class_etas = np.empty((len(self.equations), 1, rows if classes else 0))
         self.set_outcomes(description.outcomes, description.softmax)
         self.refresh()
 
-        self._evaluate = self.equations[0].evaluating(np.empty(self.equations[0].design.rows))
         used = np.zeros(self.size, bool)
         for equation in self.equations:
             _, coordinate, gain, weight = equation.predictor.loadings
@@ -123,7 +130,8 @@ class Regression:
         self.epoch += 1
         for index, equation in enumerate(self.equations):
             equation.set_families([outcome.families[index] for outcome in outcomes])
-        self._shapes = [(o.families[0].shape, o.shape) for o in outcomes if o.shape.size]
+        self.likelihoods, self._log_prior = object(), cell()
+        self._sync = Routine(self.syncing(self._log_prior))
 
     def refresh(self) -> None:
         """Take in new inputs on the tape. Moves drop their caches when `epoch` changes."""
@@ -131,79 +139,110 @@ class Regression:
         self.tape.run_context()
         for equation in self.equations:
             if equation.predictor.moving_offset:
-                equation.reset_offset()
+                run(equation.resetting_offset())
+
+    def syncing(self, log_prior: Array | None = None) -> Calls:
+        """Return calls that update the registers and the families, and a cell's log prior."""
+        calls = [*self.tape.running(self.hypers, cell() if log_prior is None else log_prior)]
+        for outcome in self.outcomes:
+            if outcome.shape.size:
+                calls.append(self.reading(outcome.shape, outcome.families[0].shape))
+        return calls
+
+    def reading(self, gain: Array, out: Array, coordinate: Array | int = CONSTANT) -> Call:
+        """Return a call that writes some registers, each times its coordinate if it has one."""
+        rows = self.tape.registers[None], self.state[None], out[None]
+        return partial(apply_loadings, *reading(gain, coordinate), *rows)
 
     def sync(self) -> float:
-        """Bring the registers and the families up to date, and return the tape's log prior."""
-        log_prior = self.tape.run(self.hypers)
-        for shape, registers in self._shapes:
-            shape[:] = self.tape.registers[registers]
-        return log_prior
+        """Make the calls of `syncing`, and return the tape's log prior."""
+        if self._sync.calls:
+            self._sync()
+        return self._log_prior.item()
 
     def restore(self, state: Array) -> None:
         """Go to another state."""
         self.state[:] = state
         self.sync()
 
-    def accepts(self, log_ratio: float) -> bool:
-        """Make a Metropolis decision. NaN rejects."""
-        return math.log(uniform(self.stream)) < log_ratio
+    def drawing_prior_precision(self) -> Calls:
+        """Return calls that draw the latent precisions of the scale mixtures afresh."""
+        arrays = self.tape.registers, self.state, self.stream, self.precision
+        return [self.prior.drawing_precision(*arrays)] if self.has_mixtures else []
 
-    def draw_prior_precision(self) -> None:
-        """Draw the latent precisions of the scale mixtures afresh."""
-        if self.has_mixtures:
-            self.prior.draw_precision(self.tape.registers, self.state, self.stream, self.precision)
+    def drawing_idle(self) -> Calls:
+        """Return calls that draw the coordinates that reach no row from their prior."""
+        return [*self.drawing_prior_precision(), self._draw_idle] if self.idle.size else []
 
-    def draw_idle(self) -> None:
-        """Draw the coordinates that reach no row from their prior."""
-        if self.idle.size:
-            self.draw_prior_precision()
-            noise = np.empty(self.idle.size)
-            fill_normal(self.stream, noise)
-            self.state[self.idle] = noise / np.sqrt(self.precision[self.idle])
+    def _draw_idle(self) -> None:
+        noise = np.empty(self.idle.size)
+        fill_normal(self.stream, noise)
+        self.state[self.idle] = noise / np.sqrt(self.precision[self.idle])
 
-    def class_predictors(self) -> Array:
-        """Return the predictors of a softmax, classes x 1 x rows, with no ``log C`` in them."""
-        eta = np.empty((len(self.equations), 1, self.equations[0].design.rows))
-        for equation, out in zip(self.equations, eta, strict=True):
-            equation.reset_offset()
-            equation.locate()
-            out[0] = equation.eta
-        return eta
+    def in_turn(self, turns: Sequence[Calls]) -> Calls:
+        """Join one list of calls for each `active` equation.
 
-    def in_turn(self, items: Sequence[Item]) -> Iterable[Item]:
-        """Go through one item for each `active` equation.
-
-        At each, that equation's families are the likelihood given all the other equations.
+        During each, that equation's families are the likelihood given all the other equations.
         """
-        return items if self.softmax is None else self._classes_in_turn(items)
-
-    def _classes_in_turn(self, items: Sequence[Item]) -> Iterator[Item]:
-        eta = self.class_predictors()
-        for item, equation in zip(items, self.active, strict=True):
+        if self.softmax is None:
+            return turns[0]
+        predicting = [self._predicting_class(number) for number in range(len(self.equations))]
+        calls = [call for own in predicting for call in own]
+        for turn, equation in zip(turns, self.active, strict=True):
             number = self.equations.index(equation)
-            equation.offset -= log_others(eta, number)
-            yield item
+            calls += [partial(subtract_others, self._class_etas, number, equation.offset), *turn]
             if equation is not self.active[-1]:
-                equation.reset_offset()
-                equation.locate()
-                eta[number] = equation.eta
+                calls += predicting[number]
+        return calls
+
+    def _predicting_class(self, number: int) -> Calls:
+        """Return calls that write a class's predictor with no ``log C`` in it."""
+        equation, out = self.equations[number], self._class_etas[number, 0]
+        over_rows = equation.over_rows(lambda t: equation.predicting(t, out[equation.spans[t]]))
+        return [*equation.resetting_offset(), *equation.refreshing(), *over_rows]
+
+    def _evaluating(self, out: Array, totals: Array) -> Calls:
+        """Return calls that write each row's log likelihood, and their total for each tile."""
+        first = self.equations[0]
+
+        def adding(tile: int) -> Call:
+            values = out[first.spans[tile]]
+            return Into(totals[tile:], partial(dot, values, ones(values.size)))
+
+        if self.softmax is None:
+            return first.locating(lambda t: [first.evaluating(t, out[first.spans[t]]), adding(t)])
+        return [
+            *(call for k in range(len(self.equations)) for call in self._predicting_class(k)),
+            self.softmax.evaluating(self._class_etas, out[None]),
+            *map(adding, range(len(first.spans))),
+        ]
 
     def row_log_likelihoods(self) -> Array:
         """Return each row's log likelihood at the current state."""
-        if self.softmax is None:
-            return self._evaluate().copy()
-        out = np.empty(self.softmax.rows)
-        self.softmax.log_likelihood(self.class_predictors(), out[None])
+        first = self.equations[0]
+        run(self._evaluating(out := np.empty(first.design.rows), np.empty(len(first.spans))))
         return out
+
+    def target(self, of_coordinates: bool) -> Target:
+        """Return the log density of the hyperparameters, or of the coordinates too. It syncs."""
+        first = self.equations[0]
+        terms = np.zeros(2 + len(first.spans))
+        calls = [*self.syncing(terms), *self._evaluating(self._row_values, terms[2:])]
+        if of_coordinates:
+            rows = self.tape.registers[None], self.state[None]
+            calls.append(self.prior.evaluating(*rows, terms[1:2]))
+        return Target(calls, terms)
 
     def log_density(self) -> float:
         """Return the state's log density, up to a constant."""
-        log_prior = self.sync()
-        if log_prior == -math.inf:
-            return log_prior
-        log_prior += self.prior.log_density(self.tape.registers, self.state[None])[0]
-        return float(log_prior + self.row_log_likelihoods().sum())
+        calls, terms = self.target(of_coordinates=True)
+        run(calls)
+        return -math.inf if terms[0] == -math.inf else float(terms.sum())
+
+    def undoing(self) -> tuple[Call, Calls]:
+        """Return a call that saves the state, and calls that go back to it."""
+        saved = np.empty(self.state.size)
+        return copying(self.state, saved), [copying(saved, self.state), *self.syncing()]
 
     def tile_likelihoods(self) -> list:
         """Return the joint likelihood of each tile: a family, or the softmax."""

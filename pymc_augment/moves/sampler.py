@@ -6,6 +6,7 @@ from contextlib import nullcontext
 
 import numpy as np
 
+from pymc_augment.calls.routine import Routine
 from pymc_augment.gaussian.design import BLAS_COLUMNS
 from pymc_augment.gaussian.threads import serial_blas
 from pymc_augment.moves.density import Density
@@ -18,11 +19,11 @@ from pymc_augment.moves.low_rank import informed_directions
 from pymc_augment.moves.move import Move, Tuned
 from pymc_augment.moves.nested import NestedScales, nested_scales
 from pymc_augment.moves.regression import Regression
-from pymc_augment.moves.schedule import Schedule, SweepKind
+from pymc_augment.moves.schedule import Schedule
 from pymc_augment.moves.shapes import ShapeMove
 from pymc_augment.moves.sites import SiteMove
 from pymc_augment.moves.small import ScaledIndependence, as_small
-from pymc_augment.moves.sweep import Sweep
+from pymc_augment.moves.sweep import Sweep, SweepKind
 from pymc_augment.moves.translation import Translations
 
 _OVER_RELAXATION = -0.7
@@ -37,11 +38,14 @@ class Sampler:
     ----------
     tuned : dict
         All that the chain has learnt. With the state and a seed, it fixes the next draw.
+    tallies : ndarray
+        Acceptances and proposals so far: one row for the marginal moves, and one for the sweep.
     """
 
     def __init__(self, description: Description, accelerate: bool) -> None:
         self._accelerate = accelerate
         self.tuned: Tuned = {}
+        self.tallies = np.zeros((2, 2))
         self.rebind(description)
 
     def rebind(self, description: Description) -> None:
@@ -79,6 +83,9 @@ class Sampler:
                 SiteMove(regression, share("sites"), self._translations, required)
             )
         self.marginal = self._marginals[0] if fast else None
+        sweep.tally = self.tallies[1]
+        for move in self._marginals:
+            move.tally = self.tallies[0]
         helpers: list[Move] = []
         unmoved = set(range(regression.hypers.size)) - {*sweep.collapsed, *regression.cut_hypers}
         required = not unmoved.isdisjoint(regression.scale_hypers)
@@ -89,11 +96,11 @@ class Sampler:
             # It always has some turn, so that cut-points do move with the latents integrated out.
             least = 1 if required and self._density is None else 1 / 32
             helpers.append(ShapeMove(regression, share("shapes"), least))
-        kinds = [SweepKind(0.0, True)]
+        kinds = [SweepKind()]
         if fast and not sweep.corrected:
-            kinds.append(SweepKind(_OVER_RELAXATION, True))
+            kinds.append(SweepKind(_OVER_RELAXATION))
         if self._density is not None and (regression.cut_hypers or sweep.collapsed):
-            kinds.append(SweepKind(0.0, False))
+            kinds.append(SweepKind(with_hypers=False))
         if fast and self._nested:
             helpers.append(
                 NestedScales(regression, share("nested"), self._translations, self._nested)
@@ -143,11 +150,11 @@ class Sampler:
 
     def _approach(self) -> None:
         regression = self.regression
-        sites = SiteMove(regression, {}, self._translations, False)
+        approach = Routine(SiteMove(regression, {}, self._translations, False).approaching())
         shapes = ShapeMove(regression, {}, 1) if regression.shape_hypers else None
         best, stalls, safe = -math.inf, 0, regression.state.copy()
         for _ in range(_MOST_APPROACHES):
-            sites.approach()
+            approach()
             value = float(regression.row_log_likelihoods().sum())
             if not math.isfinite(value):
                 regression.restore(safe)
@@ -164,8 +171,10 @@ class Sampler:
         """Run every move once, so that all kernels are compiled before the chains fork."""
         self.draw(0, tuning=True)
         if self._accelerate and not self.sweep.corrected:
-            self.sweep.correlation = _OVER_RELAXATION
+            self.sweep.choose(SweepKind(_OVER_RELAXATION))
             self.sweep.run(1)
+        for move in (self.sweep, *self.helpers):
+            move.routine().link()
 
     def leave_hopeless_start(self) -> None:
         """Jump to the bulk from a state that the posterior would never produce.
@@ -185,14 +194,7 @@ class Sampler:
     def draw(self, seed: int, tuning: bool) -> int:
         """Make one draw, and return its number of sweeps."""
         self.regression.stream[0] = seed
-        self.regression.draw_idle()
-        sweeps = self._schedule.draw(tuning)
-        if len(self._marginals) > 1:  # The step reports both as one.
-            first, second = self._marginals
-            first.accepted += second.accepted
-            first.proposed += second.proposed
-            second.accepted = second.proposed = 0.0
-        return sweeps
+        return self._schedule.draw(tuning)
 
     def work(self) -> float:
         """Return the counted cost of a draw, in nanoseconds."""

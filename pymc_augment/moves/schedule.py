@@ -5,15 +5,18 @@ gives the autocorrelation that any mix of moves would leave, and so its effectiv
 work. No clock is read, so a seed fixes the choice.
 """
 
+from functools import partial
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from pymc_augment.calls.flow import Call, Calls
+from pymc_augment.calls.routine import Routine
 from pymc_augment.compiling import Array
 from pymc_augment.moves.move import Move, Tuned
 from pymc_augment.moves.regression import Regression
-from pymc_augment.moves.sweep import Sweep
+from pymc_augment.moves.sweep import Sweep, SweepKind
 
 _WINDOW_ENDS = frozenset({8, 24, *(50 * 2**k for k in range(8))})
 _BURN_IN = 24
@@ -21,13 +24,6 @@ _DRAW_WORK = 80_000  # What pm.sample spends on a draw, in nanoseconds.
 _OTHER_STEPS_WORK = 400_000
 # Above one, so that of two mixes as quick as each other the one with the better draws wins.
 _VALUE_OF_QUALITY = 1.25
-
-
-class SweepKind(NamedTuple):
-    """One way to run the sweep."""
-
-    correlation: float
-    with_hypers: bool
 
 
 class Schedule:
@@ -43,7 +39,8 @@ class Schedule:
         tuned.setdefault("plan", [1, *(move.first_count for move in helpers)])
         tuned.setdefault("watched", _watched(self._regression))
         self._chooses = chooses
-        self._order: list[tuple[Move, Any]] | None = None
+        self._draw_idle = Routine(self._regression.drawing_idle())
+        self._bound_to: object = None
 
     def draw(self, tuning: bool) -> int:
         """Make one draw, and return its number of sweeps."""
@@ -53,15 +50,23 @@ class Schedule:
         if "jumps" in tuned:
             self._stop_tuning()
         tuned["draws"] += 1
-        if self._order is None:
-            self._sweep.correlation, self._sweep.with_hypers = self._kinds[tuned["kind"]]
-            self._order = self._interleaved()
-        for move, count in self._order:
-            if count >= 1:
-                move.run(count)
-            elif tuned["draws"] * count % 1 == 0:
-                move.run(1)
+        if self._bound_to is not self._regression.likelihoods:
+            self._sweep.choose(self._kinds[tuned["kind"]])
+            self._regression.tuning[0] = 0
+            self._planned = Routine(self._bind())
+            self._bound_to = self._regression.likelihoods
+        self._planned()
         return tuned["plan"][0]
+
+    def _bind(self) -> Calls:
+        calls: list[Call] = [*self._draw_idle.calls]
+        for move, count in self._interleaved():
+            calls += move.calls(count) if count >= 1 else [partial(self._sometimes, move, count)]
+        return calls
+
+    def _sometimes(self, move: Move, share: float) -> None:
+        if self._tuned["draws"] * share % 1 == 0:
+            move.run(1)
 
     def _interleaved(self) -> list[tuple[Move, Any]]:
         """Spread each move's runs over the draw, since a repeat gains less than another move."""
@@ -81,15 +86,15 @@ class Schedule:
     def _tuning_draw(self) -> int:
         tuned, moves = self._tuned, [self._sweep, *self._helpers]
         tuned["draws"] = draws = tuned["draws"] + 1
-        self._order = None
+        self._bound_to = None
         if "jumps" not in tuned or draws == _BURN_IN + 1:
             rows = len(self._kinds) + len(self._helpers)
             tuned["jumps"], tuned["runs"] = np.zeros((rows, tuned["watched"].size)), np.zeros(rows)
             tuned["moments"], tuned["origin"] = np.zeros((3, tuned["watched"].size)), self._look()
-        for move in moves:
-            move.tuning = True
+        self._regression.tuning[0] = 1
+        self._draw_idle()
         kind = draws % len(self._kinds)
-        self._sweep.correlation, self._sweep.with_hypers = self._kinds[kind]
+        self._sweep.choose(self._kinds[kind])
         for number, (move, count) in enumerate(zip(moves, tuned["plan"], strict=True)):
             # Moves that the plan does without still run now and then, to stay measured.
             if count >= 1 or draws % 4 == 0:
@@ -104,7 +109,7 @@ class Schedule:
         tuned["moments"] += (self._look() - tuned["origin"]) ** np.arange(3)[:, None]
         for move in moves:
             move.observe(draws in _WINDOW_ENDS)
-            move.tuning = False
+        self._regression.tuning[0] = 0
         if draws in _WINDOW_ENDS:
             self._choose()
         return sweeps
@@ -129,8 +134,8 @@ class Schedule:
         refreshed = np.minimum(tuned["jumps"] / tuned["runs"][:, None] / (2 * variance), 2.0)
         sweeps = []
         for kind, row in enumerate(refreshed[: len(self._kinds)]):
-            correlation, self._sweep.with_hypers = self._kinds[kind]
-            row = np.minimum(row, 1 - correlation)  # Any more than this is noise.
+            self._sweep.choose(self._kinds[kind])
+            row = np.minimum(row, 1 - self._kinds[kind].correlation)  # Any more is noise.
             sweeps += [((kind, n), *self._option(self._sweep, row, n)) for n in self._sweep.counts]
         options = [sweeps] + [
             [((n,), *self._option(move, np.minimum(row, 1), n)) for n in move.counts]

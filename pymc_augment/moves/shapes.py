@@ -1,9 +1,8 @@
 """Cut-points and dispersions, updated on the exact likelihood with the latents integrated out."""
 
-import math
-
 import numpy as np
 
+from pymc_augment.calls.flow import Calls
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian.design import dot
 from pymc_augment.moves.move import Move, Tuned
@@ -21,30 +20,15 @@ class ShapeMove(Move):
         self.first_count = max(least, 1 / 2)
         passes = 1 + 2.5 * len(regression.shape_hypers)
         self.work = passes * (4000 + regression.equations[0].pass_work())
+        shape = len(regression.shape_hypers), regression.hypers.size
+        self._directions = tuned.setdefault("directions", np.zeros(shape))
 
-    def run(self, count: int) -> None:
-        regression = self.regression
-
-        def log_target() -> float:
-            return log_density_of_hypers(regression)
-
-        value = log_target()
-        for _ in range(count):
-            for number, direction in enumerate(self.tuned["directions"]):
-                value = self.slice_along(str(number), direction, log_target, value)
+    def bind(self) -> Calls:
+        return self.slicing_each(self._directions, self.regression.target(of_coordinates=False))
 
     def observe(self, refit: bool) -> None:
         if refit:
-            regression = self.regression
-            self.tuned["directions"] = whitened_directions(regression, regression.shape_hypers)
-
-
-def log_density_of_hypers(regression: Regression) -> float:
-    """Sync the hyperparameters, and return their log density given the coordinates."""
-    log_prior = regression.sync()
-    if log_prior == -math.inf:
-        return log_prior
-    return log_prior + float(regression.row_log_likelihoods().sum())
+            self._directions[:] = whitened_directions(self.regression, self.regression.shape_hypers)
 
 
 def whitened_directions(regression: Regression, hypers: list[int]) -> Array:

@@ -7,14 +7,17 @@ the design changes.
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
+from pymc_augment.calls.flow import ON, Call, Calls, Into, When, cell, clearing, copying, run
 from pymc_augment.compiling import Array, kernel, summing_kernel
 from pymc_augment.gaussian.factor import FactorBlock
-from pymc_augment.moves.conditional import Conditional, Stage
+from pymc_augment.moves.conditional import Conditional, Stage, rebase
 from pymc_augment.moves.move import Move, Tuned
 from pymc_augment.moves.regression import Regression
+from pymc_augment.moves.target import deciding
 from pymc_augment.moves.translation import Translations
 from pymc_augment.variates.elementary import log, softplus
 from pymc_augment.variates.stream import reserve, uniform_at
@@ -41,7 +44,8 @@ class SiteMove(Move):
         # Curvature, and slope at a predictor of zero, for each equation.
         self._sites = tuned.setdefault("sites", np.zeros((len(regression.active), 2, rows)))
         slope, self._excess, self._spare = np.empty((3, rows))
-        self._evaluations = {e: e.evaluating(self._spare) for e in regression.active}
+        # The sums by tile of a proposal's excess, and of the state's own.
+        self._proposed, self._current = np.zeros((2, len(regression.equations[0].spans)))
         self._conditionals = [
             Conditional(equation, self, sites[0], slope)
             for equation, sites in zip(regression.active, self._sites, strict=True)
@@ -51,64 +55,84 @@ class SiteMove(Move):
             for c in self._conditionals
         )
 
-    def run(self, count: int) -> None:
+    def bind(self) -> Calls:
         regression = self.regression
-        for _ in range(count):
-            regression.draw_prior_precision()
-            for number, conditional in enumerate(regression.in_turn(self._conditionals)):
-                self._focus(number)
-                total = self._measure(conditional)
-                self._excess[:] = self._spare
-                for position, stage in enumerate(conditional.stages):
-                    conditional.prepare(stage)
-                    if free := isinstance(stage, FactorBlock) and not stage.factor.zero_sum:
-                        total = self._move_levels(conditional, stage)
-                    key = f"{number} {position}"
-                    total = self._move_stage(conditional, stage, free, key, total)
-            self._translations.run()
+        turns = [self._moving(number) for number in range(len(self._conditionals))]
+        moving = regression.in_turn(turns)
+        return [*regression.drawing_prior_precision(), *moving, *self._translations.drawing()]
 
-    def _focus(self, number: int) -> None:
+    def _moving(self, number: int) -> Calls:
+        conditional = self._conditionals[number]
+        measuring = self._measuring(conditional)
+        calls = [self._focusing(number), *measuring, copying(self._spare, self._excess)]
+        calls.append(copying(self._proposed, self._current))
+        for position, stage in enumerate(conditional.stages):
+            calls += conditional.preparing(stage)
+            if free := isinstance(stage, FactorBlock) and not stage.factor.zero_sum:
+                calls += self._moving_levels(stage, measuring)
+            calls += self._moving_stage(conditional, stage, free, f"{number} {position}", measuring)
+        return calls
+
+    def _focusing(self, number: int) -> Call:
         conditional, (curvature, slope) = self._conditionals[number], self._sites[number]
-        np.multiply(curvature, conditional.equation.offset, out=conditional.slope)
-        np.subtract(slope, conditional.slope, out=conditional.slope)
+        ends = np.zeros(slope.size), conditional.equation.offset
+        return partial(rebase, slope, curvature, *ends, conditional.slope)
 
-    def _measure(self, conditional: Conditional) -> float:
-        """Put each row's excess in the spare buffer, and return their sum."""
+    def _measuring(self, conditional: Conditional) -> Calls:
+        """Return calls that put each row's excess in the spare buffer, and sum it by tile."""
         equation = conditional.equation
-        out = self._evaluations[equation]()
-        return _subtract_sites(
-            conditional.precision, conditional.slope, equation.offset, equation.eta, out
-        )
 
-    def _move_levels(self, conditional: Conditional, factor: FactorBlock) -> float:
+        def calls(tile: int) -> Calls:
+            span = equation.spans[tile]
+            sites, out = (conditional.precision[span], conditional.slope[span]), self._spare[span]
+            subtract = partial(
+                _subtract_sites, *sites, equation.offsets[tile], equation.eta[span], out
+            )
+            return [equation.evaluating(tile, out), Into(self._proposed[tile:], subtract)]
+
+        return equation.locating(calls)
+
+    def _moving_levels(self, factor: FactorBlock, measuring: Calls) -> Calls:
         stream = self.regression.stream
-        old = factor.deviates(stream)
-        new, log_ratio = np.empty(old.shape), np.zeros(old.shape[1])
-        _propose_levels(old, stream, new, log_ratio)
-        factor.place(new.copy())
-        self._measure(conditional)
-        level = factor.factor.level
-        total = _settle_levels(level, self._spare, new, log_ratio, stream, self._excess, old)
-        factor.place(old)
-        return total
+        old, new, work = (factor.new_deviates() for _ in range(3))
+        log_ratio = np.empty(old.shape[1])
+        proposal = factor.factor.level, self._spare, new, log_ratio
+        settle = partial(_settle_levels, *proposal, stream, self._excess, old)
+        return [
+            *factor.standardising(ON, stream, old),
+            partial(_propose_levels, old, stream, new, log_ratio),
+            copying(new, work),
+            *factor.placing(work),
+            *measuring,
+            clearing(self._current),
+            Into(self._current, settle),
+            *factor.placing(old),
+        ]
 
-    def _move_stage(
-        self, conditional: Conditional, stage: Stage, keep_levels: bool, key: str, total: float
-    ) -> float:
-        regression, steps = self.regression, self.tuned.setdefault("steps", {})
-        saved, step = regression.state.copy(), steps.get(key, 1.0)
-        correlation = math.sqrt(1 - step * step)
-        conditional.update(stage, correlation, 1.0 if keep_levels else correlation, step)
-        proposed = self._measure(conditional)
-        if accepted := regression.accepts(proposed - total):
-            self._excess[:], total = self._spare, proposed
-        else:
-            regression.restore(saved)
-        self.proposed += 1
-        self.accepted += accepted
-        if self.tuning:
-            steps[key] = min(1.0, max(1e-3, step * math.exp((accepted - _TARGET_ACCEPTANCE) / 6)))
-        return total
+    def _moving_stage(
+        self, conditional: Conditional, stage: Stage, keep_levels: bool, key: str, measuring: Calls
+    ) -> Calls:
+        regression, accepted = self.regression, cell()
+        # The step, and the correlation that it leaves.
+        step, correlation = self.tuned.setdefault("steps", {}).setdefault(key, np.eye(2, 1))
+
+        def adapt() -> None:
+            growth = math.exp((accepted[0] - _TARGET_ACCEPTANCE) / 6)
+            step[0] = min(1.0, max(1e-3, step[0] * growth))
+            correlation[0] = math.sqrt(1 - step[0] ** 2)
+
+        save, undo = regression.undoing()
+        terms, outcomes = (
+            (self._proposed, self._current),
+            ([copying(self._spare, self._excess)], undo),
+        )
+        return [
+            save,
+            *conditional.updating(stage, correlation, ON if keep_levels else correlation, step),
+            *measuring,
+            *deciding(terms, regression.stream, self.tally, accepted, outcomes),
+            When(regression.tuning, [adapt]),
+        ]
 
     def observe(self, refit: bool) -> None:
         """Average slope and curvature over a window's draws, as a variational fit would."""
@@ -118,12 +142,8 @@ class SiteMove(Move):
         if tuned["seen"] <= 24 or tuned["seen"] % 8 == 0 or refit:
             sums = tuned.setdefault("sums", np.zeros((len(self._sites), 3, self._excess.size)))
             tuned["summed"] = tuned.get("summed", 0) + 1
-            for number, conditional in enumerate(self.regression.in_turn(self._conditionals)):
-                total = sums[number]
-                slope, curvature = conditional.equation.derivatives()
-                total[0] += slope
-                total[1] += curvature
-                total[2] += conditional.equation.eta
+            pairs = zip(self._conditionals, sums, strict=True)
+            run(self.regression.in_turn([[partial(_add_derivatives, *pair)] for pair in pairs]))
         if refit:
             for number, means in enumerate(tuned.pop("sums") / tuned.pop("summed")):
                 self._set_sites(number, *means)
@@ -133,18 +153,29 @@ class SiteMove(Move):
         self._sites[number] = curvature, slope + curvature * eta
         self._conditionals[number].forget()
 
-    def approach(self) -> None:
-        """Take a damped Newton step with noise and no correction, to find the posterior's bulk."""
-        self.regression.draw_prior_precision()
-        for number, conditional in enumerate(self.regression.in_turn(self._conditionals)):
+    def approaching(self) -> Calls:
+        """Return calls for a damped, noisy and uncorrected Newton step towards the bulk."""
+        regression, turns = self.regression, []
+        for number, conditional in enumerate(self._conditionals):
+            calls: list[Call] = []
             for stage in conditional.stages:
-                slope, curvature = conditional.equation.derivatives()
-                curvature = np.maximum(curvature, np.abs(slope) / _LONGEST_NEWTON_STEP)
-                self._set_sites(number, slope, curvature, conditional.equation.eta)
-                self._focus(number)
-                conditional.prepare(stage)
-                conditional.update(stage)
-        self._translations.run()
+                calls += [partial(self._fit_here, number), self._focusing(number)]
+                calls += [*conditional.preparing(stage), *conditional.updating(stage)]
+            turns.append(calls)
+        moving = regression.in_turn(turns)
+        return [*regression.drawing_prior_precision(), *moving, *self._translations.drawing()]
+
+    def _fit_here(self, number: int) -> None:
+        equation = self._conditionals[number].equation
+        slope, curvature = equation.derivatives()
+        curvature = np.maximum(curvature, np.abs(slope) / _LONGEST_NEWTON_STEP)
+        self._set_sites(number, slope, curvature, equation.eta)
+
+
+def _add_derivatives(conditional: Conditional, sums: Array) -> None:
+    equation = conditional.equation
+    for total, values in zip(sums, (*equation.derivatives(), equation.eta), strict=True):
+        total += values
 
 
 @summing_kernel
@@ -159,7 +190,9 @@ def _subtract_sites(precision: Array, slope: Array, offset: Array, eta: Array, o
 
 @kernel
 def _propose_levels(old: Array, stream: Array, new: Array, log_ratio: Array) -> None:
-    """Draw logistic deviates, and add their log ratio of normal to logistic densities."""
+    """Draw logistic deviates, and write their log ratio of normal to logistic densities."""
+    for j in range(log_ratio.size):
+        log_ratio[j] = 0.0
     for b in range(old.shape[0]):
         origin, before, after = reserve(stream, log_ratio.size), old[b], new[b]
         for j in range(log_ratio.size):

@@ -5,16 +5,20 @@ the coordinates from their approximate conditional, so it follows a funnel and c
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import special
 
+from pymc_augment.calls.flow import Calls, cell
+from pymc_augment.calls.routine import Routine
 from pymc_augment.compiling import Array, kernel
-from pymc_augment.gaussian.dense import DenseBlock, Loadings
+from pymc_augment.gaussian.dense import DenseBlock
 from pymc_augment.gaussian.design import dot, pack, widen
 from pymc_augment.gaussian.factor import Factor
+from pymc_augment.gaussian.loadings import Loadings
 from pymc_augment.gaussian.tape import ONE
-from pymc_augment.moves.density import Density
+from pymc_augment.moves.density import Density, Inputs
 from pymc_augment.moves.description import Description
 from pymc_augment.moves.equation import slope_and_curvature
 from pymc_augment.moves.independence import REFINING_WORK, Independence
@@ -71,8 +75,8 @@ class ScaledIndependence(Independence):
     """Propose the hyperparameters, and the coordinates given them."""
 
     def __init__(self, regression: Regression, tuned: Tuned, density: Density) -> None:
-        super().__init__(regression, tuned, density)
         equation, self.first = regression.equations[0], regression.size
+        super().__init__(regression, tuned, density)
         precision = tuned.setdefault("precision", np.ones(regression.size))
         self._dense = DenseBlock(
             equation.predictor.loadings,
@@ -81,9 +85,13 @@ class ScaledIndependence(Independence):
             regression.state,
             precision,
         )
-        tuned.setdefault("coordinate freedom", max(3.0, regression.size**2 / 10))
+        self._freedom = tuned.setdefault("coordinate freedom", cell(max(3, self.first**2 / 10)))
+        columns = equation.design.columns
+        quadratic = np.zeros((columns, columns)), np.zeros(columns)
+        self._quadratic = tuned.setdefault("quadratic", quadratic)
+        self._completions: dict[int, tuple[Routine, Array, Array, Array]] = {}
         self.work += 500 + 6 * regression.size**2
-        self.setup_work = self.work + 12000
+        self.setup_work = self.work + 1500
 
     def fit_from_bulk(self) -> None:
         """Fit the proposal by importance sampling, starting around the regression's state."""
@@ -104,7 +112,7 @@ class ScaledIndependence(Independence):
             )
         tuned["recent"] = self._propose(count)[1]
         if self.efficiency() < _SKEWED:
-            tuned["coordinate freedom"] = 3.0
+            self._freedom[0] = 3.0
             tuned["recent"] = self._propose(count)[1]
 
     def _fit_likelihood(self, states: Array) -> None:
@@ -123,40 +131,45 @@ class ScaledIndependence(Independence):
         self.tuned["precision"][:] = regression.prior.expected_precision(
             inputs.registers[0], moment
         )
-        self.tuned.update(gram=gram, scores=scores + gram @ inputs.effects[0].mean(axis=0))
+        self._quadratic[0][:] = gram
+        self._quadratic[1][:] = scores + gram @ inputs.effects[0].mean(axis=0)
 
     def _complete(self, drawn: Array) -> tuple[Array, Array]:
-        count, freedom = len(drawn), self.tuned["coordinate freedom"]
-        states = np.hstack([np.empty((count, self.first)), drawn])
-        deviates, mixing = self._noise(count, self.first), np.empty(count)
+        count, freedom = len(drawn), self._freedom.item()
+        if count not in self._completions:
+            states, out = np.zeros((count, self.regression.state.size)), np.empty(count)
+            deviates = np.empty((count, self.first))
+            routine = Routine(self._weighing(states, deviates, out, placing=True))
+            self._completions = {count: (routine, states, deviates, out)}
+        routine, states, deviates, out = self._completions[count]
+        noise, mixing = self._noise(count, self.first), np.empty(count)
         fill_gamma(self.regression.stream, freedom / 2, mixing)
-        deviates *= np.sqrt(freedom / 2 / mixing)[:, None]
-        log_root = self._dense.sample_given(*self._inputs(states), deviates, states)
-        return states, self._weigh(states, deviates, log_root)
+        np.multiply(noise, np.sqrt(freedom / 2 / mixing)[:, None], out=deviates)
+        states[:, self.first :] = drawn
+        routine()
+        return states.copy(), out.copy()
 
-    def _weigh_current(self) -> float:
-        deviates = np.empty((1, self.first))
-        registers, tuned = self.regression.tape.registers[None], self.tuned
-        log_root = self._dense.deviates_given(
-            registers, tuned["gram"], tuned["scores"], deviates, self._current
-        )
-        return self._weigh(self._current, deviates, log_root)[0]
+    def _weighing_current(self, out: Array) -> Calls:
+        state = self.regression.state[None]
+        return self._weighing(state, np.empty((1, self.first)), out, placing=False)
 
-    def _inputs(self, states: Array) -> tuple[Array, Array, Array]:
-        registers = np.empty((len(states), self.regression.tape.registers.size))
-        self.regression.tape.run_many(states, self.first, registers)
-        return registers, self.tuned["gram"], self.tuned["scores"]
-
-    def _weigh(self, states: Array, deviates: Array, log_root: Array) -> Array:
-        out = self._density(states)
-        _divide_by_t(deviates, log_root, self.tuned["coordinate freedom"], out)
-        return out
+    def _weighing(self, states: Array, deviates: Array, out: Array, placing: bool) -> Calls:
+        """Return calls that weigh states, whose coordinates they place or else standardise."""
+        inputs, log_roots = Inputs(self.regression, states), np.empty(out.size)
+        taping, *rest = inputs.calls
+        buffers = deviates, states, log_roots
+        return [
+            taping,
+            self._dense.mapping(inputs.registers, self._quadratic, *buffers, forwards=placing),
+            *rest,
+            *self._density.weighing(states, out, inputs),
+            partial(_divide_by_t, deviates, log_roots, self._freedom, out),
+        ]
 
 
 @kernel
-def _divide_by_t(deviates: Array, log_root: Array, freedom: float, out: Array) -> None:
+def _divide_by_t(deviates: Array, log_root: Array, freedom: Array, out: Array) -> None:
+    power = 0.5 * (freedom[0] + deviates.shape[1])
     for row in range(out.size):
         distance = dot(deviates[row], deviates[row])
-        out[row] += (
-            0.5 * (freedom + deviates.shape[1]) * np.log1p(distance / freedom) - log_root[row]
-        )
+        out[row] += power * np.log1p(distance / freedom[0]) - log_root[row]

@@ -1,26 +1,41 @@
 """The augmentation sweep: latents given coefficients, then coefficients given latents."""
 
 import math
-from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from pymc_augment.calls.flow import OFF, Call, Calls, When, cell, copying
 from pymc_augment.compiling import Array, kernel, summing_kernel
 from pymc_augment.families.threshold import Binary
 from pymc_augment.gaussian.design import shared_if_constant
-from pymc_augment.gaussian.threads import Calls
 from pymc_augment.moves.conditional import Conditional, rebase
 from pymc_augment.moves.cutpoints import LatentCutpoints
-from pymc_augment.moves.equation import Pass
 from pymc_augment.moves.low_rank import LowRankConditional
 from pymc_augment.moves.move import Move, Tuned
 from pymc_augment.moves.regression import Regression
+from pymc_augment.moves.target import deciding
 from pymc_augment.moves.translation import Translations
 from pymc_augment.variates.gamma import next_gamma
 from pymc_augment.variates.stream import split
 
 _LEAST_PERSISTENCE = 0.3
+
+
+class SweepKind(NamedTuple):
+    """One way to run the sweep.
+
+    Attributes
+    ----------
+    correlation : float
+        Negative to over-relax the Gaussian draw (Adler, 1981).
+    with_hypers : bool
+        False leaves the cut-points and the dense block's scales to a marginal move.
+    """
+
+    correlation: float = 0.0
+    with_hypers: bool = True
 
 
 class Sweep(Move):
@@ -31,24 +46,16 @@ class Sweep(Move):
     translations : Translations or None
         Moves to run after each sweep. None makes it the textbook sampler, which also has no
         scale move, and keeps cut-points between their neighbouring latents.
-
-    Attributes
-    ----------
-    correlation : float
-        Negative to over-relax the Gaussian draw (Adler, 1981).
-    with_hypers : bool
-        False leaves the cut-points to a marginal move.
     """
 
     counts = (1, 2, 3, 4, 6, 8, 12)
-    correlation = 0.0
-    with_hypers = True
 
     def __init__(
         self, regression: Regression, tuned: Tuned, translations: Translations | None
     ) -> None:
         super().__init__(regression, tuned)
         self._translations = translations
+        self._correlation, self._with_hypers = cell(0), cell(1)
         first = regression.equations[0]
         rows, families = first.design.rows, first.families
         self.unit = all(family.unit_precision for family in families)
@@ -73,35 +80,38 @@ class Sweep(Move):
         if self._seeds.size == 1:
             self._streams = [regression.stream]
         self._squares = np.empty(self._seeds.size)
-        self._passes = {c: self._augmenting(c) for c in self._conditionals}
+        if self.unit:
+            for conditional in self._conditionals:
+                conditional.precisions = list(map(shared_if_constant, conditional.precisions))
         self.collapsed = [h for c in self._conditionals for h in c.collapsed]
         self._cutpoints = None
         if regression.cut_hypers:
             self._cutpoints = LatentCutpoints(self, self._conditionals[0], translations is None)
 
+    def choose(self, kind: SweepKind) -> None:
+        """Run in this way from now on."""
+        self._correlation[0], self._with_hypers[0] = kind
+
     @property
     def work(self) -> float:  # type: ignore[override]
         """The counted cost of one sweep."""
-        total = self._cutpoints.work if self._cutpoints and self.with_hypers else 0.0
+        with_hypers = bool(self._with_hypers[0])
+        total = self._cutpoints.work if self._cutpoints and with_hypers else 0.0
         total += self._translations.work if self._translations else 0.0
         for conditional in self._conditionals:
             equation = conditional.equation
             total += sum(6000 + family.rows * family.sweep_cost for family in equation.families)
             total += equation.design.rows * (0.08 * equation.design.columns + len(equation.groups))
-            total += conditional.work(not self.unit, self.with_hypers)
+            total += conditional.work(not self.unit, with_hypers)
         return total
 
-    def run(self, count: int) -> None:
+    def bind(self) -> Calls:
         regression = self.regression
-        for _ in range(count):
-            regression.draw_prior_precision()
-            for conditional in regression.in_turn(self._conditionals):
-                self._augment(conditional)
-                self._draw_blocks(conditional)
-            if self._cutpoints and self.with_hypers:
-                self._cutpoints.update()
-            if self._translations and self._translations.shifts:
-                self._translations.run()
+        turns = [[*self._augmenting(c), *self._drawing_blocks(c)] for c in self._conditionals]
+        calls = [*regression.drawing_prior_precision(), *regression.in_turn(turns)]
+        if self._cutpoints:
+            calls.append(When(self._with_hypers, self._cutpoints.updating()))
+        return [*calls, *self._translations.drawing()] if self._translations else calls
 
     def persistence(self, refreshed: Array, count: float) -> Array:
         """Latents remember the tails even when a sweep leaves no correlation in the mean."""
@@ -111,66 +121,55 @@ class Sweep(Move):
         if refit and self._cutpoints:
             self._cutpoints.refit()
 
-    def _augmenting(self, conditional: Conditional) -> Callable[[], None]:
-        equation = conditional.equation
-        if self.unit:
-            conditional.precisions = list(map(shared_if_constant, conditional.precisions))
+    def _augmenting(self, conditional: Conditional) -> Calls:
+        regression, equation = self.regression, conditional.equation
 
-        def calls(tile: int) -> Calls:
+        def augmenting(tile: int) -> Calls:
             _, eta, score = equation.scratch(tile)
             if isinstance(conditional, LowRankConditional):
                 eta = equation.etas[tile][0]
             precision, slope = conditional.precisions[tile], conditional.slope[equation.spans[tile]]
             return [
                 *equation.predicting(tile, eta),
-                partial(
-                    equation.families[tile].augment, eta, self._streams[tile], precision, score
-                ),
+                *equation.families[tile].augmenting(eta, self._streams[tile], precision, score),
                 *[partial(_sum_squares, score, precision, self._squares[tile:])] * self._rescales,
                 partial(rebase, score, precision, eta, equation.offsets[tile], slope),
             ]
 
-        # Without groups the sums need no other pass, so the design is read from memory once.
-        return Pass(equation, calls) if equation.groups else conditional.summing(calls)
-
-    def _augment(self, conditional: Conditional) -> None:
-        equation = conditional.equation
+        calls = [*equation.refreshing()]
         if self._seeds.size > 1:
-            split(self.regression.stream, self._seeds)
+            calls.append(partial(split, regression.stream, self._seeds))
         if not self.unit:
-            conditional.forget()
-        equation.place()
-        self._passes[conditional]()
+            calls.append(conditional.forget)
+        # Without groups the sums need no other pass, so the design is read from memory once.
+        calls += (equation.over_rows if equation.groups else conditional.summing)(augmenting)
         if self._rescales:
-            _rescale(
-                self._squares,
-                equation.design.rows,
-                conditional.dense.coordinates,
-                self.regression.precision,
-                self.regression.stream,
-                self.regression.state,
-                conditional.scores,
-            )
+            latents = self._squares, equation.design.rows
+            prior = conditional.dense.coordinates, regression.precision
+            results = regression.state, conditional.scores
+            calls.append(partial(_rescale, *latents, *prior, regression.stream, *results))
+        return calls
 
-    def _draw_blocks(self, conditional: Conditional) -> None:
+    def _drawing_blocks(self, conditional: Conditional) -> Calls:
         regression, equation = self.regression, conditional.equation
+        calls: list[Call] = []
         if self.corrected:
-            current = sum(family.base_correction for family in equation.families)
+            proposed, current = np.zeros((2, len(equation.families)))
+            for family, term in zip(equation.families, current[:, None], strict=True):
+                calls.append(copying(family.base_correction if family.corrected else OFF, term))
+            save, undo = regression.undoing()
+            deciding_calls = [
+                *equation.correcting(proposed),
+                *deciding((proposed, current), regression.stream, self.tally, cell(), ([], undo)),
+            ]
         for stage in conditional.stages:
             if equation.groups:
-                conditional.prepare(stage)
-            saved = regression.state.copy() if self.corrected else None
+                calls += conditional.preparing(stage)
             # Each factor redraws the dense block, and two reflections of it would cancel.
-            dense = self.correlation if stage is None else 0.0
-            conditional.update(stage, dense, self.correlation, with_scales=self.with_hypers)
-            if saved is not None:
-                proposed = equation.correction()
-                self.proposed += 1
-                if regression.accepts(proposed - current):
-                    self.accepted += 1
-                    current = proposed
-                else:
-                    regression.restore(saved)
+            correlations = self._correlation if stage is None else OFF, self._correlation
+            update = conditional.updating(stage, *correlations, with_scales=self._with_hypers)
+            calls += [save, *update, *deciding_calls] if self.corrected else update
+        return calls
 
 
 @summing_kernel

@@ -6,6 +6,7 @@ block updates creep along that direction. Its conditional comes from the priors 
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from itertools import combinations
 from typing import NamedTuple
 
@@ -13,10 +14,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from pymc_augment.calls.flow import Calls
 from pymc_augment.compiling import Array, kernel
-from pymc_augment.gaussian.dense import CONSTANT
 from pymc_augment.gaussian.design import widen
 from pymc_augment.gaussian.factor import Factor
+from pymc_augment.gaussian.loadings import CONSTANT
 from pymc_augment.gaussian.sparse import SparseColumns
 from pymc_augment.gaussian.tape import ZERO
 from pymc_augment.moves.description import Predictor
@@ -60,19 +62,19 @@ class Translations:
             for parts in found
         ]
         self.work = sum(2500 + 5 * shift.gain.size for shift in self.shifts)
-        self._sums = [np.empty((3, shift.group.max() + 1)) for shift in self.shifts]
 
-    def run(self) -> None:
-        """Draw along every direction."""
-        for number in range(len(self.shifts)):
-            self.run_one(number)
+    def drawing(self) -> Calls:
+        """Return calls that draw along every direction."""
+        return [call for shift in self.shifts for call in self.drawing_along(shift)]
 
-    def run_one(self, number: int) -> None:
-        """Draw along the directions of one of `shifts`."""
-        regression, sums = self._regression, self._sums[number]
-        fill_normal(regression.stream, sums[0])
+    def drawing_along(self, shift: Shift) -> Calls:
+        """Return calls that draw along the directions of one of `shifts`."""
+        regression, sums = self._regression, np.empty((3, shift.group.max() + 1))
         inputs = regression.tape.registers, regression.precision, sums, regression.state
-        _translate(*self.shifts[number], *inputs)
+        return [
+            partial(fill_normal, regression.stream, sums[0]),
+            partial(_translate, *shift, *inputs),
+        ]
 
 
 def _shift(group: Array, coordinate: Array, gain: Array, amount: Array | float) -> Shift:

@@ -11,8 +11,8 @@ from pytensor.raise_op import CheckAndRaise
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.families.multinomial import Softmax
-from pymc_augment.gaussian.dense import CONSTANT
 from pymc_augment.gaussian.design import Design, tile_bounds
+from pymc_augment.gaussian.loadings import CONSTANT
 from pymc_augment.gaussian.prior import NORMAL, Prior
 from pymc_augment.gaussian.tape import ONE, ZERO, Tape
 from pymc_augment.moves.description import Description, Outcome, Predictor

@@ -7,8 +7,8 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_augment.compiling import Array, kernel
-from pymc_augment.gaussian.dense import CONSTANT, apply_loadings
 from pymc_augment.gaussian.design import dot
+from pymc_augment.gaussian.loadings import CONSTANT, apply_loadings
 from pymc_augment.reading.affine.flatten import concatenate, entries_of, select
 from pymc_augment.reading.affine.recorder import Recorder
 from pymc_augment.reading.graph import ModelGraph, Point
@@ -37,8 +37,7 @@ class Coordinates:
         self._zero_sums = [c.coordinates[..., 0].ravel() for c in coefficients if c.has_extra_entry]
         self._unseen = [c.coordinates for c in coefficients if c.sums is Sums.IGNORED]
         self._values = np.empty((1, size + recorder.hypers.size))
-        self._flat = self._values[0]
-        self._gaussian, self._hypers = self._flat[:size][None], self._flat[size:]
+        self._gaussian, self._hypers = self._values[0, :size][None], self._values[0, size:]
         self._slots, start = [], 0
         shapes = [(c.rv, c.coordinates.shape, c.has_extra_entry) for c in coefficients]
         shapes += [(rv, np.shape(point[graph.values[rv].name]), False) for rv in hypers]
@@ -66,14 +65,21 @@ class Coordinates:
                 *batch, length = coordinates.shape
                 state[coordinates] += rng.normal(0, length**-0.5, (*batch, 1))
 
-    def store(self, registers: Array, state: Array, point: Point) -> bool:
-        """Write a state into a point, as new arrays, and say whether they are all finite."""
-        apply_loadings(*self.loadings, registers[None], state[None], self._gaussian)
+    def store(self, registers: Array, states: Array, points: list[Point]) -> bool:
+        """Write each state into a point, as new arrays, and say whether they are all finite.
+
+        ``registers`` has one row, or one for each state.
+        """
+        values, start = np.empty((len(states), self._values.size)), 0
+        apply_loadings(*self.loadings, registers, states, values)
         if self._hypers.size:
-            self._hypers[:] = state[-self._hypers.size :]
+            values[:, -self._hypers.size :] = states[:, -self._hypers.size :]
         for name, view, dtype, zero_sum in self._slots:
-            point[name] = (project_zero_sum(view) if zero_sum else view).astype(dtype)
-        return math.isfinite(dot(self._flat, self._flat))
+            own = values[:, start : (start := start + view.size)].reshape(len(states), *view.shape)
+            own = (project_zero_sum(own) if zero_sum else own).astype(dtype, order="C")
+            for row, point in enumerate(points):
+                point[name] = own[row, ...]
+        return math.isfinite(dot(flat := values.reshape(-1), flat))
 
     def conditioning(self, registers: Array) -> float:
         """Return the most by which solving for a coordinate magnifies rounding in the values."""

@@ -57,7 +57,7 @@ def _terms(
     graph, registers, rounding = component.graph, regression.tape.registers, np.finfo(dtype).eps
     coordinates = component.coordinates
     regression.restore(state)
-    coordinates.store(registers, regression.state, point)
+    coordinates.store(registers[None], regression.state[None], [point])
     # Back from the point, which rounds the state and drops the coordinates that it does not hold.
     regression.state[:] = 0
     coordinates.load(point, regression.hypers)
@@ -84,7 +84,7 @@ def _terms(
         found.append(
             _Terms(f"'{rows.name}'", ours, np.where(np.isfinite(theirs), theirs, np.nan), noise)
         )
-    ours = regression.prior.log_density(registers, regression.state[None])
+    regression.prior.evaluating(registers[None], regression.state[None], ours := np.empty(1))()
     ours += regression.sync() - coordinates.log_determinant(registers)
     parts = values[len(component.rows) :]
     theirs = np.array([sum(np.sum(value, dtype=float) for value in parts)], float)

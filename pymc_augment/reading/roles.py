@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pymc_augment.compiling import Array
-from pymc_augment.gaussian.dense import CONSTANT
+from pymc_augment.gaussian.loadings import CONSTANT
 from pymc_augment.gaussian.tape import ZERO
 from pymc_augment.reading.affine.recorder import Recorder
 from pymc_augment.reading.graph import Unreadable

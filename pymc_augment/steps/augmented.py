@@ -4,6 +4,7 @@ import copy
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Self
 
+import numpy as np
 from pymc import Model, modelcontext
 from pymc.step_methods.compound import StepMethodState
 from pymc.step_methods.state import dataclass_state
@@ -46,8 +47,8 @@ class AugmentedStep(ChainStep):
 
     families: ClassVar[FamilyTable]
     _state_class = AugmentedState
-    # Each acceptance statistic, with the sampler's move that it reports on.
-    _rates: tuple[tuple[str, str], ...] = ()
+    # Each acceptance statistic, with its row of a sampler's tallies.
+    _rates: tuple[tuple[str, int], ...] = ()
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         # PyMC's version keeps the whole model for pickling, and the step needs none of it.
@@ -81,7 +82,7 @@ class AugmentedStep(ChainStep):
         static = all(binding.sampler.regression.is_static() for binding in block.bindings)
         self.default_tune_steps = 100 if static else 200
         if accelerate:
-            self._rates = (("marginal_accept", "marginal"), *self._rates)
+            self._rates = (("marginal_accept", 0), *self._rates)
         self.stats_dtypes_shapes: dict[str, Any] = {"sweeps": (int, [])}
         self.stats_dtypes_shapes |= {stat: (float, []) for stat, _ in self._rates}
         self._forget_chain()
@@ -129,37 +130,36 @@ class AugmentedStep(ChainStep):
             for binding in block.bindings:
                 binding.use_cores(self._cores)
         if self.tune or block.follows_others:
-            point, stats = self._draw(point)
+            [(values, stats)] = self._draw(point, 1)
         else:
-            point, stats = next_draw(self.ahead, self._names, point, self._draw, self._longest_run)
-        return point, [stats]
+            values, stats = next_draw(self.ahead, self._names, point, self._draw, self._longest_run)
+        return point | values, [stats]
 
     def _longest_run(self) -> int:
         samplers = [binding.sampler for binding in self._block.bindings]
-        size = sum(sampler.regression.state.size for sampler in samplers)
+        size = sum(s.regression.state.size + s.regression.tape.registers.size for s in samplers)
         return longest_run(sum(sampler.work() for sampler in samplers), size)
 
-    def _draw(self, point: Point, resumed: bool = False) -> Draw:
-        point, bindings, sweeps = dict(point), self._block.bindings, 0
-        for binding in bindings:
-            seed = self.rng.bit_generator.random_raw()
-            done = binding.step(point, seed, self.tune, self.started, resumed)
-            if done > sweeps:
-                sweeps = done
+    def _draw(self, point: Point, count: int) -> list[Draw]:
+        """Make draws that follow a point. More than one needs independent parts."""
+        bindings, sweeps, tallies = self._block.bindings, 0, np.zeros((count, 2, 2))
+        values: list[Point] = [{} for _ in range(count)]
+        seeds = self.rng.bit_generator.random_raw((count, len(bindings)))
+        for number, binding in enumerate(bindings):
+            start = point | values[0] if number else point
+            done, own = binding.draw(start, seeds[:, number], values, self.tune, self.started)
+            sweeps, tallies = max(sweeps, done), tallies + own
         self.started = True
-        stats: dict[str, Any] = {"sweeps": sweeps}
-        for (stat, name), tally in zip(self._rates, self.tallies):  # noqa: B905
-            accepted = proposed = 0.0
-            for binding in bindings:
-                move = getattr(binding.sampler, name)
-                accepted += move.accepted
-                proposed += move.proposed
-                move.accepted = move.proposed = 0.0
-            tally[0] += accepted
-            tally[1] += proposed
-            # A draw that made no such proposal reports the chain's average, and not a rejection.
-            stats[stat] = accepted / proposed if proposed else tally[0] / (tally[1] or 1.0)
-        return point, stats
+        stats: list[dict[str, Any]] = [{"sweeps": sweeps} for _ in range(count)]
+        for (stat, row), total in zip(self._rates, self.tallies, strict=True):
+            for own_stats, (accepted, proposed) in zip(
+                stats, tallies[:, row].tolist(), strict=True
+            ):
+                total[0] += accepted
+                total[1] += proposed
+                # A draw that made no such proposal reports the chain's average, not a rejection.
+                own_stats[stat] = accepted / proposed if proposed else total[0] / (total[1] or 1.0)
+        return list(zip(values, stats, strict=True))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _cores=0)

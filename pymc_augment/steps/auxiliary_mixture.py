@@ -68,7 +68,7 @@ class AuxiliaryMixtureStep(AugmentedStep):
     """
 
     name = "auxiliary_mixture"
-    _rates = (("correction_accept", "sweep"),)
+    _rates = (("correction_accept", 1),)
     _scheme = "last_arrival"
 
     def __init__(

@@ -1,9 +1,11 @@
 """A sampler for one connected part of a model, kept in step with PyMC's point."""
 
 import math
+from contextlib import nullcontext
 
 import numpy as np
 
+from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.gaussian.threads import serial_blas
 from pymc_augment.moves.move import Tuned
@@ -127,32 +129,40 @@ class Binding:
             component.feed(point)
             regression.refresh()
 
-    def step(self, point: Point, seed: int, tuning: bool, started: bool, resumed: bool) -> int:
-        """Update the point in place, and return the number of sweeps.
+    def draw(
+        self, start: Point, seeds: Array, points: list[Point], tuning: bool, started: bool
+    ) -> tuple[int, Array]:
+        """Make a draw for each seed, going on from ``start``, and write them into ``points``.
 
-        ``started`` is false at a chain's first draw. ``resumed`` promises that the point is what
-        the last call left.
+        ``started`` is false at a chain's first draw. Returns the sweeps in a draw, and each draw's
+        `Sampler.tallies`.
         """
-        if self._calls_blas:
-            with serial_blas():
-                return self._step(point, seed, tuning, started, resumed)
-        return self._step(point, seed, tuning, started, resumed)
-
-    def _step(self, point: Point, seed: int, tuning: bool, started: bool, resumed: bool) -> int:
-        if not resumed:
-            self.load(point)
+        with serial_blas() if self._calls_blas else nullcontext():
+            self.load(start)
             if not (started and self._finite):
                 self.check_start()
                 self.sampler.leave_hopeless_start()
-            self.component.coordinates.draw_unseen(seed, self.sampler.regression.state)
-        sweeps = self.sampler.draw(seed, tuning)
-        regression = self.sampler.regression
-        if not self.component.coordinates.store(regression.tape.registers, regression.state, point):
+            return self._draw(seeds, points, tuning)
+
+    def _draw(self, seeds: Array, points: list[Point], tuning: bool) -> tuple[int, Array]:
+        sampler, coordinates, count = self.sampler, self.component.coordinates, len(seeds)
+        state, now = sampler.regression.state, sampler.regression.tape.registers
+        coordinates.draw_unseen(int(seeds[0]), state)
+        states, tallies = np.empty((count, state.size)), np.empty((count, 2, 2))
+        moving = count > 1 and sampler.regression.hypers.size > 0
+        registers = np.empty((count, now.size)) if moving else now[None]
+        for row, seed in enumerate(seeds):
+            sampler.tallies.fill(0.0)
+            sweeps = sampler.draw(seed, tuning)
+            states[row], tallies[row] = state, sampler.tallies
+            if moving:
+                registers[row] = now
+        if not coordinates.store(registers, states, points):
             raise FloatingPointError(
                 f"The draw of {self._variables()} overflowed. Rescale the design, or give the "
                 "variables and their scales proper priors of a plausible width."
             )
-        return sweeps
+        return sweeps, tallies
 
 
 class StartError(UnsupportedModelError):

@@ -31,12 +31,12 @@ def next_draw(
     ahead: dict[str, Any],
     names: list[str],
     point: Point,
-    make: Callable[[Point, bool], Draw],
+    make: Callable[[Point, int], list[Draw]],
     longest: Callable[[], int],
 ) -> Draw:
     """Return the draw that follows a point, from those in ``ahead`` if they follow it too.
 
-    ``make`` is told whether its point is the draw that it has just made.
+    A draw holds the step's own variables. ``make`` returns a number of them that follow a point.
     """
     pending = ahead["pending"]
     if ahead["last"] == [np.asarray(point[name]).tobytes() for name in names]:
@@ -46,11 +46,7 @@ def next_draw(
         ahead["streak"] = 0
     if not pending:
         # A run is never longer than the stretch that went undisturbed, so little is wasted.
-        latest = point
-        for made in range(min(ahead["streak"], longest()) if ahead["streak"] else 1):
-            latest, stats = make(latest, made > 0)
-            pending.append(({name: latest[name] for name in names}, stats))
-        pending.reverse()
+        pending += make(point, min(ahead["streak"], longest()) if ahead["streak"] else 1)[::-1]
     values, stats = pending.pop()
-    ahead["last"] = [value.tobytes() for value in values.values()]
-    return point | values, stats
+    ahead["last"] = [values[name].tobytes() for name in names]
+    return values, stats

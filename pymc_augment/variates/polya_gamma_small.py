@@ -53,7 +53,7 @@ def _poisson(mean: float, uniform: float) -> float:
 
 
 @kernel
-def fill_small_shapes(stream: Array, shape: Array, tilt: Array, out: Array) -> int:
+def fill_small_shapes(stream: Array, shape: Array, tilt: Array, out: Array) -> float:
     """Draw PG(shape, tilt) in the rows of small shape, and count the other rows."""
     rows = np.empty(shape.size, np.uint64)
     draws, scales = np.empty(padded(shape.size)), np.empty(padded(shape.size))
@@ -102,4 +102,4 @@ def fill_small_shapes(stream: Array, shape: Array, tilt: Array, out: Array) -> i
             waiting = 0
     for index in range(small):
         out[rows[index]] = 0.25 * draws[index]
-    return shape.size - small
+    return float(shape.size - small)

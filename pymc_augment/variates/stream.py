@@ -51,6 +51,12 @@ def uniform(stream: Array) -> float:
 
 
 @kernel
+def toss(stream: Array) -> float:
+    """Return 0 or 1, with equal chances."""
+    return np.floor(2.0 * next_uniform(stream))
+
+
+@kernel
 def split(stream: Array, children: Array) -> None:
     """Seed each element of ``children``, so that threads can draw in any order."""
     for child in range(children.size):

@@ -9,10 +9,9 @@ The few that fail go to `next_truncated_student`, whose tangent suits their own 
 
 import math
 
-import numba
 import numpy as np
 
-from pymc_augment.compiling import Array, inlined, internal
+from pymc_augment.compiling import Array, inlined, internal, pasted
 from pymc_augment.variates.elementary import exp, expm1, log1p, select
 from pymc_augment.variates.gamma import fill_gamma
 from pymc_augment.variates.stream import next_uniform, reserve, uniform_at
@@ -28,9 +27,6 @@ from pymc_augment.variates.truncated_normal import (
 # A tiny ``nu`` gives variates that overflow. Held at this size, their precision is still positive,
 # and far too small to carry any information.
 _LARGEST = 1e100
-
-# LLVM optimises a helper's loops again in every caller. These are pasted in first, and done once.
-_pasted = numba.njit(inline="always")
 
 
 @inlined
@@ -90,7 +86,7 @@ def next_truncated_student(stream: Array, nu: float, lower: float, upper: float)
             return clamp(draw, lower, upper)
 
 
-@_pasted
+@pasted
 def _finish(stream: Array, nu: float, lower: Array, upper: Array, out: Array) -> None:
     """Turn the truncated normal proposals in ``out`` into variates."""
     contact = _typical_depth(nu)
@@ -105,7 +101,7 @@ def _finish(stream: Array, nu: float, lower: Array, upper: Array, out: Array) ->
             out[row] = next_truncated_student(stream, nu, lower[row], upper[row])
 
 
-@_pasted
+@pasted
 def fill_student_below(stream: Array, nu: float, upper: Array, out: Array) -> None:
     """Fill a vector with variates, each below its own bound."""
     scale = math.sqrt(nu - _slope(_typical_depth(nu)))
@@ -121,7 +117,7 @@ def fill_student_below(stream: Array, nu: float, upper: Array, out: Array) -> No
     _finish(stream, nu, bound, upper, out)
 
 
-@_pasted
+@pasted
 def fill_student_between(stream: Array, nu: float, lower: Array, upper: Array, out: Array) -> None:
     """Fill a vector with variates, each between its own bounds."""
     scale = math.sqrt(nu - _slope(_typical_depth(nu)))
@@ -137,7 +133,7 @@ def fill_student_between(stream: Array, nu: float, lower: Array, upper: Array, o
     _finish(stream, nu, lower, upper, out)
 
 
-@_pasted
+@pasted
 def fill_precision(stream: Array, nu: float, errors: Array, out: Array) -> None:
     """Draw the precision of the normal that each t-distributed error came from."""
     fill_gamma(stream, 0.5 * (nu + 1.0), out)

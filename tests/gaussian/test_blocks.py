@@ -5,10 +5,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg
 
-from pymc_augment.gaussian.dense import CONSTANT, DenseBlock, Loadings
-from pymc_augment.gaussian.design import add_gram, pack, predict, scoring, tile_bounds
+from pymc_augment.calls.flow import cell, run
+from pymc_augment.gaussian.dense import DenseBlock
+from pymc_augment.gaussian.design import adding_gram, pack, predict, scoring, tile_bounds
 from pymc_augment.gaussian.factor import Factor, FactorBlock
-from pymc_augment.gaussian.threads import run_stripes
+from pymc_augment.gaussian.loadings import CONSTANT, Loadings
 from pymc_augment.reading.affine.flatten import concatenate
 from pymc_augment.variates.stream import new_stream
 
@@ -34,15 +35,17 @@ def test_dense_block(columns, size):
     whole = (weight * registers[gain]).reshape(columns, -1)
     shift, loading = whole[:, 0], whole[:, 1:]
     mean, posterior, evidence = integrate(loading, gram, scores - gram @ shift, np.diag(precision))
-    block.factorize(gram)
-    assert_allclose(block.log_evidence(scores), evidence + shift @ (scores - gram @ shift / 2))
+    run(block.factorizing(gram))
+    assert_allclose(block.evidence(scores)(), evidence + shift @ (scores - gram @ shift / 2))
     deviates = rng.normal(size=size)
-    block.place(deviates)
+    block.placing(scores, deviates.copy())()
     assert_allclose((state - mean) @ linalg.cholesky(posterior, lower=True), deviates, atol=1e-6)
-    assert_allclose(block.deviates(), deviates, atol=1e-6)
-    assert_allclose(block.effects()[0], shift + loading @ state, atol=1e-9)
+    block.standardising(found := np.empty(size))()
+    assert_allclose(found, deviates, atol=1e-6)
+    block.refresh()
+    assert_allclose(block.effects[0], shift + loading @ state, atol=1e-9)
     old = state.copy()
-    block.draw(scores, -1.0, new_stream(rng))
+    run(block.drawing(scores, cell(-1), new_stream(rng)))
     assert_allclose(state, 2 * mean - old, atol=1e-7)
 
 
@@ -61,11 +64,11 @@ def test_factor_block(slots, size, zero_sum):
     design, _ = pack(lambda start, stop: dense[:, start:stop], [0, 12, rows], 2)
     factor = Factor(level, weights, gain, coordinates, zero_sum)
     block = FactorBlock(factor, design.columns, registers, state, precision)
-    block.observe(sums := block.new_curvature())
+    sums = block.new_curvature()
     for tile, some in zip(design.tiles, (slice(12), slice(12, rows)), strict=True):
         work = np.empty(slope[some].size)
         calls = block.curving(some, tile, curvature[some], work, sums)
-        run_stripes([calls, block.summing(some, slope[some])], 1)
+        run([*calls, *block.summing(some, slope[some])])
     basis = linalg.null_space(np.ones((1, levels))) if zero_sum else np.eye(state.size)
 
     def exact(effects):
@@ -78,25 +81,26 @@ def test_factor_block(slots, size, zero_sum):
     for _ in range(3):
         registers[:], effects = rng.normal(size=4), rng.normal(size=(1, 2))
         loading, mean, posterior, evidence = exact(effects)
-        block.condition(effects)
-        gaps.append(block.factorize() - evidence)
+        run([block.conditioning(sums, effects), *block.factorizing(sums, found := cell())])
+        gaps.append(found - evidence)
     assert np.ptp(gaps) < 1e-9
 
     gram, cross = dense * curvature @ dense.T, dense * curvature @ loading
-    found = block.integrate_out(effects, gram, dense @ slope)
+    found = np.empty((2, 2)), np.empty(2)
+    run(block.integrating_out(sums, effects, (gram, dense @ slope), found))
     assert_allclose(found[0], gram - cross @ linalg.solve(posterior, cross.T))
     assert_allclose(found[1], dense @ slope - cross @ linalg.solve(posterior, loading.T @ slope))
 
     # Placing is affine in the deviates, so unit vectors give its covariance.
     placed = []
     for deviates in np.eye(state.size + 1, state.size):
-        block.place(deviates.reshape(size, levels))
+        run(block.placing(deviates.reshape(size, levels)))
         placed.append(state.copy())
     root = np.array(placed[:-1]) - state
     assert_allclose(state, basis @ mean, atol=1e-10)
     assert_allclose(root.T @ root, basis @ linalg.solve(posterior, basis.T), atol=1e-10)
     block.refresh()
-    run_stripes([block.adding(slice(rows), slope, predictor := np.empty(rows))], 1)
+    run(block.adding(slice(rows), slope, predictor := np.empty(rows)))
     assert_allclose(predictor, slope + loading @ mean)
 
 
@@ -116,6 +120,6 @@ def test_products_with_a_packed_design(rows, columns):
         assert_allclose(eta, weights[start:stop] + effects @ stored[:, start:stop], atol=1e-10)
         for call in scoring(tile, weights[start:stop], scores, fresh=start == 0):
             call()
-        add_gram(tile, weights[start:stop], gram)
+        adding_gram(tile, weights[start:stop], gram)()
     assert_allclose(scores, stored @ weights, atol=1e-8)
     assert_allclose(gram, stored * weights @ stored.T, atol=1e-7)

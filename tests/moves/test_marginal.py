@@ -5,9 +5,8 @@ import pytest
 from scipy import stats
 
 import pymc_augment as pma
-from pymc_augment.gaussian.tape import Tape
 from pymc_augment.moves import nested as nested_move
-from pymc_augment.moves import sites, translation
+from pymc_augment.moves import sites, target, translation
 from pymc_augment.moves.independence import Independence
 from pymc_augment.moves.interweave import Interweave
 from pymc_augment.moves.lines import LineMove
@@ -30,9 +29,21 @@ def helper(sampler, kind):
     return move
 
 
+def rebound(move):
+    """Make a move bind its calls anew, so that they show what a test has changed."""
+    move._bound_to = None
+    return move
+
+
+def reweighted(right, term, weight):
+    """Return a target in which some terms have a wrong weight."""
+    part = right.terms[term]
+    return right._replace(calls=[*right.calls, lambda: np.multiply(part, weight, out=part)])
+
+
 def alone(kind):
     def move(sampler):
-        return lambda: (sampler.regression.draw_idle(), helper(sampler, kind).run(1))
+        return [*sampler.regression.drawing_idle(), *rebound(helper(sampler, kind)).calls(1)]
 
     return move
 
@@ -66,7 +77,7 @@ def poor_sites(sampler):
     """Any sites are valid, and good ones would hide a fault in their correction."""
     move = helper(sampler, SiteMove)
     for number, (curvature, slope) in enumerate(move._sites.copy()):
-        move._set_sites(number, slope + 0.2 * np.sqrt(curvature), 0.6 * curvature, 0.0)
+        move._set_sites(number, 0.6 * slope + 0.2 * np.sqrt(curvature), 0.6 * curvature, 0.0)
     return alone(SiteMove)(sampler)
 
 
@@ -88,15 +99,16 @@ def test_site_move(family, predictor):
 
 
 def levels_only(sampler):
-    sampler.marginal._move_stage = lambda *arguments: arguments[-1]
+    sampler.marginal._moving_stage = lambda *_: []
     return poor_sites(sampler)
 
 
 def stages_only(sampler):
     """Also take short steps, as a large model would."""
     move = sampler.marginal
-    move._move_levels = lambda conditional, factor: move._excess.sum()
-    move.tuned["steps"] = dict.fromkeys(move.tuned["steps"], 0.7)
+    move._moving_levels = lambda *_: []
+    for step in move.tuned["steps"].values():
+        step[:, 0] = 0.7, np.sqrt(1 - 0.7**2)
     return poor_sites(sampler)
 
 
@@ -127,9 +139,9 @@ def test_levels_without_their_correction_are_caught(monkeypatch):
         assert_invariant(*case("Poisson", models.centred), levels_only, moved=["u"])
 
 
-def test_sites_without_their_correction_are_caught():
+def test_sites_without_their_correction_are_caught(monkeypatch):
     def uncorrected(sampler):
-        sampler.regression.accepts = lambda log_ratio: True
+        monkeypatch.setattr(target, "_decide", lambda *_: 1.0)
         return stages_only(sampler)
 
     with pytest.raises(AssertionError, match=WRONG):
@@ -148,10 +160,10 @@ def test_shape_move(family, predictor, moved):
     assert_invariant(*case(family, predictor), alone(ShapeMove), moved=[moved], times=1)
 
 
-def test_a_shape_move_that_overweights_its_prior_is_caught(monkeypatch):
+def test_a_shape_move_that_overweights_its_prior_is_caught():
     def broken(sampler):
-        run = Tape.run
-        monkeypatch.setattr(Tape, "run", lambda self, hypers: 2 * run(self, hypers))
+        right = sampler.regression.target
+        sampler.regression.target = lambda **kind: reweighted(right(**kind), slice(1), 2)
         return alone(ShapeMove)(sampler)
 
     with pytest.raises(AssertionError, match=WRONG):
@@ -160,13 +172,8 @@ def test_a_shape_move_that_overweights_its_prior_is_caught(monkeypatch):
 
 def centred_half(sampler):
     move = helper(sampler, Interweave)
-
-    def run():
-        sampler.regression.draw_prior_precision()
-        for hyper, scaled in move._scaled.items():
-            move._centred(hyper, *scaled)
-
-    return run
+    each = [move._centred(hyper, *scaled) for hyper, scaled in move._scaled.items()]
+    return sum(each, sampler.regression.drawing_prior_precision())
 
 
 def non_centred_half(sampler):
@@ -200,7 +207,7 @@ def nested(m, tag=""):
 
 def translations(sampler):
     assert sampler._translations.shifts
-    return lambda: (sampler.regression.draw_prior_precision(), sampler._translations.run())
+    return [*sampler.regression.drawing_prior_precision(), *sampler._translations.drawing()]
 
 
 @pytest.mark.parametrize(
@@ -244,8 +251,10 @@ def test_lines():
 
 
 def test_lines_on_a_wrong_density_are_caught(monkeypatch):
-    density = Regression.log_density
-    monkeypatch.setattr(Regression, "log_density", lambda self: density(self) / 2)
+    right = Regression.target
+    monkeypatch.setattr(
+        Regression, "target", lambda *args, **kind: reweighted(right(*args, **kind), ..., 0.5)
+    )
     with pytest.raises(AssertionError, match=WRONG):
         test_lines()
 

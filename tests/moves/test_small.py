@@ -3,6 +3,7 @@
 import pytest
 
 from pymc_augment.moves import small
+from pymc_augment.moves.sweep import SweepKind
 from tests import small_models as models
 from tests.exactness import WRONG, assert_invariant
 from tests.small_models import case
@@ -10,13 +11,13 @@ from tests.small_models import case
 
 def marginal(sampler):
     assert isinstance(sampler.marginal, small.ScaledIndependence)
-    return lambda: sampler.marginal.run(2)
+    return sampler.marginal.calls(2)
 
 
 def sweep(sampler):
     assert not sampler.regression.equations[0].groups
-    sampler.sweep.correlation, sampler.sweep.with_hypers = -0.7, True
-    return lambda: sampler.sweep.run(1)
+    sampler.sweep.choose(SweepKind(-0.7))
+    return sampler.sweep.calls(1)
 
 
 @pytest.mark.parametrize("move", [marginal, sweep])

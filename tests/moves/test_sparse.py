@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 
+from pymc_augment.calls.flow import copying
 from pymc_augment.gaussian.sparse import SparseBlock
+from pymc_augment.moves.sweep import SweepKind
 from pymc_augment.reading.layout import terms
 from tests import small_models as models
 from tests.exactness import WRONG, assert_chain_matches, assert_invariant
@@ -31,8 +33,8 @@ def only(name, correlation=0.0):
     def move(sampler):
         (columns,) = sampler.regression.equations[0].groups
         assert isinstance(columns, SparseBlock)
-        sampler.sweep.correlation = correlation
-        return lambda: getattr(sampler, name).run(1)
+        sampler.sweep.choose(SweepKind(correlation))
+        return getattr(sampler, name).calls(1)
 
     return move
 
@@ -49,7 +51,7 @@ def test_sparse_columns(family, name, correlation):
 def test_translation_of_all_the_columns(predictor):
     def move(sampler):
         only("sweep")(sampler)
-        return sampler._translations.run
+        return sampler._translations.drawing()
 
     assert_invariant(*case("binomial", predictor), move, moved=["u"], times=1)
 
@@ -59,12 +61,13 @@ def test_whole_chain():
 
 
 def test_columns_drawn_from_stale_scores_are_caught(monkeypatch):
-    draw = SparseBlock.draw
+    drawing = SparseBlock.drawing
 
     def twice(self, precision, score, *rest):
-        draw(self, precision, score.copy(), *rest)
-        draw(self, precision, score, *rest)
+        spare = np.empty(score.size)
+        first = [copying(score, spare), *drawing(self, precision, spare, *rest)]
+        return [*first, *drawing(self, precision, score, *rest)]
 
-    monkeypatch.setattr(SparseBlock, "draw", twice)
+    monkeypatch.setattr(SparseBlock, "drawing", twice)
     with pytest.raises(AssertionError, match=WRONG):
         assert_invariant(*case("binomial", memberships), only("sweep"), moved=["u"])

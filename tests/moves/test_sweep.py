@@ -7,10 +7,9 @@ import pytest
 
 import pymc_augment as pma
 from pymc_augment.families import logistic
-from pymc_augment.families.poisson import InterarrivalPoisson, PoissonLog
 from pymc_augment.gaussian.factor import FactorBlock
 from pymc_augment.gaussian.prior import Prior
-from pymc_augment.moves import cutpoints, regression, sweep
+from pymc_augment.moves import cutpoints, regression, sweep, target
 from pymc_augment.moves.regression import Regression
 from tests import small_models as models
 from tests.exactness import WRONG, assert_invariant, treat_as_large
@@ -24,8 +23,8 @@ def large(monkeypatch):
 
 def sweeps(correlation=0.0):
     def move(sampler):
-        sampler.sweep.correlation, sampler.sweep.with_hypers = correlation, True
-        return lambda: (sampler.regression.draw_idle(), sampler.sweep.run(1))
+        sampler.sweep.choose(sweep.SweepKind(correlation))
+        return [*sampler.regression.drawing_idle(), *sampler.sweep.calls(1)]
 
     return move
 
@@ -36,7 +35,7 @@ def test_textbook_sweep(family):
 
 
 def textbook(sampler):
-    return lambda: [move.run(1) for move in (sampler.sweep, *sampler.helpers)]
+    return [call for move in (sampler.sweep, *sampler.helpers) for call in move.calls(1)]
 
 
 @pytest.mark.parametrize(
@@ -51,10 +50,8 @@ def textbook(sampler):
 def test_scale_move(family, predictor):
     def rescale_only(sampler):
         assert sampler.sweep._rescales
-        return lambda: (
-            sampler.regression.draw_prior_precision(),
-            sampler.sweep._augment(sampler.sweep._conditionals[0]),
-        )
+        augmenting = sampler.sweep._augmenting(sampler.sweep._conditionals[0])
+        return [*sampler.regression.drawing_prior_precision(), *augmenting]
 
     assert_invariant(*case(family, predictor), rescale_only, times=4)
 
@@ -86,14 +83,16 @@ def test_gibbs_and_over_relaxed_sweeps(family, predictor, correlation):
 
 
 def test_a_wrong_collapsed_scale_is_caught(monkeypatch):
-    factorize = FactorBlock.factorize
-    monkeypatch.setattr(FactorBlock, "factorize", lambda self: 0.3 * factorize(self))
+    def weakened(self, curvature, evidence, right=FactorBlock.factorizing):
+        return [*right(self, curvature, evidence), partial(np.multiply, evidence, 0.3, evidence)]
+
+    monkeypatch.setattr(FactorBlock, "factorizing", weakened)
     with pytest.raises(AssertionError, match=WRONG):
-        assert_invariant(*case("binomial", models.centred), sweeps())
+        assert_invariant(*case("binomial", models.centred), sweeps(), starts=3000)
 
 
 def test_a_prior_precision_that_is_never_drawn_is_caught(monkeypatch):
-    monkeypatch.setattr(Prior, "draw_precision", lambda *_: None)
+    monkeypatch.setattr(Prior, "drawing_precision", lambda *_: lambda: None)
     with pytest.raises(AssertionError, match=WRONG):
         assert_invariant(*case("PG logit", models.heavy_tailed), sweeps())
 
@@ -101,7 +100,7 @@ def test_a_prior_precision_that_is_never_drawn_is_caught(monkeypatch):
 def test_idle_coordinates_follow_their_prior():
     def move(sampler):
         assert sampler.regression.idle.size == 1
-        return sampler.regression.draw_idle
+        return sampler.regression.drawing_idle()
 
     def program(m):
         effects = m.student("u", 4, m.log_normal("sd"), 5)
@@ -111,11 +110,8 @@ def test_idle_coordinates_follow_their_prior():
 
 
 def cutpoints_only(sampler):
-    def run():
-        sampler.sweep._augment(sampler.sweep._conditionals[0])
-        sampler.sweep._cutpoints.update()
-
-    return run
+    augmenting = sampler.sweep._augmenting(sampler.sweep._conditionals[0])
+    return [*augmenting, *sampler.sweep._cutpoints.updating()]
 
 
 @pytest.mark.parametrize("accelerate", [False, True], ids=["confined", "stretched"])
@@ -141,15 +137,13 @@ def overdispersed(m):
     m.poisson(np.ones((8, 1)) @ m.normal("a", 0, 2, 1), np.array([0, 1, 0, 2, 0, 1, 0, 90]))
 
 
-@pytest.mark.parametrize(
-    ("scheme", "family"), [("last_arrival", PoissonLog), ("interarrival", InterarrivalPoisson)]
-)
-def test_the_poisson_correction_is_needed_and_enough(scheme, family, monkeypatch):
+@pytest.mark.parametrize("scheme", ["last_arrival", "interarrival"])
+def test_the_poisson_correction_is_needed_and_enough(scheme, monkeypatch):
     def step():
         return pma.AuxiliaryMixtureStep(accelerate=False, scheme=scheme)
 
     assert_invariant(overdispersed, step, sweeps(), times=4)
-    monkeypatch.setattr(family, "correction", lambda self, eta: np.inf)
+    monkeypatch.setattr(target, "_decide", lambda *_: 1.0)
     with pytest.raises(AssertionError, match=WRONG):
         assert_invariant(overdispersed, step, sweeps(), times=4)
 
@@ -168,12 +162,14 @@ def three_classes(m):
 @pytest.mark.parametrize("line", ["residual", "response"])
 def test_log_c_is_needed_in_both_lines_of_the_correction(line, monkeypatch):
     """Holmes and Held's pseudo-code of 2006 left log C out of these two lines."""
-    log_others, mix_residuals, rebase = regression.log_others, logistic.mix_residuals, sweep.rebase
+    subtract_others = regression.subtract_others
+    mix_residuals, rebase = logistic.mix_residuals, sweep.rebase
     log_c = np.empty(3 * models.CLASS.size)
 
-    def remember(*arguments):
-        log_c[:] = log_others(*arguments)
-        return log_c
+    def remember(eta, left_out, offset):
+        before = offset.copy()
+        subtract_others(eta, left_out, offset)
+        log_c[:] = before - offset
 
     def wrong_residual(stream, precision, residual):
         mix_residuals(stream, precision, residual - log_c)
@@ -186,7 +182,7 @@ def test_log_c_is_needed_in_both_lines_of_the_correction(line, monkeypatch):
         step = partial(pma.HolmesHeldStep, accelerate=False)
         assert_invariant(three_classes, step, sweeps(), times=3)
 
-    monkeypatch.setattr(regression, "log_others", remember)
+    monkeypatch.setattr(regression, "subtract_others", remember)
     check()
     if line == "residual":
         monkeypatch.setattr(logistic, "mix_residuals", wrong_residual)

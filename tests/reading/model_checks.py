@@ -99,7 +99,8 @@ def assert_agrees(selection, accelerate=True, spread=0.4):
                 gaps.append(_load(component, regression, point) - theirs)
                 states.append(regression.state.copy())
                 stored = dict(context)
-                component.coordinates.store(regression.tape.registers, regression.state, stored)
+                rows = regression.tape.registers[None], regression.state[None]
+                component.coordinates.store(*rows, [stored])
                 for name, value in point.items():
                     assert stored[name].dtype == value.dtype
                     np.testing.assert_allclose(stored[name], value, atol=1e-6, strict=True)

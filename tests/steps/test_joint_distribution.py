@@ -93,7 +93,9 @@ def test_crossed_with_other_families(family, centred):
 
 
 def test_effects_with_too_little_noise_are_caught(monkeypatch):
-    place = FactorBlock.place
-    monkeypatch.setattr(FactorBlock, "place", lambda self, deviates: place(self, 0.7 * deviates))
+    def shrunk(self, deviates, right=FactorBlock.placing):
+        return [lambda: np.multiply(deviates, 0.7, deviates), *right(self, deviates)]
+
+    monkeypatch.setattr(FactorBlock, "placing", shrunk)
     with pytest.raises(AssertionError, match=WRONG):
         assert_prior_returns("probit", True, 1500)

@@ -63,6 +63,6 @@ def test_auto_step():
 
 
 def test_a_wrong_chain_is_caught(monkeypatch):
-    monkeypatch.setattr(Regression, "draw_prior_precision", lambda self: None)
+    monkeypatch.setattr(Regression, "drawing_prior_precision", lambda self: [])
     with pytest.raises(AssertionError, match=WRONG):
         assert_chain_matches(*case("probit", models.heavy_tailed, accelerate=False), draws=4000)

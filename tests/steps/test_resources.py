@@ -17,6 +17,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import pymc_augment as pma
 from pymc_augment.moves.sampler import Sampler
+from pymc_augment.steps import augmented
 from tests.steps import contract
 from tests.steps.contract import advance, chain
 
@@ -56,9 +57,9 @@ def test_memory_is_one_design_and_some_vectors(family, groups):
     tracemalloc.start()
     try:
         [step] = pma.auto_step(model)
-        point, _ = chain(model, step, 12, tune=10)
+        point, _ = chain(model, step, 24, tune=10)
         held, peak = traced()
-        advance(step, point, 12, 12, tune=10)
+        advance(step, point, 12, 24, tune=10)
         grown = traced()[0] - held
     finally:
         tracemalloc.stop()
@@ -69,7 +70,9 @@ def test_memory_is_one_design_and_some_vectors(family, groups):
 
 
 @pytest.mark.parametrize("name", ["dense", "grouped"])
-def test_nothing_grows_with_the_draws(name):
+def test_nothing_grows_with_the_draws(name, monkeypatch):
+    # With runs that divide 500, as many draws are waiting at the end as at the start.
+    monkeypatch.setattr(augmented, "longest_run", lambda work, size: 20)
     [step] = pma.auto_step(model := getattr(contract, name)())
     point, _ = chain(model, step, 100)
     tracemalloc.start()

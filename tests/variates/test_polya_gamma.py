@@ -11,10 +11,11 @@ from hypothesis import strategies as st
 from numpy.polynomial.polynomial import polyval
 from scipy import stats
 
+from pymc_augment.calls.flow import run
 from pymc_augment.variates import polya_gamma_large as large
 from pymc_augment.variates import polya_gamma_small as small
 from pymc_augment.variates import polya_gamma_unit as unit
-from pymc_augment.variates.polya_gamma import fill_polya_gamma
+from pymc_augment.variates.polya_gamma import filling_polya_gamma
 from pymc_augment.variates.stream import new_stream
 
 LEVELS = np.array([1e-4, 1e-3, 0.02, 0.15, 0.35, 0.5, 0.65, 0.85, 0.98, 1 - 1e-3, 1 - 1e-4])
@@ -22,6 +23,10 @@ LEVELS = np.array([1e-4, 1e-3, 0.02, 0.15, 0.35, 0.5, 0.65, 0.85, 0.98, 1 - 1e-3
 
 def fill_unit(stream, shape, tilt, out):
     unit.fill_unit_polya_gamma(stream, tilt, out)
+
+
+def fill_polya_gamma(*arrays):
+    run(filling_polya_gamma(*arrays))
 
 
 def draw(shape, tilt, size, fill=fill_polya_gamma):

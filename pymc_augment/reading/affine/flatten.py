@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_augment.compiling import Array
-from pymc_augment.gaussian.dense import CONSTANT, Loadings
+from pymc_augment.gaussian.loadings import CONSTANT, Loadings
 from pymc_augment.gaussian.tape import ZERO
 from pymc_augment.reading.affine.recorder import Recorder
 from pymc_augment.reading.affine.tensor import ABSENT, Affine, Product, Term

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_augment.calls.flow import cell, run
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian.tape import ONE, OPERATIONS, ZERO, Tape
 
@@ -147,5 +148,5 @@ class Recorder:
             self._moving[: self._size],
         )
         tape.run_context()
-        tape.run(self._values[self.hypers])
+        run(tape.running(self._values[self.hypers], cell()))
         return tape

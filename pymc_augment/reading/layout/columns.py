@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from pymc_augment.compiling import Array
-from pymc_augment.gaussian.dense import Loadings
 from pymc_augment.gaussian.design import Design, pack
+from pymc_augment.gaussian.loadings import Loadings
 from pymc_augment.reading.affine.flatten import concatenate, select
 
 

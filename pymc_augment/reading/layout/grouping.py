@@ -8,8 +8,8 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
 from pymc_augment.compiling import Array
-from pymc_augment.gaussian.dense import Loadings
 from pymc_augment.gaussian.factor import Factor
+from pymc_augment.gaussian.loadings import Loadings
 from pymc_augment.gaussian.sparse import SparseColumns
 from pymc_augment.gaussian.tape import ZERO
 from pymc_augment.reading.affine.flatten import number_atoms, select

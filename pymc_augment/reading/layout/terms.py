@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from pymc_augment.compiling import Array
-from pymc_augment.gaussian.dense import CONSTANT, Loadings
 from pymc_augment.gaussian.factor import Factor
+from pymc_augment.gaussian.loadings import CONSTANT, Loadings
 from pymc_augment.gaussian.prior import FLAT
 from pymc_augment.gaussian.sparse import SparseColumns
 from pymc_augment.gaussian.tape import ONE, ZERO

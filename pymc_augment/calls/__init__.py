@@ -1,0 +1,1 @@
+"""Kernels bound to their buffers, and the means to run many without returning to Python."""

@@ -1,0 +1,54 @@
+"""Sparse linear maps from a state, with entries that the tape's registers scale."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_augment.compiling import Array, kernel
+
+CONSTANT = -1
+"""The coordinate of an entry that multiplies no coordinate."""
+
+
+class Loadings(NamedTuple):
+    """A sparse map: ``out[target] += weight * registers[gain] * state[coordinate]``."""
+
+    target: Array
+    coordinate: Array
+    gain: Array
+    weight: Array
+
+    def matrix(self, registers: Array, shape: tuple[int, int]) -> Array:
+        """Return the linear part as a dense matrix."""
+        linear = self.coordinate != CONSTANT
+        out = np.zeros(shape)
+        values = self.weight * registers[self.gain]
+        np.add.at(out, (self.target[linear], self.coordinate[linear]), values[linear])
+        return out
+
+
+@kernel
+def apply_loadings(
+    target: Array,
+    coordinate: Array,
+    gain: Array,
+    weight: Array,
+    registers: Array,
+    states: Array,
+    out: Array,
+) -> None:
+    """Apply `Loadings` to each row of ``states``; ``registers`` has one row, or one for each."""
+    for row in range(states.shape[0]):
+        gains, state, result = registers[row % registers.shape[0]], states[row], out[row]
+        for i in range(result.size):
+            result[i] = 0.0
+        for i in range(target.size):
+            value = 1.0 if coordinate[i] == CONSTANT else state[coordinate[i]]
+            result[target[i]] += weight[i] * gains[gain[i]] * value
+
+
+def reading(gain: Array, coordinate: Array | int = CONSTANT) -> Loadings:
+    """Return the map whose entry ``i`` is register ``gain[i]`` times ``coordinate[i]``."""
+    indices = np.broadcast_arrays(np.arange(gain.size), coordinate, gain)
+    target, coordinate, gain = (np.array(index, np.int32) for index in indices)
+    return Loadings(target, coordinate, gain, np.ones(gain.size))

@@ -1,0 +1,175 @@
+"""Kernels that factor and solve the Gaussian problem of a dense block.
+
+`dense` defines the symbols.
+"""
+
+import math
+
+from pymc_augment.compiling import Array, internal, kernel
+from pymc_augment.gaussian.design import dot
+
+
+@kernel
+def whiten(
+    column: Array,
+    local: Array,
+    gain: Array,
+    weight: Array,
+    registers: Array,
+    gram: Array,
+    precision: Array,
+    coordinates: Array,
+    half: Array,
+    out: Array,
+) -> None:
+    """Write ``Q``, bordered by the terms with ``e0``."""
+    size = out.shape[0]
+    for a in range(size):
+        for c in range(half.shape[1]):
+            half[a, c] = 0.0
+    for i in range(column.size):
+        value, source, target = weight[i] * registers[gain[i]], gram[column[i]], half[local[i]]
+        for c in range(target.size):
+            target[c] += value * source[c]
+    for a in range(size):
+        source, target = half[a], out[a]
+        for c in range(size):
+            target[c] = 0.0
+        for i in range(column.size):
+            target[local[i]] += weight[i] * registers[gain[i]] * source[column[i]]
+        if a < coordinates.size:
+            target[a] += precision[coordinates[a]]
+
+
+@kernel
+def cholesky(matrix: Array, precision: Array, coordinates: Array) -> None:
+    """Overwrite the lower triangle of ``Q`` with ``L``."""
+    for a in range(coordinates.size):
+        row = matrix[a]
+        for c in range(a):
+            row[c] = (row[c] - dot(row[:c], matrix[c])) / matrix[c, c]
+        # A pivot is at least the prior's precision; only rounding could take it lower.
+        floor = precision[coordinates[a]] + 1e-300
+        pivot = row[a] - dot(row[:a], row)
+        row[a] = math.sqrt(pivot if pivot > floor else floor)
+
+
+@internal
+def _whitened_mean(
+    column: Array,
+    local: Array,
+    gain: Array,
+    weight: Array,
+    registers: Array,
+    scores: Array,
+    root: Array,
+    mean: Array,
+) -> None:
+    size = mean.size - 1
+    for a in range(size + 1):
+        mean[a] = 0.0
+    for i in range(column.size):
+        mean[local[i]] += weight[i] * registers[gain[i]] * scores[column[i]]
+    for a in range(size):
+        mean[a] = (mean[a] - root[size, a] - dot(mean[:a], root[a])) / root[a, a]
+
+
+@kernel
+def log_evidence(
+    column: Array,
+    local: Array,
+    gain: Array,
+    weight: Array,
+    registers: Array,
+    scores: Array,
+    root: Array,
+    mean: Array,
+) -> float:
+    """Write ``y``, and return the log likelihood with ``x`` integrated out."""
+    _whitened_mean(column, local, gain, weight, registers, scores, root, mean)
+    size = mean.size - 1
+    total = mean[size] - 0.5 * root[size, size]
+    for a in range(size):
+        total += 0.5 * mean[a] * mean[a] - math.log(root[a, a])
+    return total
+
+
+@internal
+def _place(root: Array, values: Array, keep: float, coordinates: Array, state: Array) -> None:
+    """Set ``x = keep * x + L'^-1 values``, overwriting ``values``."""
+    for a in range(coordinates.size - 1, -1, -1):
+        row = root[a]
+        solved = values[a] / row[a]
+        for c in range(a):
+            values[c] -= solved * row[c]
+        state[coordinates[a]] = keep * state[coordinates[a]] + solved
+
+
+@kernel
+def draw(
+    column: Array,
+    local: Array,
+    gain: Array,
+    weight: Array,
+    registers: Array,
+    scores: Array,
+    root: Array,
+    mean: Array,
+    noise: Array,
+    correlation: Array,
+    coordinates: Array,
+    state: Array,
+) -> None:
+    """Move the coordinates by standard normal ``noise``, which is overwritten."""
+    _whitened_mean(column, local, gain, weight, registers, scores, root, mean)
+    keep = correlation[0]
+    spread = math.sqrt(1.0 - keep * keep)
+    for a in range(noise.size):
+        noise[a] = (1.0 - keep) * mean[a] + spread * noise[a]
+    _place(root, noise, keep, coordinates, state)
+
+
+@kernel
+def standardise(root: Array, mean: Array, coordinates: Array, state: Array, out: Array) -> None:
+    """Write ``L'x - y``."""
+    for a in range(coordinates.size):
+        out[a] = -mean[a]
+        for c in range(a + 1):
+            out[c] += root[a, c] * state[coordinates[a]]
+
+
+@kernel
+def map_each(
+    column: Array,
+    local: Array,
+    gain: Array,
+    weight: Array,
+    registers: Array,
+    gram: Array,
+    scores: Array,
+    deviates: Array,
+    states: Array,
+    forwards: int,
+    precision: Array,
+    coordinates: Array,
+    half: Array,
+    root: Array,
+    mean: Array,
+    log_roots: Array,
+) -> None:
+    """Turn each row of ``deviates`` into a state under its own registers, or the reverse."""
+    for row in range(log_roots.size):
+        gains, deviate, state = registers[row], deviates[row], states[row]
+        whiten(column, local, gain, weight, gains, gram, precision, coordinates, half, root)
+        cholesky(root, precision, coordinates)
+        _whitened_mean(column, local, gain, weight, gains, scores, root, mean)
+        log_roots[row] = 0.0
+        for a in range(coordinates.size):
+            log_roots[row] += math.log(root[a, a])
+            if forwards:
+                mean[a] += deviate[a]
+                state[coordinates[a]] = 0.0
+        if forwards:
+            _place(root, mean, 0.0, coordinates, state)
+        else:
+            standardise(root, mean, coordinates, state, deviate)
