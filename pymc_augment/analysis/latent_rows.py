@@ -10,7 +10,8 @@ from pymc import Model
 from pytensor.graph.basic import Variable
 
 from pymc_augment.analysis.latent_errors import LatentErrors
-from pymc_augment.analysis.replay import Replay, draws_behind, observed_values, stored_draws
+from pymc_augment.analysis.replay import Replay, observed_values
+from pymc_augment.analysis.results import draws_behind, stored_draws
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.reading.evaluate import evaluate

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pymc import Model
 from scipy.special import expit, ndtr
 
-from pymc_augment.analysis.structures import posterior_variable, recorded, regression_name
-from pymc_augment.ordinal.design import check_inside
-from pymc_augment.ordinal.model import regression_in
+from pymc_augment.analysis.results import posterior_variable, recorded, regression_name
+from pymc_augment.ordinal.bounds import check_inside
+from pymc_augment.ordinal.regression import Regression, find_regressions
 from pymc_augment.ordinal.structures import EXCLUDED, NPO, PO
 
 _CONDITIONS = {None: (EXCLUDED, PO, NPO), "included": (PO, NPO), "po": (PO,), "npo": (NPO,)}
@@ -117,7 +118,7 @@ def level_probabilities(
     (1, 3)
     """
     name = regression_name(idata, name)
-    regression = regression_in(model, name)
+    regression = _regression_in(model, name)
     matrix = regression.design.encode(X)
     check_inside(regression.design, matrix, regression.bounds)
     beta = posterior_variable(idata, f"{name}_beta")
@@ -141,3 +142,11 @@ def level_probabilities(
         "level": regression.levels,
     }
     return xr.DataArray(probabilities, coords, dims=list(coords), name=f"{name}_probability")
+
+
+def _regression_in(model: Model | None, name: str) -> Regression:
+    """Return the regression called ``name`` in a model, or in the model in context."""
+    model = Model.get_context(error_if_none=False) if model is None else model
+    if model is None or name not in (regressions := find_regressions(model)):
+        raise ValueError(f"Pass model=, the model in which CumulativeRegression made {name!r}.")
+    return regressions[name]

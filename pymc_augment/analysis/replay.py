@@ -7,7 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc import Model
 from pytensor.graph.basic import Apply, Variable
-from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 from pymc_augment.compiling import Array
@@ -26,11 +26,6 @@ class Replay:
         One draw of each input. Other draws have the same shapes.
     fixed : mapping, optional
         Values that never change, such as the observed variables'.
-
-    Attributes
-    ----------
-    first : list of ndarray
-        The outputs at that draw.
     """
 
     def __init__(
@@ -54,7 +49,7 @@ class Replay:
                 f"The model cannot be evaluated at the draws of {[v.name for v in inputs]} "
                 f"({error}). Pass the model and the data that were sampled."
             ) from error
-        self.first = [values[output] for output in outputs]
+        self._first = [values[output] for output in outputs]
         self._constants = {v: value for v, value in values.items() if v not in self._varying}
         self._widest = max([1, *(np.size(values[v]) for v in used if v in self._varying)])
 
@@ -80,7 +75,7 @@ class Replay:
                 known.update(zip(node.outputs, self._apply(node, batched, known), strict=True))
             yield [
                 known[v] if v in self._varying else np.broadcast_to(known[v], (count, *first.shape))
-                for v, first in zip(self._outputs, map(np.asarray, self.first), strict=True)
+                for v, first in zip(self._outputs, map(np.asarray, self._first), strict=True)
             ]
 
     def _apply(self, node: Apply, batched: Apply | None, known: dict[Variable, Any]) -> list[Any]:
@@ -103,73 +98,3 @@ def observed_values(model: Model) -> dict[Variable, Array]:
     """Return the data of each observed variable."""
     data = evaluate([model.rvs_to_values[rv] for rv in model.observed_RVs], {})
     return dict(zip(model.observed_RVs, data, strict=True))
-
-
-def posterior_of(idata: Any) -> Any:
-    """Return a result's posterior group as a Dataset."""
-    if not hasattr(idata, "posterior"):
-        raise ValueError("idata has no posterior group. Pass the result of pm.sample.")
-    posterior = idata.posterior
-    posterior = posterior.to_dataset() if hasattr(posterior, "to_dataset") else posterior
-    if not (posterior.sizes.get("chain") and posterior.sizes.get("draw")):
-        raise ValueError("The posterior lacks chains or draws. Select with lists: sel(chain=[0]).")
-    from_bambi = posterior.attrs.get("modeling_interface") == "bambi"
-    if from_bambi and any(str(name).endswith("Intercept") for name in posterior):
-        raise ValueError(
-            "Bambi's fit rewrites 'Intercept' after sampling, so these draws may not be the PyMC "
-            "model's. Use the result of pm.sample(model=bambi_model.backend.model)."
-        )
-    return posterior
-
-
-def stored_draws(posterior: Any, variables: Sequence[Variable]) -> dict[Variable, Array]:
-    """Return some variables' draws, chain after chain along the first axis."""
-    draws = {}
-    for variable in variables:
-        name = variable.name
-        if name not in posterior:
-            raise ValueError(
-                f"The posterior has no {name!r}. Pass the model that was sampled, and keep "
-                f"{name!r} in pm.sample's var_names."
-            )
-        values = posterior[name].transpose("chain", "draw", ...).values
-        shape, wanted = values.shape[2:], variable.type.shape
-        if len(shape) != len(wanted) or any(
-            length not in (None, found) for found, length in zip(shape, wanted, strict=True)
-        ):
-            raise ValueError(
-                f"{name!r} has shape {shape} in the posterior and {wanted} in the model. "
-                "Pass the model that was sampled."
-            )
-        if not np.isfinite(values).all():
-            raise ValueError(f"The draws of {name!r} are not all finite. Sample again.")
-        draws[variable] = values.reshape(-1, *shape).astype(variable.dtype, copy=False)
-    return draws
-
-
-def draws_behind(model: Model, posterior: Any, outputs: Sequence[Variable]) -> dict[Variable, Any]:
-    """Return the draws from which some graphs are cheapest to evaluate.
-
-    A stored deterministic spares, say, a Cholesky factor a draw. It is passed over if it is not
-    what the model now computes, as after ``pm.set_data``.
-    """
-    data = observed_values(model)
-
-    def behind(graphs: Sequence[Variable], stops: list[Variable]) -> list[Variable]:
-        found = set(ancestors(graphs, blockers=[*stops, *data]))
-        return [variable for variable in stops if variable in found]
-
-    def is_current(deterministic: Variable) -> bool:
-        parents = behind([deterministic], model.free_RVs)
-        if not all(rv.name in posterior for rv in parents):
-            return True
-        last = posterior.isel(chain=[-1], draw=[-1])
-        point = {rv: draws[0, ...] for rv, draws in stored_draws(last, parents).items()}
-        now = evaluate([deterministic], point | data)[0]
-        then = last[deterministic.name].transpose("chain", "draw", ...).values[0, 0]
-        finite = np.isfinite(then).all()
-        return finite and then.shape == now.shape and np.allclose(then, now, 1e-6, 1e-6)
-
-    between = set(ancestors(outputs, blockers=[*model.free_RVs, *data]))
-    stored = [v for v in model.deterministics if v in between and v.name in posterior]
-    return stored_draws(posterior, behind(outputs, [*filter(is_current, stored), *model.free_RVs]))

@@ -10,7 +10,7 @@ from pymc import Model, modelcontext
 from scipy import special
 
 from pymc_augment.analysis.latent_rows import LatentRows
-from pymc_augment.analysis.replay import posterior_of
+from pymc_augment.analysis.results import posterior_of
 
 _MOST_DRAWN = 100_000_000
 

@@ -7,6 +7,7 @@ import arviz as az
 import numpy as np
 import pandas as pd
 
+from pymc_augment.analysis.results import posterior_variable, recorded, regression_name
 from pymc_augment.compiling import Array
 from pymc_augment.ordinal.structures import EXCLUDED, PO, STRUCTURE_NAMES
 
@@ -156,39 +157,6 @@ def plot_structures(idata: Any, name: str | None = None, *, ax: Any = None) -> A
     ax.set(xlim=(0, 1), ylim=(len(columns) - 0.5, -0.5), xlabel="Posterior probability")
     ax.legend(ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
     return ax
-
-
-def regression_name(idata: Any, name: str | None) -> str:
-    """Return the name of the result's one regression, or check the name that is given."""
-    if not hasattr(idata, "posterior"):
-        raise ValueError("idata has no posterior group. Pass the result of pm.sample.")
-    variables = [str(variable) for variable in idata.posterior.data_vars]
-    stems = [v.removesuffix("_structure") for v in variables if v.endswith("_structure")]
-    found = [stem for stem in stems if f"{stem}_beta" in variables] or stems
-    if not found:
-        raise ValueError(
-            "The posterior has no '*_structure' variable. Sample a model with a "
-            "CumulativeRegression, and keep its variables in var_names."
-        )
-    if name in found or (name is None and len(found) == 1):
-        return name or found[0]
-    raise ValueError(f"name is {name!r}. Choose one of the result's regressions: {found}.")
-
-
-def posterior_variable(idata: Any, variable: str) -> Any:
-    """Return a variable's draws, with chain and draw first."""
-    if variable not in idata.posterior.data_vars:
-        raise ValueError(f"The posterior has no {variable!r}. Keep it in pm.sample's var_names.")
-    draws = idata.posterior[variable]
-    if not {"chain", "draw"} <= set(draws.dims):
-        raise ValueError(f"{variable!r} lacks chain or draw. Select with lists: sel(chain=[0]).")
-    return draws.transpose("chain", "draw", ...)
-
-
-def recorded(idata: Any, variable: str) -> Array | None:
-    """Return what the model recorded about itself, unless the result has lost that."""
-    constants = getattr(idata, "constant_data", {})
-    return constants[variable].values if variable in constants else None
 
 
 def _checked_draws(idata: Any, name: str | None) -> tuple[list[str], Array]:

@@ -12,7 +12,15 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_augment.compiling import Array
-from pymc_augment.ordinal.design import read_bounds, read_design
+from pymc_augment.ordinal.arguments import (
+    check_order,
+    find_outcome,
+    read_offset,
+    read_positive,
+    read_scales,
+)
+from pymc_augment.ordinal.bounds import read_bounds
+from pymc_augment.ordinal.design import read_design
 from pymc_augment.ordinal.distributions import (
     CumulativeLogit,
     CumulativeProbit,
@@ -22,14 +30,13 @@ from pymc_augment.ordinal.distributions import (
 )
 from pymc_augment.ordinal.guard import guard_free_structures
 from pymc_augment.ordinal.quadratic import marginal_cutpoints
-from pymc_augment.ordinal.regression import Regression, find_regressions
+from pymc_augment.ordinal.regression import Regression
 from pymc_augment.ordinal.response import read_response
 from pymc_augment.ordinal.structures import (
     EXCLUDED,
     NPO,
     STRUCTURE_NAMES,
     Probabilities,
-    find_name,
     read_structures,
 )
 
@@ -119,11 +126,11 @@ def CumulativeRegression(
     """
     if link not in _LINKS:
         raise ValueError(f"The link of {name!r} is {link!r}. Use 'logit' or 'probit'.")
-    observed = _find_outcome(name, X, observed, data)
+    observed = find_outcome(name, X, observed, data)
     codes, labels = read_response(name, observed, levels)
     table = data if isinstance(X, str) else X
-    _check_order(f"The outcome {name!r}", observed, table)
-    _check_order(f"The offset of {name!r}", offset, table)
+    check_order(f"The outcome {name!r}", observed, table)
+    check_order(f"The offset of {name!r}", offset, table)
     if isinstance(table, pd.DataFrame) and getattr(observed, "name", None) in list(table.columns):
         is_outcome = observed.equals(table[observed.name])
         if not isinstance(X, str) and is_outcome:
@@ -152,20 +159,12 @@ def CumulativeRegression(
         levels=labels,
         link=link,
         structures=structures,
-        scales=_read_scales(*scale, design.columns),
+        scales=read_scales(*scale, design.columns),
         hyperprior=hyperprior,
-        cutpoint_sigma=float(_positive("cutpoint_sigma", cutpoint_sigma, 1)[0]),
+        cutpoint_sigma=float(read_positive("cutpoint_sigma", cutpoint_sigma, 1)[0]),
         has_offset=offset is not None,
     )
-    return _build(name, regression, codes, _read_offset(name, offset, len(codes)))
-
-
-def regression_in(model: pm.Model | None, name: str) -> Regression:
-    """Return the regression called ``name`` in a model, or in the model in context."""
-    model = pm.Model.get_context(error_if_none=False) if model is None else model
-    if model is None or name not in (regressions := find_regressions(model)):
-        raise ValueError(f"Pass model=, the model in which CumulativeRegression made {name!r}.")
-    return regressions[name]
+    return _build(name, regression, codes, read_offset(name, offset, len(codes)))
 
 
 def _build(name: str, regression: Regression, codes: Array, offset: Any) -> TensorVariable:
@@ -218,65 +217,3 @@ def _build(name: str, regression: Regression, codes: Array, offset: Any) -> Tens
     outcome = _LINKS[regression.link](name, thresholds, offset, observed=codes)
     outcome.tag.regression = regression
     return outcome
-
-
-def _find_outcome(name: str, X: Any, observed: Any, data: Any) -> Any:
-    if data is not None and not isinstance(X, str):
-        raise ValueError(f"{name!r} has data= but no formula. Pass the table as X, or a formula.")
-    if isinstance(X, str) and (left := X.rpartition("~")[0].strip().strip("`")):
-        if observed is not None:
-            raise ValueError(f"{name!r} has two outcomes. Drop observed=, or '{left} ~'.")
-        observed = left
-    if observed is None:
-        raise ValueError(f"{name!r} has no outcome. Pass it as observed=.")
-    if isinstance(observed, str):
-        if observed not in getattr(data, "columns", ()):
-            raise ValueError(
-                f"The outcome {observed!r} is not a column of data=. Name one that is."
-            )
-        return data[observed]
-    return observed
-
-
-def _check_order(label: str, values: Any, table: Any) -> None:
-    if isinstance(values, pd.Series) and isinstance(table, pd.DataFrame):
-        same_rows = len(table) == len(values) and values.index.isin(table.index).all()
-        if same_rows and not values.index.equals(table.index):
-            raise ValueError(
-                f"{label} and the covariates have their rows in different orders. "
-                "Sort them alike, or pass its .values to pair them by position."
-            )
-
-
-def _read_offset(name: str, offset: Any, rows: int) -> TensorVariable:
-    if not isinstance(offset, TensorVariable):
-        offset = np.ma.asarray(0.0 if offset is None else offset, dtype=float).filled(np.nan)
-        if not np.isfinite(offset).all():
-            raise ValueError(f"The offset of {name!r} has NaN or infinity. Drop or mend such rows.")
-    offset = pt.as_tensor(offset)
-    if offset.type.shape not in ((), (1,), (None,), (rows,)):
-        raise ValueError(
-            f"The offset of {name!r} has shape {offset.type.shape}. Give one value for each of the "
-            f"{rows} rows, as in effects[subject]."
-        )
-    return offset
-
-
-def _read_scales(argument: str, value: Any, columns: Sequence[str]) -> Array:
-    if isinstance(value, Mapping | pd.Series):
-        given = {find_name(columns, key, argument): entry for key, entry in value.items()}
-        if missing := [column for column in columns if column not in given]:
-            raise ValueError(f"{argument} says nothing of {missing}. Give every column its own.")
-        value = [given[column] for column in columns]
-    return _positive(argument, value, len(columns))
-
-
-def _positive(argument: str, value: Any, count: int) -> Array:
-    try:
-        values = np.broadcast_to(np.asarray(value, dtype=float), count)
-    except (TypeError, ValueError):
-        values = np.array([np.nan])
-    if not ((values > 0) & (values < np.inf)).all():
-        each = f", or one for each of the {count} columns" if count > 1 else ""
-        raise ValueError(f"{argument} is {value!r}. Give a fixed positive number{each}.")
-    return values
