@@ -1,18 +1,15 @@
 """A quadratic stand-in for the log likelihood, from which every structure gets its proposals."""
 
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import log_ndtr
-from threadpoolctl import ThreadpoolController
 
 from pymc_augment.compiling import Array
+from pymc_augment.gaussian.threads import serial_blas
 from pymc_augment.ordinal.likelihood import Rows, find_gradient, log_likelihood
 from pymc_augment.ordinal.prior import LOG_ROOT_TWO_PI, Prior, log_prior
 from pymc_augment.ordinal.structures import NPO, PO
-
-_blas = cache(ThreadpoolController)
 
 
 class Quadratic(NamedTuple):
@@ -40,7 +37,7 @@ class Expansion:
 
         middle = (prior.low + prior.high) / 2
         box = np.outer(middle, middle) + np.diag((prior.high - prior.low) ** 2 / 12)
-        with _blas().limit(limits=1):
+        with serial_blas():
             self.moments = (box + (rows.design * rows.weights) @ rows.design.T) / (
                 1 + rows.weights.sum()
             )
@@ -64,7 +61,7 @@ class Expansion:
         hazards = np.exp(-(at**2) / 2 - LOG_ROOT_TWO_PI - log_ndtr(-at))
         gradient[0] += np.einsum("j,jm->m", hazards, floors)
         if curvature is None:
-            with _blas().limit(limits=1):
+            with serial_blas():
                 curvature = self._curvature(gaps)
             bends = np.clip(hazards * (hazards - at), 0.0, 1.0)
             curvature[:thresholds, :thresholds] -= np.einsum("j,jm,jn->mn", bends, floors, floors)
@@ -95,7 +92,7 @@ class Expansion:
             fit = self.about(point)
             system = fit.curvature[np.ix_(free, free)] + precision
             step = -point
-            with _blas().limit(limits=1):
+            with serial_blas():
                 step[column, position] += np.linalg.solve(system, fit.linear[free])
             for shrink in 0.5 ** np.arange(20):
                 if (gain := height(point + shrink * step) - best) > 0:
