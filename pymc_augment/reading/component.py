@@ -22,14 +22,8 @@ from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.affine.recorder import Recorder, TooLong
 from pymc_augment.reading.affine.tensor import Affine
 from pymc_augment.reading.coordinates import Coordinates
-from pymc_augment.reading.graph import (
-    Formula,
-    ModelGraph,
-    Point,
-    Unreadable,
-    Values,
-    quoted,
-)
+from pymc_augment.reading.formula import Formula
+from pymc_augment.reading.graph import ModelGraph, Point, Unreadable, Values, quoted
 from pymc_augment.reading.layout.grouping import PADDING
 from pymc_augment.reading.layout.terms import Layout, RowByRow, fold_offsets
 from pymc_augment.reading.likelihood import Likelihood

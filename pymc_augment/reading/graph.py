@@ -210,42 +210,6 @@ def _static_shape(variable: Variable) -> tuple[int, ...] | None:
     return None if None in shape else shape
 
 
-class Formula:
-    """Some graphs to evaluate at every draw, with all that is constant computed beforehand."""
-
-    def __init__(self, graph: ModelGraph, outputs: Sequence[Variable], values: Values) -> None:
-        self.names = graph.names(graph.depends(*outputs))
-        self._outputs, self._definitions = outputs, graph.definitions
-        self._inputs = [value for value in graph.values.values() if value.name in self.names]
-        self._fixed: dict[Variable, Any] = {}
-        self._order: list[Variable] = []
-
-        def parents(variable: Variable) -> Sequence[Variable]:
-            return graph.value_parents(variable) if graph.depends(variable) else []
-
-        seen = dict.fromkeys(self._inputs)
-        for variable in postorder(outputs, parents, seen):
-            seen[variable] = None
-            if graph.depends(variable):
-                self._order.append(variable)
-                # A parent that only lends its shape keeps its first value.
-                lenders = set(graph.parents(variable)) - set(parents(variable))
-                self._fixed.update({parent: values[parent] for parent in lenders})
-            else:
-                self._fixed[variable] = values[variable]
-
-    def __call__(self, point: Point) -> list[Any]:
-        """Return the graphs' values at a point."""
-        known = self._fixed | {value: np.asarray(point[value.name]) for value in self._inputs}
-        for variable in self._order:
-            if variable in self._definitions:
-                known[variable] = known[self._definitions[variable]]
-            else:
-                node = variable.owner
-                known[variable] = perform(node, [known[v] for v in node.inputs])[variable.index]
-        return [known[output] for output in self._outputs]
-
-
 def quoted(variables: Iterable[Variable]) -> str:
     """List some variables' names, for a message."""
     return ", ".join(sorted(f"'{variable.name}'" for variable in variables))

@@ -15,7 +15,8 @@ from pymc_augment.reading.affine.flatten import entries_of
 from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.affine.tensor import Affine
 from pymc_augment.reading.evaluate import kind
-from pymc_augment.reading.graph import Formula, Point, Unreadable, quoted
+from pymc_augment.reading.formula import Formula
+from pymc_augment.reading.graph import Point, Unreadable, quoted
 from pymc_augment.reading.likelihood import Likelihood
 from pymc_augment.reading.limits import MOST_EXPANDED_ROWS, check_levels
 

@@ -13,7 +13,7 @@ from pymc_augment.reading.layout.grouping import PADDING
 from pymc_augment.reading.layout.terms import Layout
 from pymc_augment.reading.limits import MOST_SCALES
 from pymc_augment.reading.priors.coefficient import Sums
-from pymc_augment.reading.priors.zero_sum import SHARED, OtherSums
+from pymc_augment.reading.priors.zero_sum import NOT_AN_INDEX, SHARED, OtherSums
 
 if TYPE_CHECKING:
     from pymc_augment.reading.component import Component
@@ -51,7 +51,7 @@ def _check_coordinates(component: "Component", used: list[Array]) -> None:
     for coefficient in component.coefficients:
         uses = np.asarray(classes)[coefficient.coordinates]
         if coefficient.sums is Sums.CONSTRAINED and (uses != 1).any():
-            raise OtherSums([coefficient.rv], "it is not used as a plain index")
+            raise OtherSums([coefficient.rv], NOT_AN_INDEX)
         if (uses > 1).any():
             raise (OtherSums if coefficient.sums else Unreadable)([coefficient.rv], SHARED)
 

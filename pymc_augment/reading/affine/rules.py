@@ -73,7 +73,7 @@ def _rearranged(reader: Interpreter, variable: Variable, value: Affine) -> Affin
         return value.take(_positions(reader, variable, [value.positions()]))
     if name == "CumOp" and op is node.op and op.mode == "add":
         flat = op.axis is None
-        return cumulative_sum(value.view(np.ravel) if flat else value, 0 if flat else op.axis)
+        return _cumulative_sum(value.view(np.ravel) if flat else value, 0 if flat else op.axis)
     small = not value.has_coordinates and max(value.shape[-2:], default=0) <= SMALL
     if small and name in ("Cholesky", "PosDefMatrix", "Det"):
         matrix = value.registers(reader.recorder)
@@ -178,7 +178,7 @@ def _reduction(reader: Interpreter, variable: Variable) -> Affine:
     return Affine.of_registers(scalars.record_reduction(reader.recorder, name, registers, axes))
 
 
-def cumulative_sum(value: Affine, axis: int) -> Affine:
+def _cumulative_sum(value: Affine, axis: int) -> Affine:
     """Return the running totals along an axis."""
     length = value.shape[axis]
     check_dense("a cumulative sum", length)

@@ -27,7 +27,7 @@ from pymc_augment.reading.layout import grouping
 from pymc_augment.reading.layout.columns import Columns, Panel
 from pymc_augment.reading.limits import MOST_EFFECTS, SMALL
 from pymc_augment.reading.priors.coefficient import Coefficient, Sums
-from pymc_augment.reading.priors.zero_sum import OtherSums
+from pymc_augment.reading.priors.zero_sum import NOT_AN_INDEX, OtherSums
 
 _FEW_LEVELS = 32  # With a fixed scale, up to this many levels become dummy columns.
 _FEW_COLUMNS = 100  # Sparse columns that form no factor mix better in the dense block.
@@ -154,7 +154,7 @@ class Layout:
             mine = (entries.coordinate >= first) & (entries.coordinate <= last) & ~left
             if coefficient.sums is Sums.CONSTRAINED:
                 if ((dense >= first) & (dense <= last)).any():
-                    raise OtherSums([coefficient.rv], "it is not used as a plain index")
+                    raise OtherSums([coefficient.rv], NOT_AN_INDEX)
                 drafts += self._zero_sum_factors(coefficient, select(entries, mine))
             elif mine.any():
                 left[mine] = self._group(coefficient, select(entries, mine), drafts, loose)
@@ -168,7 +168,7 @@ class Layout:
         for members in coefficient.coordinates.reshape(-1, coefficient.coordinates.shape[-1]):
             if ((entries.coordinate >= members[0]) & (entries.coordinate <= members[-1])).any():
                 if (draft := grouping.as_zero_sum(entries, self.rows, members)) is None:
-                    raise OtherSums([coefficient.rv], "it is not used as a plain index")
+                    raise OtherSums([coefficient.rv], NOT_AN_INDEX)
                 drafts.append(draft)
         return drafts
 

@@ -18,6 +18,12 @@ from pymc_augment.reading.priors.coefficient import (
     read_scale,
 )
 
+NOT_AN_INDEX = "it is not used as a plain index"
+SHARED = (
+    "it is shared by several classes of a softmax, which are drawn one at a time; give each class "
+    "its own coefficients"
+)
+
 
 class OtherSums(Unreadable):
     """Some zero-sum variables cannot keep their sums in the way that was tried."""
@@ -62,12 +68,6 @@ def check_mean_unseen(
             seen |= not rest or any((np.abs(shift - first) > tolerance).any() for shift in rest)
         if seen:
             raise OtherSums([coefficient.rv], SHARED)
-
-
-SHARED = (
-    "it is shared by several classes of a softmax, which are drawn one at a time; give each class "
-    "its own coefficients"
-)
 
 
 def embed_zero_sum(free: Array) -> Array:
