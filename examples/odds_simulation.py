@@ -16,6 +16,7 @@ import pymc as pm
 from scipy.special import expit
 
 import pymc_augment as pma
+from examples import report
 
 TRUTHS = {"all PO": 0.0, "all NPO": 1.0, "mixed": 0.5}
 FITS = {"PO": "po", "NPO": "npo", "selecting": "switch"}
@@ -68,7 +69,7 @@ def run_study(truths, replicates, draws):
 
 def plot(results, path):
     groups = results.groupby("truth", sort=False)
-    figure, axes = plt.subplots(
+    _, axes = plt.subplots(
         1, len(groups), figsize=(9, 3.6), sharey=True, squeeze=False, layout="constrained"
     )
     for ax, (truth, rows) in zip(axes[0], groups, strict=True):
@@ -76,12 +77,10 @@ def plot(results, path):
         ax.set_title(f"Truth: {truth}\n{rows['misclassified'].mean():.0%} of columns misclassified")
         ax.set(xlabel="Fit", yscale="log")
     axes[0, 0].set_ylabel("Mean squared error of the coefficients")
-    figure.savefig(path, dpi=120)
-    plt.close(figure)
+    report.save(path)
 
 
 def main(output: Path, quick: bool = False):
-    output.mkdir(parents=True, exist_ok=True)
     results = run_study(["mixed"], 1, 400) if quick else run_study(TRUTHS, 12, 2000)
     print("Mean squared error of each fit, and the share of columns misclassified:")
     print(results.groupby("truth", sort=False).mean().round(4).to_string())
