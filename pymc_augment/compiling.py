@@ -1,6 +1,7 @@
 """How the numerical kernels are compiled and cached."""
 
 import contextlib
+import gc
 import hashlib
 import sys
 from collections.abc import Callable
@@ -11,6 +12,8 @@ from typing import Any, TypeAlias, TypeVar
 import numba
 import numpy as np
 from numba.core.caching import FunctionCache
+from numba.core.dispatcher import Dispatcher
+from numba.core.extending import _Intrinsic
 
 Array: TypeAlias = np.ndarray[Any, Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -18,6 +21,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Never "nnan" or "ninf": infinite bounds and log densities are ordinary values here.
 _STRICT = frozenset({"contract"})
 _REORDERED = _STRICT | {"reassoc", "nsz"}
+_COMPILED = Dispatcher, _Intrinsic
 
 
 def kernel(function: Function) -> Function:
@@ -31,6 +35,16 @@ def summing_kernel(function: Function) -> Function:
     Keep special functions out of these: reordering would spoil their range reductions.
     """
     return _compile(function, _REORDERED)
+
+
+def lean_kernel(function: Function) -> Function:
+    """Compile a kernel that allocates nothing, without reference counts in it or its callees.
+
+    Where tuples of arrays pass through many small helpers, counting would cost as much as those.
+    """
+    dispatcher = kernel(function)
+    dispatcher.targetoptions["_nrt"] = False  # type: ignore[attr-defined]
+    return dispatcher
 
 
 def inlined(function: Function) -> Function:
@@ -56,10 +70,22 @@ _jit = partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=Tru
 
 def _compile(function: Function, flags: frozenset[str]) -> Function:
     dispatcher = _jit(fastmath=set(flags))(function)
+    dispatcher.compile = partial(_without_collecting, dispatcher.compile)
     # With no writable folder anywhere, each process compiles for itself.
     with contextlib.suppress(RuntimeError):
         dispatcher._cache = _Cache(function)
     return dispatcher
+
+
+def _without_collecting(compile: Callable[[Any], Any], signature: Any) -> Any:
+    """Compile with the garbage collector paused; beside PyMC's objects it takes a fifth longer."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        return compile(signature)
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class _Cache(FunctionCache):
@@ -71,11 +97,9 @@ class _Cache(FunctionCache):
 
 @cache
 def _digest(module_name: str) -> str:
-    """Hash the source of a module and of all the modules that it takes kernels from."""
+    """Hash the source of a module and of all the modules that it takes compiled code from."""
     module = sys.modules[module_name]
-    sources = {
-        value.py_func.__module__ for value in vars(module).values() if hasattr(value, "py_func")
-    }
+    sources = {value.__module__ for value in vars(module).values() if isinstance(value, _COMPILED)}
     digest = hashlib.sha256(Path(module.__file__ or __file__).read_bytes())
     for source in sorted(sources - {module_name}):
         digest.update(_digest(source).encode())

@@ -20,22 +20,19 @@ class Family(ABC):
         The parameters beside ``eta`` that a sampler may move, by writing into this array: the
         cut-points, or the negative binomial's ``alpha``. Empty for most families.
     unit_precision : bool
-        Every latent has precision one, so `augment` does not write ``precision``.
-    thresholded : bool
-        The outcome says which interval a latent ``eta + score / precision`` fell in.
+        Every latent has precision one, so `augmenting` does not write ``precision``.
     corrected : bool
-        The augmentation is approximate, and a draw must be accepted by `correction`.
+        The augmentation is approximate, and a draw must be accepted by `correcting`.
     base_correction : ndarray
-        For a corrected family, a cell with the `correction` where the latents were last drawn.
+        For a corrected family, a cell with `correcting`'s result where the latents were drawn.
     sweep_cost, likelihood_cost : float
-        Rough work a row of `augment` and of `log_likelihood`, in nanoseconds. Tuning counts
+        Rough work a row of `augmenting` and of `evaluating`, in nanoseconds. Tuning counts
         with these, so that it never reads a clock.
     """
 
     rows: int
     shape: Array
     unit_precision: bool = False
-    thresholded: bool = False
     corrected: bool = False
     base_correction: Array
     sweep_cost: float

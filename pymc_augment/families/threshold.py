@@ -13,7 +13,6 @@ from pymc_augment.families.base import Family
 class _Thresholded(Family):
     """A latent ``z = eta + error``, seen only through the code ``y`` of its interval."""
 
-    thresholded = True
     y: Array
 
     def outcomes(self) -> Array:

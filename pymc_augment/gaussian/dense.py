@@ -48,12 +48,14 @@ class DenseBlock:
         self.refresh = partial(
             apply_loadings, *loadings, registers[None], state[None], self.effects
         )
-        self._half = np.empty((size + 1, columns))
+        self._halves = np.empty((size + 1, columns)), np.empty((columns, size + 1))
         self._root, self._mean = np.zeros((size + 1, size + 1)), np.empty(size + 1)
 
     def factorizing(self, gram: Array) -> Calls:
         """Return calls that factor ``Q``, for all the calls below."""
-        whiten = partial(triangular.whiten, *self._map, gram, *self._prior, self._half, self._root)
+        whiten = partial(
+            triangular.whiten, *self._map, gram, *self._prior, *self._halves, self._root
+        )
         if self.coordinates.size >= _LAPACK_FROM:
             return [whiten, self._factorize_large]
         return [whiten, partial(triangular.cholesky, self._root, *self._prior)]
@@ -97,6 +99,7 @@ class DenseBlock:
 
         ``quadratic`` is ``G`` and ``b``. The call also writes each ``log|L|``.
         """
-        inputs: tuple[Any, ...] = registers, *quadratic, deviates, states, int(forwards)
-        work: tuple[Any, ...] = *self._prior, self._half, self._root, self._mean, log_roots
-        return partial(triangular.map_each, *(*self._map[:4], *inputs, *work))
+        inputs = registers, *quadratic, deviates, states, int(forwards)
+        work = *self._prior, *self._halves, self._root, self._mean, log_roots
+        arguments: tuple[Any, ...] = *self._map[:4], *inputs, *work
+        return partial(triangular.map_each, *arguments)

@@ -17,7 +17,7 @@ import numpy as np
 
 from pymc_augment.calls.flow import ON, Call, Calls, Into, When, clearing, copying, flat
 from pymc_augment.compiling import Array
-from pymc_augment.gaussian import levels, zero_sum
+from pymc_augment.gaussian import lanes, levels, zero_sum
 from pymc_augment.gaussian.design import Tile, shared_if_constant
 from pymc_augment.variates.normal import fill_normal
 
@@ -71,6 +71,7 @@ class FactorBlock:
         self._scores, self._net_scores = np.empty((slots, count)), np.empty((slots, count))
         self._loading, self._root = np.empty(factor.gain.shape), np.empty((size, size, count))
         self._mean, self._work = np.empty((size, count)), np.empty(count)
+        self._lanes: dict[tuple[int, int], Array] = {}
         self._normal = np.empty(count * factor.zero_sum)
         self._half, self._effects = np.empty((columns, size, count)), np.empty((slots, count))
         self.refresh = partial(
@@ -98,9 +99,12 @@ class FactorBlock:
     def curving(
         self, rows: slice, tile: Tile, precision: Array, work: Array, out: Curvature
     ) -> Calls:
-        """Return calls that add some rows' share of ``H`` and ``C``."""
+        """Return calls that add some rows' share of ``H`` and ``C``.
+
+        The first rows start the sums afresh, and the last complete them.
+        """
         level, every = self.factor.level[rows], self._weights(rows)
-        calls: list[Call] = []
+        calls = [] if rows.start else [*map(clearing, out)]
         for slot, weights in enumerate(every):
             scaled = precision
             if (weights != 1).any():
@@ -108,8 +112,26 @@ class FactorBlock:
             for other, sums in zip(every, out.within[slot], strict=True):
                 calls.append(partial(levels.add_by_level, level, other, scaled, sums))
             for part, first in tile:
-                calls.append(partial(levels.add_cross, part, first, level, scaled, slot, out.cross))
+                for start in range(0, len(part), lanes.LANES):
+                    columns = part[start : start + lanes.LANES]
+                    calls += self._crossing(rows, columns, first + start, scaled, slot, out.cross)
         return calls
+
+    def _crossing(
+        self, rows: slice, columns: Array, first: int, scaled: Array, slot: int, cross: Array
+    ) -> Calls:
+        level, out = self.factor.level[rows], cross[first : first + len(columns)]
+        if len(columns) <= 2:
+            pairs = zip(columns, out[:, slot], strict=True)
+            return [partial(levels.add_by_level, level, x, scaled, own) for x, own in pairs]
+        if (slot, first) not in self._lanes:
+            self._lanes[slot, first] = lanes.new_sums(self._work.size)
+        sums, is_last = self._lanes[slot, first], rows.stop >= self.factor.level.size
+        return [
+            *[clearing(sums)] * (not rows.start),
+            partial(lanes.add_columns, columns, level, scaled, sums),
+            *[partial(lanes.unpack, sums, slot, out)] * is_last,
+        ]
 
     def summing(self, rows: slice, slope: Array) -> Calls:
         """Return calls that add some rows' share of ``t``, from their slope with no effects.

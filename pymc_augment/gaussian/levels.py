@@ -56,24 +56,6 @@ def add_by_level(level: Array, weights: Array, values: Array, sums: Array) -> No
 
 
 @kernel
-def add_cross(part: Array, first: int, level: Array, scaled: Array, slot: int, out: Array) -> None:
-    """Add some rows' share of ``C``, where ``scaled`` is one slot's weight times precision."""
-    columns = part.shape[0]
-    for c in range(0, columns - 3, 4):
-        x0, x1, x2, x3 = part[c], part[c + 1], part[c + 2], part[c + 3]
-        at = first + c
-        s0, s1, s2, s3 = out[at, slot], out[at + 1, slot], out[at + 2, slot], out[at + 3, slot]
-        for i in range(level.size):
-            j, value = level[i], scaled[i]
-            s0[j] += value * x0[i]
-            s1[j] += value * x1[i]
-            s2[j] += value * x2[i]
-            s3[j] += value * x3[i]
-    for c in range(columns - columns % 4, columns):
-        add_by_level(level, scaled, part[c], out[first + c, slot])
-
-
-@kernel
 def find_effects(
     gain: Array, coordinates: Array, registers: Array, state: Array, out: Array
 ) -> None:

@@ -20,6 +20,7 @@ def whiten(
     precision: Array,
     coordinates: Array,
     half: Array,
+    turned: Array,
     out: Array,
 ) -> None:
     """Write ``Q``, bordered by the terms with ``e0``."""
@@ -32,26 +33,33 @@ def whiten(
         for c in range(target.size):
             target[c] += value * source[c]
     for a in range(size):
-        source, target = half[a], out[a]
+        for c in range(half.shape[1]):
+            turned[c, a] = half[a, c]
         for c in range(size):
-            target[c] = 0.0
-        for i in range(column.size):
-            target[local[i]] += weight[i] * registers[gain[i]] * source[column[i]]
-        if a < coordinates.size:
-            target[a] += precision[coordinates[a]]
+            out[a, c] = 0.0
+    for i in range(column.size):
+        value, source, target = weight[i] * registers[gain[i]], turned[column[i]], out[local[i]]
+        for c in range(size):
+            target[c] += value * source[c]
+    for a in range(coordinates.size):
+        out[a, a] += precision[coordinates[a]]
 
 
 @kernel
 def cholesky(matrix: Array, precision: Array, coordinates: Array) -> None:
-    """Overwrite the lower triangle of ``Q`` with ``L``."""
-    for a in range(coordinates.size):
-        row = matrix[a]
-        for c in range(a):
-            row[c] = (row[c] - dot(row[:c], matrix[c])) / matrix[c, c]
+    """Overwrite the lower triangle of ``Q`` with ``L``, using the upper as work space."""
+    size = coordinates.size
+    for a in range(size):
         # A pivot is at least the prior's precision; only rounding could take it lower.
         floor = precision[coordinates[a]] + 1e-300
-        pivot = row[a] - dot(row[:a], row)
-        row[a] = math.sqrt(pivot if pivot > floor else floor)
+        pivot = math.sqrt(matrix[a, a] if matrix[a, a] > floor else floor)
+        matrix[a, a], inverse, column = pivot, 1.0 / pivot, matrix[a, a + 1 : size]
+        for c in range(column.size):
+            column[c] = matrix[a + 1 + c, a] = matrix[a + 1 + c, a] * inverse
+        for c in range(column.size):
+            row, value = matrix[a + 1 + c, a + 1 :], column[c]
+            for d in range(c + 1):
+                row[d] -= value * column[d]
 
 
 @internal
@@ -153,6 +161,7 @@ def map_each(
     precision: Array,
     coordinates: Array,
     half: Array,
+    turned: Array,
     root: Array,
     mean: Array,
     log_roots: Array,
@@ -160,7 +169,7 @@ def map_each(
     """Turn each row of ``deviates`` into a state under its own registers, or the reverse."""
     for row in range(log_roots.size):
         gains, deviate, state = registers[row], deviates[row], states[row]
-        whiten(column, local, gain, weight, gains, gram, precision, coordinates, half, root)
+        whiten(column, local, gain, weight, gains, gram, precision, coordinates, half, turned, root)
         cholesky(root, precision, coordinates)
         _whitened_mean(column, local, gain, weight, gains, scores, root, mean)
         log_roots[row] = 0.0

@@ -79,8 +79,6 @@ class Conditional:
     ) -> Calls:
         """Return calls that sum over the rows for a stage, making ``before(tile)`` on the way."""
         calls: list[Call] = [When(self._stale_gram, [clearing(self._grams)])]
-        if factor is not None:
-            calls.append(When(self._stale[factor], [*map(clearing, self._curvatures[factor])]))
         calls += self.equation.over_rows(
             lambda tile: [*before(tile), *self._sums_of(factor, tile)], serial=factor is not None
         )
@@ -214,18 +212,18 @@ class Conditional:
         """Count the work of preparing and running every stage, in nanoseconds."""
         design, size = self.equation.design, self.dense.coordinates.size
         rows, columns = design.rows, design.columns
-        factoring = 1000 + size**3 / 40 + 2 * size * self.equation.predictor.loadings.gain.size
+        factoring = 200 + size**3 / 25 + (10 + size) * self.equation.predictor.loadings.gain.size
         scales = len(self._hypers[None]) if with_scales else 0
         refactors = fresh_precision or self._prior_moves or bool(self.equation.groups)
-        total = fresh_precision * rows * columns**2 * 0.03
+        total = fresh_precision * rows * columns**2 * 0.025
         for stage in self.stages:
-            total += 3000 + rows * (0.08 * columns + len(self.equation.groups)) + 0.2 * size**2
-            total += refactors * factoring + scales * 3.5 * (factoring + 2500)
+            total += 500 + rows * (0.08 * columns + len(self.equation.groups)) + 0.2 * size**2
+            total += refactors * factoring + scales * 3.5 * (factoring + 500)
             if isinstance(stage, FactorBlock):
                 slots, entries = len(stage.gain), stage.gain.size
-                total += 15000 + rows * slots * (1 + fresh_precision * (1 + 0.5 * columns))
+                total += 1500 + rows * slots * (1 + fresh_precision * (1 + 0.25 * columns))
                 total += entries * (8 + columns + 0.1 * columns**2)
-                total += len(self._hypers[stage]) * 2.5 * (3000 + 4 * entries)
+                total += len(self._hypers[stage]) * 2.5 * (300 + 4 * entries)
             elif stage is not None:
                 total += 5 * rows + 20 * stage.gain.size
         return total

@@ -32,7 +32,7 @@ class LatentCutpoints:
         regression = move.regression
         shape = len(regression.cut_hypers), regression.hypers.size
         self._directions = move.tuned.setdefault("directions", np.zeros(shape))
-        self.work = 4 * conditional.slope.size + 15000 * (1 + len(regression.cut_hypers))
+        self.work = 4 * conditional.slope.size + 1000 * (1 + len(regression.cut_hypers))
 
     def refit(self) -> None:
         """Choose the directions to slice along."""

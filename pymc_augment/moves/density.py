@@ -41,11 +41,11 @@ class Rows:
 class Density:
     """A regression's log density as a function of its dense coordinates and its shapes.
 
-    The groups' effects and the offsets are taken as they are now.
+    The likelihoods, the groups' effects and the offsets are taken as they are now.
     """
 
     def __init__(self, regression: Regression, merge: bool) -> None:
-        self.regression = regression
+        self.regression, self.likelihoods = regression, regression.likelihoods
         equations = regression.equations
         for equation in equations:
             if regression.softmax is not None:

@@ -142,8 +142,8 @@ class Equation:
     def pass_work(self) -> float:
         """Count the work of evaluating the likelihood, in nanoseconds."""
         row = 0.08 * self.design.columns + len(self.groups)
-        return 3000 * len(self.groups) + sum(
-            4000 + family.rows * (row + family.likelihood_cost) for family in self.families
+        return 200 * len(self.groups) + sum(
+            300 + family.rows * (row + family.likelihood_cost) for family in self.families
         )
 
 

@@ -38,7 +38,7 @@ class Independence(Move):
 
     def __init__(self, regression: Regression, tuned: Tuned, density: Density) -> None:
         super().__init__(regression, tuned)
-        self._density, self._weighed = density, regression.likelihoods
+        self._density = density
         self._offered = np.zeros(2, np.int64)  # The part of the queue that a run goes through.
         self.work = density.work + 0.1 * regression.state.size**2 + 100
         self.setup_work = self.work + 1500
@@ -157,9 +157,8 @@ class Independence(Move):
         # A queued weight would be stale once another step had moved.
         moves = self.regression.description.context_moves
         if moves or tuned["used"] + count > tuned["queued"]:
-            batch = (
-                count if moves else max(min(self._batch(), len(tuned["queue"])) // count, 1) * count
-            )
+            room = min(self._batch(), len(tuned["queue"]))
+            batch = count if moves else max(room // count, 1) * count
             states, weights = self._propose(batch)
             tuned["queue"][:batch], tuned["weights"][:batch] = states, weights
             tuned["used"], tuned["queued"] = 0, batch
@@ -169,9 +168,8 @@ class Independence(Move):
         self._offered[1] = tuned["used"] = tuned["used"] + count
 
     def _follow_context(self) -> None:
-        if self._weighed is not self.regression.likelihoods:
+        if self._density.likelihoods is not self.regression.likelihoods:
             self._density = Density(self.regression, merge=False)
-            self._weighed = self.regression.likelihoods
 
     def observe(self, refit: bool) -> None:
         if refit and self.regression.description.context_moves:
@@ -193,7 +191,7 @@ class Independence(Move):
         lighter = np.cumsum(weights) / weights
         leaving = (lighter + np.arange(weights.size)[::-1]) / weights.size
         # Capped, so that one freak weight does not speak for the whole posterior.
-        emphasis = np.minimum(weights, np.quantile(weights, 0.99)) ** 2
+        emphasis = np.minimum(weights, weights[weights.size * 99 // 100 - 1]) ** 2
         stay = np.average((1 - leaving) ** count, weights=emphasis + 1e-300)
         return np.maximum(measured, stay)
 

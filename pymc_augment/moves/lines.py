@@ -36,7 +36,7 @@ class LineMove(Move):
 
     def __init__(self, regression: Regression, tuned: Tuned) -> None:
         super().__init__(regression, tuned)
-        one_pass = 6000 + sum(equation.pass_work() for equation in regression.equations)
+        one_pass = 200 + sum(equation.pass_work() for equation in regression.equations)
         self.work = (1 + 2.5 * len(tuned["directions"])) * one_pass
 
     def bind(self) -> Calls:

@@ -44,7 +44,7 @@ class NestedScales(Move):
         super().__init__(regression, tuned)
         self._translations, self._scales = translations, scales
         self.work = sum(
-            (2500 + 3 * translations.shifts[number].gain.size) * (4 + 3 * len(hypers))
+            (200 + 2.5 * translations.shifts[number].gain.size) * (4 + 3 * len(hypers))
             for number, hypers in scales.items()
         )
 

@@ -6,6 +6,7 @@ from contextlib import nullcontext
 
 import numpy as np
 
+from pymc_augment.calls.flow import run
 from pymc_augment.calls.routine import Routine
 from pymc_augment.gaussian.design import BLAS_COLUMNS
 from pymc_augment.gaussian.threads import serial_blas
@@ -169,11 +170,12 @@ class Sampler:
 
     def rehearse(self) -> None:
         """Run every move once, so that all kernels are compiled before the chains fork."""
-        self.draw(0, tuning=True)
-        if self._accelerate and not self.sweep.corrected:
-            self.sweep.choose(SweepKind(_OVER_RELAXATION))
-            self.sweep.run(1)
+        self.regression.stream[0] = 0
+        run(self.regression.drawing_idle())
+        relaxes = self._accelerate and not self.sweep.corrected
+        self.sweep.choose(SweepKind(_OVER_RELAXATION * relaxes))
         for move in (self.sweep, *self.helpers):
+            move.run(1)
             move.routine().link()
 
     def leave_hopeless_start(self) -> None:

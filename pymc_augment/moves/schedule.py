@@ -5,6 +5,7 @@ gives the autocorrelation that any mix of moves would leave, and so its effectiv
 work. No clock is read, so a seed fixes the choice.
 """
 
+import math
 from functools import partial
 from itertools import product
 from typing import Any
@@ -19,11 +20,12 @@ from pymc_augment.moves.regression import Regression
 from pymc_augment.moves.sweep import Sweep, SweepKind
 
 _WINDOW_ENDS = frozenset({8, 24, *(50 * 2**k for k in range(8))})
-_BURN_IN = 24
-_DRAW_WORK = 80_000  # What pm.sample spends on a draw, in nanoseconds.
+_BURN_IN, _FIRST_CHOICE = 24, 50
+_DRAW_WORK = 120_000  # What pm.sample adds to a draw, in counted nanoseconds.
 _OTHER_STEPS_WORK = 400_000
-# Above one, so that of two mixes as quick as each other the one with the better draws wins.
-_VALUE_OF_QUALITY = 1.25
+# Beyond this autocorrelation time, a mix pays a small premium, so that a run of the usual length
+# is not left with too few effective draws.
+_USEFUL_TIME, _PREMIUM = 3.5, 0.25
 
 
 class Schedule:
@@ -38,7 +40,7 @@ class Schedule:
         tuned.setdefault("kind", 0)
         tuned.setdefault("plan", [1, *(move.first_count for move in helpers)])
         tuned.setdefault("watched", _watched(self._regression))
-        self._chooses = chooses
+        self._chooses, self._sweep_work = chooses, sweep.work
         self._draw_idle = Routine(self._regression.drawing_idle())
         self._bound_to: object = None
 
@@ -95,24 +97,38 @@ class Schedule:
         self._draw_idle()
         kind = draws % len(self._kinds)
         self._sweep.choose(self._kinds[kind])
+        ran = []
         for number, (move, count) in enumerate(zip(moves, tuned["plan"], strict=True)):
-            # Moves that the plan does without still run now and then, to stay measured.
-            if count >= 1 or draws % 4 == 0:
+            if draws % self._period(move, count) == 0:
                 before = self._look()
                 move.run(1)
                 row = len(self._kinds) + number - 1 if number else kind
                 tuned["jumps"][row] += (self._look() - before) ** 2
                 tuned["runs"][row] += 1
+                ran.append(move)
             if count > 1:
                 move.run(count - 1)
         sweeps = tuned["plan"][0]
         tuned["moments"] += (self._look() - tuned["origin"]) ** np.arange(3)[:, None]
-        for move in moves:
+        for move in moves if draws in _WINDOW_ENDS else ran:
             move.observe(draws in _WINDOW_ENDS)
         self._regression.tuning[0] = 0
         if draws in _WINDOW_ENDS:
             self._choose()
         return sweeps
+
+    def _period(self, move: Move, count: float) -> int:
+        """Return how many tuning draws go by for each run of a move, which keeps it measured.
+
+        One that the plan does without, or has yet to judge, gets a bounded share of the work.
+        """
+        judged = self._tuned["draws"] > _FIRST_CHOICE
+        if count > 1 or move.counts[0] >= 1 or (count == 1 and judged):
+            return 1
+        affordable = move.work / (_DRAW_WORK + self._sweep_work)
+        if judged:
+            return max(4, math.ceil(12 * affordable))
+        return min(max(1 if count == 1 else 4, int(2 * affordable)), 8)
 
     def _stop_tuning(self) -> None:
         if self._tuned["draws"] not in _WINDOW_ENDS:
@@ -155,7 +171,7 @@ class Schedule:
         times = np.sort((1 + left) / np.maximum(1 - left, 1e-12), axis=1)
         # The mean of the few longest is steadier than the longest, and one stuck entry rules it.
         longest = times[:, -1 - variance.size // 16 :].mean(axis=1)
-        best = int(np.argmin(longest**_VALUE_OF_QUALITY * work))
+        best = int(np.argmin(longest * np.maximum(longest / _USEFUL_TIME, 1) ** _PREMIUM * work))
         if longest[best] > 1e6:  # Nothing was seen to move some entry, so nothing can be dropped.
             return
         settings = list(product(*([choice[0] for choice in choices] for choices in options)))[best]

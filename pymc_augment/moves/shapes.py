@@ -19,7 +19,7 @@ class ShapeMove(Move):
         self.counts = tuple(count for count in (0, 1 / 32, 1 / 8, 1 / 2, 1, 2, 4) if count >= least)
         self.first_count = max(least, 1 / 2)
         passes = 1 + 2.5 * len(regression.shape_hypers)
-        self.work = passes * (4000 + regression.equations[0].pass_work())
+        self.work = passes * (200 + regression.equations[0].pass_work())
         shape = len(regression.shape_hypers), regression.hypers.size
         self._directions = tuned.setdefault("directions", np.zeros(shape))
 

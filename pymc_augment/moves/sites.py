@@ -51,7 +51,7 @@ class SiteMove(Move):
             for equation, sites in zip(regression.active, self._sites, strict=True)
         ]
         self.work = translations.work + sum(
-            c.work(False) + (1 + 2 * len(c.stages)) * (c.equation.pass_work() + rows + 3000)
+            c.work(False) + (1 + 2 * len(c.stages)) * (c.equation.pass_work() + rows + 300)
             for c in self._conditionals
         )
 

@@ -90,7 +90,7 @@ class ScaledIndependence(Independence):
         quadratic = np.zeros((columns, columns)), np.zeros(columns)
         self._quadratic = tuned.setdefault("quadratic", quadratic)
         self._completions: dict[int, tuple[Routine, Array, Array, Array]] = {}
-        self.work += 500 + 6 * regression.size**2
+        self.work += 300 + 6 * regression.size**2
         self.setup_work = self.work + 1500
 
     def fit_from_bulk(self) -> None:

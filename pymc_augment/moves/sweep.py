@@ -100,7 +100,7 @@ class Sweep(Move):
         total += self._translations.work if self._translations else 0.0
         for conditional in self._conditionals:
             equation = conditional.equation
-            total += sum(6000 + family.rows * family.sweep_cost for family in equation.families)
+            total += sum(600 + family.rows * family.sweep_cost for family in equation.families)
             total += equation.design.rows * (0.08 * equation.design.columns + len(equation.groups))
             total += conditional.work(not self.unit, with_hypers)
         return total

@@ -61,7 +61,7 @@ class Translations:
             Shift(*(np.concatenate(column) for column in zip(*parts, strict=True)))
             for parts in found
         ]
-        self.work = sum(2500 + 5 * shift.gain.size for shift in self.shifts)
+        self.work = sum(200 + 5 * shift.gain.size for shift in self.shifts)
 
     def drawing(self) -> Calls:
         """Return calls that draw along every direction."""

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from pymc_augment.compiling import Array, internal
+from pymc_augment.compiling import Array, internal, lean_kernel
 from pymc_augment.ordinal.cholesky import Factor, append_column, solve_upper
 from pymc_augment.ordinal.likelihood import Rows, add_multiple, log_likelihood
 from pymc_augment.ordinal.prior import LOG_ROOT_TWO_PI, Prior, log_normal_cdf, log_prior, room
 from pymc_augment.ordinal.proposals import propose_structure
 from pymc_augment.ordinal.quadratic import Quadratic
-from pymc_augment.ordinal.scratch import Scratch, copy_matrix, copy_structure, lean_kernel
+from pymc_augment.ordinal.scratch import Scratch, copy_matrix, copy_structure
 from pymc_augment.variates.normal import ndtri
 from pymc_augment.variates.stream import next_uniform
 

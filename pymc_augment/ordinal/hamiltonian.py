@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from pymc_augment.compiling import Array, internal
+from pymc_augment.compiling import Array, internal, lean_kernel
 from pymc_augment.ordinal.cholesky import Factor, factor_structure, solve_lower, solve_upper
 from pymc_augment.ordinal.likelihood import Rows, add_multiple, dot, find_gradient, log_likelihood
 from pymc_augment.ordinal.prior import (
@@ -22,7 +22,7 @@ from pymc_augment.ordinal.prior import (
     worst_corner,
 )
 from pymc_augment.ordinal.quadratic import Quadratic
-from pymc_augment.ordinal.scratch import Scratch, clear_matrix, copy_matrix, lean_kernel
+from pymc_augment.ordinal.scratch import Scratch, clear_matrix, copy_matrix
 from pymc_augment.variates.stream import next_uniform
 
 _MOST_STEPS = 32

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_augment.compiling import Array, internal, summing_kernel
-from pymc_augment.ordinal.scratch import clear_matrix, lean_kernel
+from pymc_augment.compiling import Array, internal, lean_kernel, summing_kernel
+from pymc_augment.ordinal.scratch import clear_matrix
 from pymc_augment.ordinal.structures import EXCLUDED, NPO
 from pymc_augment.variates.elementary import exp, expm1, log, select
 from pymc_augment.variates.normal import scaled_tail

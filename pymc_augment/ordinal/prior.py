@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_augment.compiling import Array, internal
-from pymc_augment.ordinal.scratch import lean_kernel
+from pymc_augment.compiling import Array, internal, lean_kernel
 from pymc_augment.ordinal.structures import EXCLUDED, NPO, StructurePrior
 from pymc_augment.variates.normal import log_ndtr, next_normal
 from pymc_augment.variates.stream import next_uniform

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_augment.compiling import Array, internal
+from pymc_augment.compiling import Array, internal, lean_kernel
 from pymc_augment.ordinal.cholesky import Factor, factor_structure, solve_upper
 from pymc_augment.ordinal.likelihood import Rows, log_likelihood
 from pymc_augment.ordinal.prior import (
@@ -28,7 +28,6 @@ from pymc_augment.ordinal.scratch import (
     clear_matrix,
     copy_matrix,
     copy_structure,
-    lean_kernel,
 )
 from pymc_augment.variates.stream import next_uniform
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_augment.compiling import Array, Function, internal, kernel
+from pymc_augment.compiling import Array, internal
 
 
 class Scratch(NamedTuple):
@@ -26,16 +26,6 @@ def new_scratch(columns: int, thresholds: int) -> Scratch:
         *(np.zeros((columns, thresholds)) for _ in range(3)),
         *(np.zeros(columns * thresholds) for _ in range(2)),
     )
-
-
-def lean_kernel(function: Function) -> Function:
-    """Compile a kernel that allocates nothing, without reference counts in it or its callees.
-
-    The moves pass tuples of arrays to many small helpers, and counting would cost as much as those.
-    """
-    dispatcher = kernel(function)
-    dispatcher.targetoptions["_nrt"] = False  # type: ignore[attr-defined]
-    return dispatcher
 
 
 @internal

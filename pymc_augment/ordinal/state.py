@@ -2,9 +2,8 @@
 
 import math
 
-from pymc_augment.compiling import Array
+from pymc_augment.compiling import Array, lean_kernel
 from pymc_augment.ordinal.prior import Prior, room, standard_normal, width
-from pymc_augment.ordinal.scratch import lean_kernel
 
 
 @lean_kernel

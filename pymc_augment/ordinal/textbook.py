@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from pymc_augment.compiling import Array, internal
+from pymc_augment.compiling import Array, internal, lean_kernel
 from pymc_augment.ordinal.likelihood import Rows, log_likelihood
 from pymc_augment.ordinal.prior import LOG_ROOT_TWO_PI, Prior, log_prior, standard_normal, width
 from pymc_augment.ordinal.proposals import WITHIN, propose_structure
-from pymc_augment.ordinal.scratch import Scratch, copy_matrix, copy_structure, lean_kernel
+from pymc_augment.ordinal.scratch import Scratch, copy_matrix, copy_structure
 from pymc_augment.ordinal.structures import EXCLUDED, NPO, PO
 from pymc_augment.variates.stream import next_uniform
 

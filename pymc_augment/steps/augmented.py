@@ -50,13 +50,6 @@ class AugmentedStep(ChainStep):
     # Each acceptance statistic, with its row of a sampler's tallies.
     _rates: tuple[tuple[str, int], ...] = ()
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
-        # PyMC's version keeps the whole model for pickling, and the step needs none of it.
-        return object.__new__(cls)
-
-    def __getnewargs_ex__(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
-        return (), {}
-
     def __init__(
         self,
         vars: Iterable[Variable] | Variable | None = None,

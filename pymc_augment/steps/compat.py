@@ -2,7 +2,7 @@
 
 import inspect
 from abc import abstractmethod
-from typing import Any
+from typing import Any, Self
 
 from pymc.step_methods.compound import BlockedStep
 from pymc.util import get_random_generator
@@ -12,6 +12,13 @@ class ChainStep(BlockedStep):
     """A step with one hook, `start_chain`, however PyMC announces a new chain."""
 
     tune = True
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        # PyMC's version keeps the whole model for pickling, and the step needs none of it.
+        return object.__new__(cls)
+
+    def __getnewargs_ex__(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        return (), {}
 
     @abstractmethod
     def start_chain(self) -> None:

@@ -87,14 +87,10 @@ class OrdinalJumpStep(ChainStep):
     stats_dtypes_shapes: dict[str, Any] = {rate: (float, []) for rate in _RATES}
     _state_class = OrdinalJumpState
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> "OrdinalJumpStep":
-        # PyMC's version keeps the whole model for pickling, and the step needs none of it.
-        step = object.__new__(cls)
-        step.stats_dtypes = [{name: kind for name, (kind, _) in cls.stats_dtypes_shapes.items()}]
-        return step
-
-    def __getnewargs_ex__(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
-        return (), {}
+    @property
+    def stats_dtypes(self) -> list[dict[str, type]]:
+        """The statistics' types."""
+        return [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
 
     def __init__(
         self,

@@ -74,6 +74,20 @@ def test_short_tuning_stops_when_told(case, tune):
     assert np.isfinite(draws).all() and (draws[:, 3].std() > 0 or draws[:, 0].std() > 0)
 
 
+def test_a_restored_step_follows_the_likelihood_of_the_point_and_not_of_the_start():
+    X, _, latent = contract.simulate()
+    with pm.Model() as model:
+        link = pm.StudentT.dist(pm.LogNormal("nu", 3, 2))
+        beta = pm.Normal("beta", 0, 5)
+        pm.Bernoulli("y", pm.math.exp(pm.logcdf(link, beta * X[:, 0])), observed=latent > 0)
+        step = pma.AlbertChibStep([beta], rng=0)
+    point, _ = advance(step, starting_point(model) | {"nu_log__": np.array(0.0)}, 70)
+    state = step.sampling_state
+    expected = advance(step, point, 30, 70)[1]
+    step.sampling_state = state
+    assert_array_equal(advance(step, point, 30, 70)[1], expected)
+
+
 def test_the_point_is_left_alone(case):
     _, model, step, _ = case
     point = {**dict(reversed(starting_point(model).items())), "other": np.array(3)}
