@@ -18,7 +18,7 @@ import numpy as np
 from pymc_augment.calls.flow import ON, Call, Calls, Into, When, clearing, copying, flat
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian import lanes, levels, zero_sum
-from pymc_augment.gaussian.design import Tile, shared_if_constant
+from pymc_augment.gaussian.design import Tile, scoring, shared_if_constant
 from pymc_augment.variates.normal import fill_normal
 
 
@@ -91,6 +91,14 @@ class FactorBlock:
             for slot, weights in enumerate(self._weights(rows))
         ]
 
+    def subtracting(self, rows: slice, precision: Array, slope: Array, out: Array) -> Calls:
+        """Return calls that write what is left of the rows' ``slope``, given those effects."""
+        level, pairs = self.factor.level[rows], zip(self._weights(rows), self._effects, strict=True)
+        return [
+            partial(levels.subtract_effect, level, *pair, precision, out if slot else slope, out)
+            for slot, pair in enumerate(pairs)
+        ]
+
     def new_curvature(self) -> Curvature:
         """Return ``H`` and ``C`` of no rows."""
         slots, _, count = self.gain.shape
@@ -114,10 +122,12 @@ class FactorBlock:
             for part, first in tile:
                 for start in range(0, len(part), lanes.LANES):
                     columns = part[start : start + lanes.LANES]
-                    calls += self._crossing(rows, columns, first + start, scaled, slot, out.cross)
+                    calls += self._adding_cross(
+                        rows, columns, first + start, scaled, slot, out.cross
+                    )
         return calls
 
-    def _crossing(
+    def _adding_cross(
         self, rows: slice, columns: Array, first: int, scaled: Array, slot: int, cross: Array
     ) -> Calls:
         level, out = self.factor.level[rows], cross[first : first + len(columns)]
@@ -142,6 +152,11 @@ class FactorBlock:
         return [clearing(self._scores)] * (not rows.start) + [
             partial(levels.add_by_level, self.factor.level[rows], w, slope, t) for w, t in pairs
         ]
+
+    def crossing(self, curvature: Curvature, out: Array) -> Calls:
+        """Return calls that add ``C'u`` to ``out``, for the effects that `refresh` last found."""
+        cross = curvature.cross.reshape(out.size, self._effects.size)
+        return scoring(((cross, 0),), flat(self._effects), out, fresh=False)
 
     def conditioning(self, curvature: Curvature, effects: Array) -> Call:
         """Return a call that fixes the dense effects."""

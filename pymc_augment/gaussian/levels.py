@@ -77,6 +77,15 @@ def add_effect(level: Array, weights: Array, effect: Array, source: Array, out: 
 
 
 @kernel
+def subtract_effect(
+    level: Array, weights: Array, effect: Array, precision: Array, slope: Array, out: Array
+) -> None:
+    """Write each row's ``slope`` once it has its share of one effect of its level."""
+    for i in range(level.size):
+        out[i] = slope[i] - precision[i] * weights[i] * effect[level[i]]
+
+
+@kernel
 def subtract_cross(scores: Array, cross: Array, effects: Array, out: Array) -> None:
     """Write ``t - C e``."""
     for a in range(out.shape[0]):

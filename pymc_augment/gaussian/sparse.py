@@ -40,6 +40,10 @@ class SparseBlock:
         """Return calls that write ``source`` plus what `refresh` last found."""
         return [partial(np.add, source, self._effects[rows], out)]
 
+    def subtracting(self, rows: slice, precision: Array, slope: Array, out: Array) -> Calls:
+        """Return calls that write what is left of the rows' ``slope``, given those effects."""
+        return [lambda: np.subtract(slope, precision * self._effects[rows], out)]
+
     def drawing(
         self, precision: Array, score: Array, correlation: Array, backwards: Array, stream: Array
     ) -> Calls:

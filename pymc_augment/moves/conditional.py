@@ -8,7 +8,7 @@ import numpy as np
 from pymc_augment.calls.flow import OFF, ON, Call, Calls, Into, When, cell, clearing, copying
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.gaussian.dense import DenseBlock
-from pymc_augment.gaussian.design import adding_gram, scoring
+from pymc_augment.gaussian.design import adding_gram, ones, scoring
 from pymc_augment.gaussian.factor import FactorBlock
 from pymc_augment.gaussian.sparse import SparseBlock
 from pymc_augment.moves.equation import Equation
@@ -61,59 +61,75 @@ class Conditional:
         )
         self._scores = np.empty((len(equation.stripes), design.columns))
         self._grams = np.empty((len(equation.stripes), design.columns, design.columns))
-        self.scores, self._gram = self._scores[0], self._grams[0]
+        # The scores where no group has an effect, and given the groups outside a stage.
+        self._total, self._gram = self._scores[0], self._grams[0]
         if len(equation.stripes) > 1:
-            self.scores, self._gram = self.scores.copy(), self._gram.copy()
+            self._total, self._gram = self._total.copy(), self._gram.copy()
+        self.scores = self._total.copy() if equation.groups else self._total
         self.precisions = [precision[span] for span in equation.spans]
         self._curvatures = {s: s.new_curvature() for s in self.stages if isinstance(s, FactorBlock)}
         self._net = np.empty(slope.size * any(isinstance(s, SparseBlock) for s in self.stages))
         # The log prior, and the log likelihood with the stage's factor integrated out.
         self._terms = np.zeros(2)
-        stale = np.ones(2 + len(self._curvatures))
-        self._stale_gram, self._stale_root, *others = stale[:, None]
-        self._stale = dict(zip(self._curvatures, others, strict=True))
+        stale = np.ones(2)
+        self._stale_sums, self._stale_root = stale[:, None]
         self._epoch, self.forget = self._regression.epoch, copying(ON, stale)
 
-    def summing(
-        self, before: Callable[[int], Calls] = lambda tile: [], factor: FactorBlock | None = None
-    ) -> Calls:
-        """Return calls that sum over the rows for a stage, making ``before(tile)`` on the way."""
-        calls: list[Call] = [When(self._stale_gram, [clearing(self._grams)])]
-        calls += self.equation.over_rows(
-            lambda tile: [*before(tile), *self._sums_of(factor, tile)], serial=factor is not None
-        )
-        if len(self._scores) > 1:
-            calls.append(partial(np.sum, self._scores, axis=0, out=self.scores))
-            adding_grams = partial(np.sum, self._grams, axis=0, out=self._gram)
-            calls.append(When(self._stale_gram, [adding_grams]))
-        if factor is not None:
-            calls.append(clearing(self._stale[factor]))
-        return [*calls, clearing(self._stale_gram)]
+    def summing(self, before: Callable[[int], Calls] = lambda tile: []) -> Calls:
+        """Return calls that take the sums all stages share, making ``before(tile)`` on the way."""
+        equation, stale = self.equation, self._stale_sums
 
-    def _sums_of(self, factor: FactorBlock | None, tile: int) -> Calls:
-        equation, precision = self.equation, self.precisions[tile]
-        rows, span = equation.design.tiles[tile], equation.spans[tile]
-        stripe, slope = equation.stripe_of[tile], self.slope[span]
-        work, net, _ = equation.scratch(tile)
-        adding, others = equation.grouping(tile, work, skipped=factor)
-        calls = [*adding]
-        if adding:
-            calls.append(partial(rebase, slope, precision, equation.offsets[tile], others, net))
-            slope = net
-        calls += scoring(rows, slope, self._scores[stripe], tile == equation.stripes[stripe][0])
-        calls.append(When(self._stale_gram, [adding_gram(rows, precision, self._grams[stripe])]))
-        if factor is not None:
-            curving = factor.curving(span, rows, precision, work, self._curvatures[factor])
-            calls += [*factor.summing(span, slope), When(self._stale[factor], curving)]
-        return calls
+        def dense_sums(tile: int) -> Calls:
+            rows, stripe = equation.design.tiles[tile], equation.stripe_of[tile]
+            slope, is_first = self.slope[equation.spans[tile]], tile == equation.stripes[stripe][0]
+            return [
+                *before(tile),
+                *scoring(rows, slope, self._scores[stripe], is_first),
+                When(stale, [adding_gram(rows, self.precisions[tile], self._grams[stripe])]),
+            ]
+
+        def curving(tile: int) -> Calls:
+            rows = equation.spans[tile], equation.design.tiles[tile], self.precisions[tile]
+            work, pairs = equation.scratch(tile)[0], self._curvatures.items()
+            return [call for factor, out in pairs for call in factor.curving(*rows, work, out)]
+
+        calls: list[Call] = [When(stale, [clearing(self._grams)]), *equation.over_rows(dense_sums)]
+        afresh = [*equation.over_rows(curving, serial=True), clearing(stale)]
+        if len(self._scores) > 1:
+            calls.append(partial(np.sum, self._scores, axis=0, out=self._total))
+            afresh.insert(0, partial(np.sum, self._grams, axis=0, out=self._gram))
+        return [*calls, When(stale, afresh)]
 
     def preparing(self, stage: Stage) -> Calls:
-        """Return calls that sum over the rows for one stage, given the groups outside it."""
+        """Return calls that follow `summing`, and take in the groups outside one stage."""
         equation = self.equation
+        if not equation.groups:
+            return []
         if isinstance(stage, SparseBlock):
             arrays = self.slope, self.precision, equation.offset, equation.eta, self._net
             return [*equation.locating(), partial(rebase, *arrays)]
-        calls = [*equation.refreshing(skipped=stage), *self.summing(factor=stage)]
+        # A factor's share of the scores follows from its sums, which saves reading the design.
+        by_rows = len(self._curvatures) < len(equation.groups)
+
+        def stage_sums(tile: int) -> Calls:
+            span, net = equation.spans[tile], equation.scratch(tile)[0]
+            calls: list[Call] = []
+            slope = self.slope[span]
+            for group in equation.groups:
+                if group is not stage:
+                    calls += group.subtracting(span, self.precisions[tile], slope, net)
+                    slope = net
+            if by_rows:
+                calls += scoring(equation.design.tiles[tile], slope, self.scores, fresh=not tile)
+            return calls if stage is None else [*calls, *stage.summing(span, slope)]
+
+        calls = [*equation.refreshing(skipped=stage), *equation.over_rows(stage_sums, serial=True)]
+        if not by_rows:
+            none, taken = np.zeros((2, self.scores.size))
+            calls.append(clearing(taken))
+            for factor, curvature in self._curvatures.items():
+                calls += factor.crossing(curvature, taken) if factor is not stage else []
+            calls.append(partial(rebase, self._total, ones(none.size), none, taken, self.scores))
         return calls if stage is None else [*calls, *self._conditioning(stage)]
 
     def _conditioning(self, factor: FactorBlock) -> Calls:

@@ -93,14 +93,13 @@ class Equation:
         blocks = [*self.groups, self.dense] if skipped is None else self.groups
         return [block.refresh for block in blocks if block is not skipped]
 
-    def grouping(self, tile: int, out: Array, skipped: object = None) -> tuple[Calls, Array]:
+    def grouping(self, tile: int, out: Array) -> tuple[Calls, Array]:
         """Return calls that add the groups' effects to a tile's offset, and where they leave it."""
         calls: list[Call] = []
         total = self.offsets[tile]
         for group in self.groups:
-            if group is not skipped:
-                calls += group.adding(self.spans[tile], total, out)
-                total = out
+            calls += group.adding(self.spans[tile], total, out)
+            total = out
         return calls, total
 
     def predicting(self, tile: int, out: Array | None = None) -> Calls:

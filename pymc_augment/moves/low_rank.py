@@ -57,9 +57,7 @@ class LowRankConditional(Conditional):
         self._reduced = np.hstack([effects @ widen(tile) for tile in equation.design.tiles])
         self._has_offset = regression.has_offset()
 
-    def summing(
-        self, before: Callable[[int], Calls] = lambda tile: [], factor: Stage = None
-    ) -> Calls:
+    def summing(self, before: Callable[[int], Calls] = lambda tile: []) -> Calls:
         """Return a pass that only makes ``before(tile)``, which must leave ``eta`` current."""
         return self.equation.over_rows(before)
 

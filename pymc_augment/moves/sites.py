@@ -65,7 +65,7 @@ class SiteMove(Move):
         conditional = self._conditionals[number]
         measuring = self._measuring(conditional)
         calls = [self._focusing(number), *measuring, copying(self._spare, self._excess)]
-        calls.append(copying(self._proposed, self._current))
+        calls += [copying(self._proposed, self._current), *conditional.summing()]
         for position, stage in enumerate(conditional.stages):
             calls += conditional.preparing(stage)
             if free := isinstance(stage, FactorBlock) and not stage.factor.zero_sum:
@@ -160,6 +160,7 @@ class SiteMove(Move):
             calls: list[Call] = []
             for stage in conditional.stages:
                 calls += [partial(self._fit_here, number), self._focusing(number)]
+                calls += conditional.summing()
                 calls += [*conditional.preparing(stage), *conditional.updating(stage)]
             turns.append(calls)
         moving = regression.in_turn(turns)

@@ -141,8 +141,8 @@ class Sweep(Move):
             calls.append(partial(split, regression.stream, self._seeds))
         if not self.unit:
             calls.append(conditional.forget)
-        # Without groups the sums need no other pass, so the design is read from memory once.
-        calls += (equation.over_rows if equation.groups else conditional.summing)(augmenting)
+        # The sums are taken in the same pass, so the design is read from memory once.
+        calls += conditional.summing(augmenting)
         if self._rescales:
             latents = self._squares, equation.design.rows
             prior = conditional.dense.coordinates, regression.precision
@@ -163,8 +163,7 @@ class Sweep(Move):
                 *deciding((proposed, current), regression.stream, self.tally, cell(), ([], undo)),
             ]
         for stage in conditional.stages:
-            if equation.groups:
-                calls += conditional.preparing(stage)
+            calls += conditional.preparing(stage)
             # Each factor redraws the dense block, and two reflections of it would cancel.
             correlations = self._correlation if stage is None else OFF, self._correlation
             update = conditional.updating(stage, *correlations, with_scales=self._with_hypers)

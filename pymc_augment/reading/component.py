@@ -12,6 +12,7 @@ from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.families.multinomial import Softmax
 from pymc_augment.gaussian.design import Design, tile_bounds
+from pymc_augment.gaussian.factor import Factor
 from pymc_augment.gaussian.loadings import CONSTANT
 from pymc_augment.gaussian.prior import NORMAL, Prior
 from pymc_augment.gaussian.tape import ONE, ZERO, Tape
@@ -185,7 +186,11 @@ class Component:
                 coordinates, lacking = group.coordinates.copy(), group.coordinates == PADDING
                 coordinates[lacking] = size + np.arange(lacking.sum())
                 size += int(lacking.sum())
-                groups.append(replace(group, coordinates=coordinates.astype(np.uint32)))
+                group = replace(group, coordinates=coordinates.astype(np.uint32))
+                if isinstance(group, Factor) and coordinates.shape[1] <= 2**16:
+                    # Every pass over the rows reads the levels, so a narrow type saves time.
+                    group = replace(group, level=group.level.astype(np.uint16))
+                groups.append(group)
             offset, moving = fold_offsets(layout.offsets, layout.rows, tape.registers, tape.moving)
             self._check_offset(offset, lengths)
             predictors.append(Predictor(designs[-1], loadings, groups, offset, moving))
