@@ -40,7 +40,7 @@ def worst_gap(ours, reference):
 
 def main(names):
     header("model", "ESS/s", "nutpie", "x sampling", "x call", "largest gap (limit)", "verdict")
-    ratios, wrong = {}, []
+    wrong = []
     for name in names:
         (draws, long), build = RACES[name], getattr(gallery, name)
         ours = timed(build, draws, "augment")
@@ -48,20 +48,19 @@ def main(names):
         kind = max(peers, key=lambda kind: peers[kind].sampling)
         reference = peers[kind].idata
         if long > draws:
-            reference = sample(build(), long, kind, seed=2, nuts={"target_accept": 0.95})
+            reference = sample(build(), long, kind, seed=0, nuts={"target_accept": 0.95})
         gap, limit = worst_gap(ours.idata, reference)
-        ratios[name] = ours.sampling / peers[kind].sampling
+        record(name, ratio := ours.sampling / peers[kind].sampling)
         wrong += [name] * (not gap < limit)
         row(
             name,
             figure(ours.sampling),
             f"{figure(peers[kind].sampling)} ({kind})",
-            figure(ratios[name]),
+            figure(ratio),
             figure(ours.call / max(peer.call for peer in peers.values())),
             f"{gap:.1f} ({limit:.1f})",
             "agrees" if gap < limit else "DISAGREES",
         )
-    record(ratios)
     return bool(wrong)
 
 

@@ -60,12 +60,19 @@ def least_ess(idata):
 
 
 def timed(build, draws, sampler):
-    """Time one run, after a tiny one has filled the compile caches."""
+    """Time a run, after a tiny one has filled the compile caches.
+
+    A short run is made with up to five seeds, and the one of median speed is returned.
+    """
     sample(build(), 2, sampler, tune=2)
-    model, start = build(), time.perf_counter()
-    idata = sample(model, draws, sampler)
-    seconds, ess = time.perf_counter() - start, least_ess(idata)
-    return Run(idata, ess, ess / idata.posterior.attrs["sampling_time"], ess / seconds)
+    runs, spent = [], 0.0
+    while len(runs) % 2 == 0 or (len(runs) < 5 and spent / len(runs) * (len(runs) + 2) < 25):
+        model, start = build(), time.perf_counter()
+        idata = sample(model, draws, sampler, seed=1 + len(runs))
+        seconds, ess = time.perf_counter() - start, least_ess(idata)
+        runs.append(Run(idata, ess, ess / idata.posterior.attrs["sampling_time"], ess / seconds))
+        spent += seconds
+    return sorted(runs, key=lambda run: run.sampling)[len(runs) // 2]
 
 
 def in_fresh_process(function, *arguments):

@@ -8,11 +8,11 @@ from matplotlib.figure import Figure
 RATIOS = Path("output/ratios.json")
 
 
-def record(ratios):
-    """Add some races' ratios to those kept so far."""
+def record(name, ratio):
+    """Add a race's ratio to those kept so far."""
     RATIOS.parent.mkdir(exist_ok=True)
     earlier = json.loads(RATIOS.read_text()) if RATIOS.exists() else {}
-    RATIOS.write_text(json.dumps(earlier | ratios, indent=1))
+    RATIOS.write_text(json.dumps(earlier | {name: ratio}, indent=1))
 
 
 def main():

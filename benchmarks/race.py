@@ -45,8 +45,8 @@ def main():
         pymc = figure(timed(for_nuts, draws, "pymc").sampling) if with_pymc else "not run"
         ratios[name] = ours.sampling / peer.sampling, ours.call / peer.call
         row(name, figure(ours.sampling), figure(peer.sampling), pymc, *map(figure, ratios[name]))
+        record(name, ratios[name][0])
     row("geometric mean", "", "", "", *map(figure, gmean(list(ratios.values()))))
-    record({name: sampling for name, (sampling, _) in ratios.items()})
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ import re
 import sys
 import time
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import arviz as az
@@ -42,8 +43,11 @@ def dense(family, rows):
     return model
 
 
-def crossed(family, rows):
-    """Return a regression with 4 columns and two crossed factors, of 25 and 100 rows a level."""
+def crossed(order, rows):
+    """Return a probit with 4 columns and two crossed factors, of 25 and 100 rows a level.
+
+    The rows are "shuffled", or "sorted" by the first factor as long-format data usually are.
+    """
     rng = np.random.default_rng(0)
     X = np.column_stack([np.ones(rows), rng.normal(size=(rows, 3))])
     truth = X @ [-0.5, 0.3, -0.2, 0.1]
@@ -51,9 +55,11 @@ def crossed(family, rows):
         eta = X @ pm.Normal("beta", 0, 5, shape=4)
         for name, levels in (("a", rows // 25), ("b", rows // 100)):
             index = rng.integers(levels, size=rows)
+            if (name, order) == ("a", "sorted"):
+                index.sort()
             eta += pm.Normal(name, 0, pm.HalfNormal(f"sd_{name}", 1), shape=levels)[index]
             truth += rng.normal(0, 0.5, levels)[index]
-        observe(family, eta, truth, rng)
+        observe("probit", eta, truth, rng)
     return model
 
 
@@ -61,8 +67,8 @@ def resident(field):
     return int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
 
-def measure(build, rows, draws=200):
-    """Return seconds to build, ms a textbook sweep, ms an effective draw, and peak MB."""
+def measure(build, rows, draws=300):
+    """Return seconds to build, ms an effective draw, and peak MB."""
     pma.auto_step(build(10_000))  # Loads the kernels, whose memory does not depend on the rows.
     model = build(rows)
     point = model.initial_point()
@@ -80,39 +86,50 @@ def measure(build, rows, draws=200):
         kept.append(np.concatenate([np.ravel(value)[:8] for value in point.values()]))
     seconds, peak = time.perf_counter() - start, resident("VmHWM") - before
     ess = np.mean(np.sort([az.ess(series[None]) for series in np.transpose(kept)])[:3])
-    del step
-    return building, sweep_time(model, point), 1e3 * seconds / ess, peak
+    return building, 1e3 * seconds / ess, peak
 
 
-def sweep_time(model, point):
-    [step] = pma.auto_step(model, accelerate=False)
-    step.stop_tuning()
-    return best_of(lambda: step.step(point))
+def sweeping(model):
+    """Return a call that makes one textbook sweep from a point in the posterior's bulk."""
+    [step], point = pma.auto_step(model, accelerate=False), model.initial_point()
+    for _ in range(20):
+        point, _ = step.step(point)
+    return partial(step.step, point)  # It is still tuning, so it makes no draws ahead.
 
 
-def best_of(call, times=15):
-    """Return the shortest of some calls, in milliseconds."""
-    moments = [time.perf_counter()]
-    for _ in range(times):
-        call()
-        moments.append(time.perf_counter())
-    return 1e3 * np.diff(moments).min()
+def milliseconds(calls, rounds=15, seconds=0.1):
+    """Return each call's median time. They take turns, so a busy spell slows them all alike."""
+    times = [[] for _ in calls]
+    for _, (call, own) in product(range(rounds), zip(calls, times, strict=True)):
+        moments = [time.perf_counter()]
+        while len(moments) < 3 or moments[-1] < moments[0] + seconds:
+            call()
+            moments.append(time.perf_counter())
+        own.append(np.median(np.diff(moments[1:])))
+    return 1e3 * np.median(times, axis=1)
 
 
-def scaling(kind, families, sizes):
-    header("model", "rows", "build, s", "sweep, ms", "effective draw, ms", "peak memory, MB")
-    for family in families:
-        for rows in sizes:
-            figures = in_fresh_process(measure, partial(kind, family), rows)
-            row(f"{kind.__name__} {family}", f"{rows:,}", *map(figure, figures))
+def sweep_times(build, sizes):
+    return milliseconds([sweeping(build(rows)) for rows in sizes])
+
+
+def scaling(kind, variants, sizes):
+    titles = "sweep, ms", "x the row above", "build, s", "effective draw, ms", "peak memory, MB"
+    header("model", "rows", *titles)
+    for variant in variants:
+        build = partial(kind, variant)
+        sweeps = in_fresh_process(sweep_times, build, sizes)
+        growths = ["", *map(figure, sweeps[1:] / sweeps[:-1])]
+        for rows, sweep, growth in zip(sizes, sweeps, growths, strict=True):
+            figures = map(figure, in_fresh_process(measure, build, rows))
+            row(f"{kind.__name__}, {variant}", f"{rows:,}", figure(sweep), growth, *figures)
 
 
 def sweep_against_memory():
     """Compare a probit sweep with one matrix-vector product, and with itself on two cores."""
     model, X = dense("probit", 1_000_000), np.random.default_rng(1).random((1_000_000, COLUMNS))
     with threadpool_limits(1):
-        plain = best_of(lambda: X @ X[0])
-    sweep = sweep_time(model, model.initial_point())
+        plain, sweep = milliseconds([lambda: X @ X[0], sweeping(model)])
     [step], runs = pma.auto_step(model, accelerate=False), []
     for cores in (1, 2):
         options = {"tune": 0, "chains": 1, "cores": cores, "random_seed": 1, "progressbar": False}
@@ -128,6 +145,6 @@ if __name__ == "__main__":
     if "dense" in wanted:
         scaling(dense, ["probit", "logit", "poisson"], [100_000, 1_000_000])
     if "crossed" in wanted:
-        scaling(crossed, ["probit"], [10_000, 100_000, 1_000_000])
+        scaling(crossed, ["sorted", "shuffled"], [10_000, 100_000, 1_000_000])
     if "sweep" in wanted:
         sweep_against_memory()
