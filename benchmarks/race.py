@@ -5,11 +5,13 @@ Run it with nothing else running. The ratios are kept in ``output/ratios.json`` 
 
 import argparse
 from functools import partial
+from statistics import median
 
+from pymc.step_methods.compound import BlockedStep
 from scipy.stats import gmean
 
 from benchmarks import models
-from benchmarks.measuring import figure, header, row, timed
+from benchmarks.measuring import figure, header, row, sample, timed
 from benchmarks.picture import record
 
 # Each model's draws a chain, and the nutpie adaptation that is faster on it.
@@ -27,6 +29,24 @@ RACES = {
     "insteval_ordinal": (1000, "diag"),
 }
 SLOW_FOR_PYMC = {"verbagg_logit", "flights_probit", "insteval_ordinal"}
+
+
+class StandStill(BlockedStep):
+    """A step that does nothing, to time ``pm.sample`` itself."""
+
+    default_tune_steps = 100
+
+    def __init__(self, vars=None, *, model):
+        self.vars = model.value_vars
+
+    def step(self, point):
+        return dict(point), []
+
+
+def ceiling(draws=4000):
+    """Return the draws a second that ``pm.sample`` takes from two chains that cost nothing."""
+    runs = [sample(models.pima_logit(), draws, StandStill).posterior for _ in range(5)]
+    return 2 * draws / median(run.attrs["sampling_time"] for run in runs)
 
 
 def main():
@@ -47,6 +67,7 @@ def main():
         row(name, figure(ours.sampling), figure(peer.sampling), pymc, *map(figure, ratios[name]))
         record(name, ratios[name][0])
     row("geometric mean", "", "", "", *map(figure, gmean(list(ratios.values()))))
+    print(f"\nA step that does nothing makes {ceiling():,.0f} draws a second.")
 
 
 if __name__ == "__main__":

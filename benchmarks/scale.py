@@ -69,7 +69,7 @@ def resident(field):
 
 def measure(build, rows, draws=300):
     """Return seconds to build, ms an effective draw, and peak MB."""
-    pma.auto_step(build(10_000))  # Loads the kernels, whose memory does not depend on the rows.
+    pma.auto_step(build(1000))  # Loads the kernels, whose memory does not depend on the rows.
     model = build(rows)
     point = model.initial_point()
     Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
@@ -94,7 +94,8 @@ def sweeping(model):
     [step], point = pma.auto_step(model, accelerate=False), model.initial_point()
     for _ in range(20):
         point, _ = step.step(point)
-    return partial(step.step, point)  # It is still tuning, so it makes no draws ahead.
+    step.stop_tuning()
+    return partial(step.step, point)  # It never follows the last draw, so none are made ahead.
 
 
 def milliseconds(calls, rounds=15, seconds=0.1):

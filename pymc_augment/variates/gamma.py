@@ -41,12 +41,6 @@ def next_gamma(stream: Array, shape: float) -> float:
 
 
 @kernel
-def gamma(stream: Array, shape: float) -> float:
-    """Return the next gamma variate of a stream, to Python."""
-    return next_gamma(stream, shape)
-
-
-@kernel
 def fill_gamma(stream: Array, shape: float, out: Array) -> None:
     """Fill a vector with gamma variates of one shape."""
     raised = select((shape > 0.0) & (shape < 1.0), shape + 1.0, shape)

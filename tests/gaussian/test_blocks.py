@@ -52,20 +52,22 @@ def test_dense_block(columns, size):
 @pytest.mark.parametrize(
     ("slots", "size", "zero_sum"), [(1, 1, False), (3, 3, False), (2, 3, False), (1, 1, True)]
 )
-def test_factor_block(slots, size, zero_sum):
+@pytest.mark.parametrize("columns", [2, 5, 17])
+def test_factor_block(slots, size, zero_sum, columns):
     rng, rows, levels = np.random.default_rng(0), 30, 5
     level = rng.integers(levels - 1, size=rows).astype(np.uint32)
-    weights, dense = rng.normal(size=(slots, rows)), rng.normal(size=(2, rows))
+    weights, dense = rng.normal(size=(slots, rows)), rng.normal(size=(columns, rows))
     gain = rng.integers(4, size=(slots, size, levels)).astype(np.uint32)
     coordinates = np.arange(size * levels, dtype=np.uint32).reshape(size, levels)
     registers, state = rng.normal(size=4), np.zeros(coordinates.size)
     precision = np.ones(state.size) if zero_sum else rng.gamma(3, size=state.size)
     curvature, slope = rng.gamma(2, size=rows), rng.normal(size=rows)
-    design, _ = pack(lambda start, stop: dense[:, start:stop], [0, 12, rows], 2)
+    design, _ = pack(lambda start, stop: dense[:, start:stop], [0, 12, rows], columns)
     factor = Factor(level, weights, gain, coordinates, zero_sum)
     block = FactorBlock(factor, design.columns, registers, state, precision)
     sums = block.new_curvature()
-    for tile, some in zip(design.tiles, (slice(12), slice(12, rows)), strict=True):
+    tiles = list(zip(design.tiles, (slice(12), slice(12, rows)), strict=True))
+    for tile, some in 2 * tiles:  # The second pass must start afresh.
         work = np.empty(slope[some].size)
         calls = block.curving(some, tile, curvature[some], work, sums)
         run([*calls, *block.summing(some, slope[some])])
@@ -79,14 +81,14 @@ def test_factor_block(slots, size, zero_sum):
 
     gaps = []
     for _ in range(3):
-        registers[:], effects = rng.normal(size=4), rng.normal(size=(1, 2))
+        registers[:], effects = rng.normal(size=4), rng.normal(size=(1, columns))
         loading, mean, posterior, evidence = exact(effects)
         run([block.conditioning(sums, effects), *block.factorizing(sums, found := cell())])
         gaps.append(found - evidence)
     assert np.ptp(gaps) < 1e-9
 
     gram, cross = dense * curvature @ dense.T, dense * curvature @ loading
-    found = np.empty((2, 2)), np.empty(2)
+    found = np.empty((columns, columns)), np.empty(columns)
     run(block.integrating_out(sums, effects, (gram, dense @ slope), found))
     assert_allclose(found[0], gram - cross @ linalg.solve(posterior, cross.T))
     assert_allclose(found[1], dense @ slope - cross @ linalg.solve(posterior, loading.T @ slope))
@@ -102,6 +104,10 @@ def test_factor_block(slots, size, zero_sum):
     block.refresh()
     run(block.adding(slice(rows), slope, predictor := np.empty(rows)))
     assert_allclose(predictor, slope + loading @ mean)
+    run(block.subtracting(slice(rows), curvature, slope, left := np.empty(rows)))
+    assert_allclose(left, slope - curvature * (loading @ mean))
+    run(block.crossing(sums, taken := np.zeros(columns)))
+    assert_allclose(taken, cross @ mean)
 
 
 @pytest.mark.parametrize(("rows", "columns"), [(7, 3), (30_000, 9), (6000, 40)])

@@ -1,13 +1,19 @@
+import numba
 import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_augment.variates.gamma import fill_gamma, gamma
+from pymc_augment.variates.gamma import fill_gamma, next_gamma
 from pymc_augment.variates.normal import fill_normal
 from pymc_augment.variates.stream import new_stream
 from tests.exact_errors import KOLMOGOROV_LIMIT, scaled_distance
 
 SHAPES = [0.02, 0.5, 0.999, 1.0, 1.5, 4.5, 300.0, 1e6]
+
+
+@numba.njit
+def gamma(stream, shape):
+    return next_gamma(stream, shape)
 
 
 @pytest.fixture
