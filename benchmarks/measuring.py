@@ -59,14 +59,14 @@ def least_ess(idata):
     return min(float(size[name].min()) for size in sizes for name in size.data_vars)
 
 
-def timed(build, draws, sampler):
+def timed(build, draws, sampler, seeds=5):
     """Time a run, after a tiny one has filled the compile caches.
 
-    A short run is made with up to five seeds, and the one of median speed is returned.
+    A short run is made with up to this many seeds, and the one of median speed is returned.
     """
     sample(build(), 2, sampler, tune=2)
     runs, spent = [], 0.0
-    while len(runs) % 2 == 0 or (len(runs) < 5 and spent / len(runs) * (len(runs) + 2) < 25):
+    while len(runs) % 2 == 0 or (len(runs) < seeds and spent / len(runs) * (len(runs) + 2) < 25):
         model, start = build(), time.perf_counter()
         idata = sample(model, draws, sampler, seed=1 + len(runs))
         seconds, ess = time.perf_counter() - start, least_ess(idata)

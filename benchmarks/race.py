@@ -62,7 +62,7 @@ def main():
         for_nuts = partial(build, by_hand=True) if name == "insteval_ordinal" else build
         ours, peer = timed(build, draws, "augment"), timed(for_nuts, draws, adaptation)
         with_pymc = arguments.all or name not in SLOW_FOR_PYMC
-        pymc = figure(timed(for_nuts, draws, "pymc").sampling) if with_pymc else "not run"
+        pymc = figure(timed(for_nuts, draws, "pymc", seeds=1).sampling) if with_pymc else "not run"
         ratios[name] = ours.sampling / peer.sampling, ours.call / peer.call
         row(name, figure(ours.sampling), figure(peer.sampling), pymc, *map(figure, ratios[name]))
         record(name, ratios[name][0])

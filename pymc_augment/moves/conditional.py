@@ -13,7 +13,7 @@ from pymc_augment.gaussian.factor import FactorBlock
 from pymc_augment.gaussian.sparse import SparseBlock
 from pymc_augment.moves.equation import Equation
 from pymc_augment.moves.move import Move
-from pymc_augment.moves.target import Target
+from pymc_augment.moves.target import EVALUATIONS, Target
 from pymc_augment.variates.stream import toss
 
 Stage = FactorBlock | SparseBlock | None
@@ -234,12 +234,12 @@ class Conditional:
         total = fresh_precision * rows * columns**2 * 0.025
         for stage in self.stages:
             total += 500 + rows * (0.08 * columns + len(self.equation.groups)) + 0.2 * size**2
-            total += refactors * factoring + scales * 3.5 * (factoring + 500)
+            total += refactors * factoring + scales * (1 + EVALUATIONS) * (factoring + 500)
             if isinstance(stage, FactorBlock):
                 slots, entries = len(stage.gain), stage.gain.size
                 total += 1500 + rows * slots * (1 + fresh_precision * (1 + 0.25 * columns))
                 total += entries * (8 + columns + 0.1 * columns**2)
-                total += len(self._hypers[stage]) * 2.5 * (300 + 4 * entries)
+                total += len(self._hypers[stage]) * EVALUATIONS * (300 + 4 * entries)
             elif stage is not None:
                 total += 5 * rows + 20 * stage.gain.size
         return total

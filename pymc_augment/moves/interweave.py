@@ -12,7 +12,7 @@ from pymc_augment.gaussian.factor import FactorBlock
 from pymc_augment.gaussian.loadings import CONSTANT
 from pymc_augment.moves.move import Move, Tuned
 from pymc_augment.moves.regression import Regression
-from pymc_augment.moves.target import Target
+from pymc_augment.moves.target import EVALUATIONS, Target
 
 
 class Interweave(Move):
@@ -23,7 +23,7 @@ class Interweave(Move):
         self.counts = (1, 2, 4, 8) if required else (0, 1 / 4, 1, 2, 4)
         self.first_count = 1 if required else 1 / 4
         passes = sum(equation.pass_work() for equation in regression.equations)
-        self.work = passes + len(regression.scale_hypers) * (2.5 * passes + 30000)
+        self.work = passes + len(regression.scale_hypers) * (EVALUATIONS * passes + 40000)
         coordinates, gains = regression.gains_by_coordinate()
         self._scaled = {}
         uses = np.bincount(coordinates[coordinates != CONSTANT], minlength=regression.size)

@@ -12,6 +12,7 @@ from pymc_augment.compiling import Array
 from pymc_augment.moves.laplace import Laplace
 from pymc_augment.moves.move import Move, Tuned
 from pymc_augment.moves.regression import Regression
+from pymc_augment.moves.target import EVALUATIONS
 
 _MOST_DIRECTIONS = 4
 _WEAK = 0.02, 0.9  # Posterior over prior variance. Above this range, there is no wall.
@@ -37,7 +38,7 @@ class LineMove(Move):
     def __init__(self, regression: Regression, tuned: Tuned) -> None:
         super().__init__(regression, tuned)
         one_pass = 200 + sum(equation.pass_work() for equation in regression.equations)
-        self.work = (1 + 2.5 * len(tuned["directions"])) * one_pass
+        self.work = (1 + EVALUATIONS * len(tuned["directions"])) * one_pass
 
     def bind(self) -> Calls:
         target = self.regression.target(of_coordinates=True)

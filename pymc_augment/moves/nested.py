@@ -12,7 +12,7 @@ from pymc_augment.calls.flow import Calls, Into
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.moves.move import Move, Tuned
 from pymc_augment.moves.regression import Regression
-from pymc_augment.moves.target import Target
+from pymc_augment.moves.target import EVALUATIONS, Target
 from pymc_augment.moves.translation import Translations
 from pymc_augment.variates.elementary import log
 
@@ -44,7 +44,7 @@ class NestedScales(Move):
         super().__init__(regression, tuned)
         self._translations, self._scales = translations, scales
         self.work = sum(
-            (200 + 2.5 * translations.shifts[number].gain.size) * (4 + 3 * len(hypers))
+            (200 + 2.5 * translations.shifts[number].gain.size) * (4 + EVALUATIONS * len(hypers))
             for number, hypers in scales.items()
         )
 

@@ -7,6 +7,7 @@ from pymc_augment.compiling import Array
 from pymc_augment.gaussian.design import dot
 from pymc_augment.moves.move import Move, Tuned
 from pymc_augment.moves.regression import Regression
+from pymc_augment.moves.target import EVALUATIONS
 
 _DIFFERENCE = 1e-5
 
@@ -18,7 +19,7 @@ class ShapeMove(Move):
         super().__init__(regression, tuned)
         self.counts = tuple(count for count in (0, 1 / 32, 1 / 8, 1 / 2, 1, 2, 4) if count >= least)
         self.first_count = max(least, 1 / 2)
-        passes = 1 + 2.5 * len(regression.shape_hypers)
+        passes = 1 + EVALUATIONS * len(regression.shape_hypers)
         self.work = passes * (200 + regression.equations[0].pass_work())
         shape = len(regression.shape_hypers), regression.hypers.size
         self._directions = tuned.setdefault("directions", np.zeros(shape))

@@ -11,6 +11,12 @@ from pymc_augment.compiling import Array, kernel
 from pymc_augment.variates.stream import next_uniform
 
 _MOST_SHRINKS = 200
+# The interval, in mean steps. On a normal target it leaves a correlation of 0.1; one of 8 would
+# leave 0.3, and save only one evaluation.
+_WIDTH = 20.0
+
+EVALUATIONS = 3.5
+"""How often a slice of that width evaluates its target, on average."""
 
 
 class Target(NamedTuple):
@@ -87,7 +93,7 @@ def _slice(
         return 0.0
     elif level < value < np.inf:
         if tuning[0]:
-            wanted = 0.85 * width[0] + 0.15 * 8.0 * abs(step) / reach[0]
+            wanted = 0.85 * width[0] + 0.15 * _WIDTH * abs(step) / reach[0]
             width[0] = min(max(wanted, 1e-8), 50.0)
         return 0.0
     elif step < 0.0:
