@@ -168,7 +168,10 @@ class FactorBlock:
         prior = self.gain, self.coordinates, self._registers, self._precision
         data = curvature.within, self._net_scores
         results = self._loading, self._root, self._mean, self._work
-        calls: list[Call] = [Into(evidence, partial(levels.factorize, *prior, *data, *results))]
+        factorize = partial(levels.factorize, *prior, *data, *results)
+        if self.gain.shape[:2] == (1, 1):
+            factorize = partial(levels.factorize_single, *(a.reshape(-1) for a in factorize.args))
+        calls: list[Call] = [Into(evidence, factorize)]
         if self.factor.zero_sum:
             level = self._root[0, 0], self._mean[0]
             calls.append(partial(zero_sum.constrain, *level, self._normal, evidence))

@@ -6,7 +6,7 @@ effects a level has. `factor` defines the symbols. The diagonal of ``root`` is s
 
 import numpy as np
 
-from pymc_augment.compiling import Array, internal, kernel
+from pymc_augment.compiling import Array, internal, kernel, summing_kernel
 from pymc_augment.gaussian.design import dot
 from pymc_augment.variates.elementary import log, select
 
@@ -145,6 +145,41 @@ def factorize(
             work[j] = log(pivots[j]) + 0.5 * centre[j] * centre[j]
         for j in range(levels):
             total += work[j]
+    return total
+
+
+@kernel
+def factorize_single(
+    gain: Array,
+    coordinates: Array,
+    registers: Array,
+    precision: Array,
+    curvature: Array,
+    scores: Array,
+    loading: Array,
+    root: Array,
+    mean: Array,
+    work: Array,
+) -> float:
+    """`factorize` for levels of one effect, the usual case, with every array a vector."""
+    # The look-ups have a loop of their own, so that the arithmetic vectorises.
+    for j in range(gain.size):
+        loading[j], work[j] = registers[gain[j]], precision[coordinates[j]]
+    for j in range(gain.size):
+        share = curvature[j] * loading[j] * loading[j]
+        root[j] = 1.0 / np.sqrt(select(share < 0.0, 0.0, share) + work[j])
+    for j in range(gain.size):
+        mean[j] = loading[j] * scores[j] * root[j]
+    for j in range(gain.size):
+        work[j] = log(root[j]) + 0.5 * mean[j] * mean[j]
+    return _total(work)
+
+
+@summing_kernel
+def _total(values: Array) -> float:
+    total = 0.0
+    for j in range(values.size):
+        total += values[j]
     return total
 
 

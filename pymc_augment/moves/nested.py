@@ -100,5 +100,7 @@ def _log_evidence(
         slope[group[i]] += weight * amount[i] * effects[i]
         curvature[group[i]] += weight * amount[i] * amount[i]
     for g in range(slope.size):
-        total += 0.5 * (slope[g] * slope[g] / curvature[g] - log(curvature[g]))
+        slope[g] = 0.5 * (slope[g] * slope[g] / curvature[g] - log(curvature[g]))
+    for g in range(slope.size):  # Apart, since a strict sum would keep the logs from vectorising.
+        total += slope[g]
     return total

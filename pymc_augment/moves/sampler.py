@@ -100,7 +100,9 @@ class Sampler:
         kinds = [SweepKind()]
         if fast and not sweep.corrected:
             kinds.append(SweepKind(_OVER_RELAXATION))
-        if self._density is not None and (regression.cut_hypers or sweep.collapsed):
+        # Proposals that fit badly stick in the tails, more often than a short tuning can see.
+        fits_well = self._density is not None and "sites" not in self.tuned
+        if fits_well and (regression.cut_hypers or sweep.collapsed):
             kinds.append(SweepKind(with_hypers=False))
         if fast and self._nested:
             helpers.append(

@@ -79,7 +79,7 @@ class Translations:
 
 def _shift(group: Array, coordinate: Array, gain: Array, amount: Array | float) -> Shift:
     indices = (
-        np.array(np.broadcast_to(a, gain.shape), np.int64) for a in (group, coordinate, gain)
+        np.array(np.broadcast_to(a, gain.shape), np.uint32) for a in (group, coordinate, gain)
     )
     return Shift(*indices, np.array(np.broadcast_to(amount, gain.shape), float))  # type: ignore[call-arg]
 
@@ -101,6 +101,7 @@ def _plain_columns(predictor: Predictor) -> dict[int, int]:
     linear = np.flatnonzero(loadings.coordinate != CONSTANT)
     column, coordinate = loadings.target[linear], loadings.coordinate[linear]
     alone = (np.bincount(column)[column] == 1) & (np.bincount(coordinate)[coordinate] == 1)
+    alone &= loadings.weight[linear] != 0
     return dict(zip(column[alone].tolist(), linear[alone].tolist(), strict=True))
 
 

@@ -31,8 +31,8 @@ FAMILIES = {
     ),
     "Poisson": (
         pma.AuxiliaryMixtureStep,
-        lambda eta: pm.Poisson("y", pm.math.exp(eta - 2.2)),
-        lambda eta, rng: rng.poisson(np.exp(eta - 2.2)),
+        lambda eta: pm.Poisson("y", pm.math.exp(eta - 1.5)),
+        lambda eta, rng: rng.poisson(np.exp(eta - 1.5)),
     ),
 }
 
@@ -59,7 +59,7 @@ class Simulator:
         return {**point, "y": self._simulate(eta, self._rng), "standard": standard}, []
 
 
-def assert_prior_returns(family, centred, draws):
+def assert_prior_returns(family, centred, draws, min_ess):
     step, likelihood, simulate = FAMILIES[family]
     with pm.Model() as model:
         mu, b = pm.Normal("mu", 0, 0.6), pm.Normal("b", 0, 0.6)
@@ -74,7 +74,7 @@ def assert_prior_returns(family, centred, draws):
             Simulator(simulate, centred),
         ]
     standard = chains.run(model, steps, draws)["standard"]
-    chains.assert_moments(standard, np.zeros(11), np.ones(11), min_ess=draws / 30)
+    chains.assert_moments(standard, np.zeros(11), np.ones(11), min_ess)
 
 
 SPELLINGS = pytest.mark.parametrize("centred", [True, False], ids=["centred", "non-centred"])
@@ -82,14 +82,14 @@ SPELLINGS = pytest.mark.parametrize("centred", [True, False], ids=["centred", "n
 
 @SPELLINGS
 def test_crossed_probit(centred):
-    assert_prior_returns("probit", centred, 3000)
+    assert_prior_returns("probit", centred, 3000, min_ess=100)
 
 
 @pytest.mark.slow
 @SPELLINGS
 @pytest.mark.parametrize("family", ["KS logit", "binomial", "Poisson"])
 def test_crossed_with_other_families(family, centred):
-    assert_prior_returns(family, centred, 4000)
+    assert_prior_returns(family, centred, 10_000, min_ess=200)
 
 
 def test_effects_with_too_little_noise_are_caught(monkeypatch):
@@ -98,4 +98,4 @@ def test_effects_with_too_little_noise_are_caught(monkeypatch):
 
     monkeypatch.setattr(FactorBlock, "placing", shrunk)
     with pytest.raises(AssertionError, match=WRONG):
-        assert_prior_returns("probit", True, 1500)
+        assert_prior_returns("probit", True, 1500, min_ess=50)
