@@ -6,7 +6,7 @@ recorded on a tape of instructions over one array of *registers*.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -39,6 +39,9 @@ class Tape:
         For each register that depends on hyperparameters, their positions.
     moving : ndarray
         Whether each register depends on a variable that another step samples.
+    shifts : dict
+        For the register of some hyperparameters, one that the code first subtracts from it. The
+        state holds the sum of the two, and the register the model's own value.
     """
 
     code: Array
@@ -47,11 +50,19 @@ class Tape:
     log_prior: int
     parents: dict[int, frozenset[int]]
     moving: Array
+    shifts: dict[int, int] = field(default_factory=dict)
 
     def running(self, hypers: Array, log_prior: Array) -> Calls:
         """Return calls that fill the registers, and a cell with the hyperparameters' log prior."""
         fill = partial(_run, self.code, self.registers, hypers, self.log_prior)
         return [Into(log_prior, fill)] if hypers.size else []
+
+    def shift(self, hypers: Array) -> None:
+        """Turn the model's values of the hyperparameters into the state's, in place."""
+        if self.shifts:
+            _run(self.code, self.registers, hypers, self.log_prior)
+            for register, amount in self.shifts.items():
+                hypers[register - FIRST_HYPER] += self.registers[amount]
 
     def run_context(self) -> None:
         """Bring the registers up to date after new inputs were written."""

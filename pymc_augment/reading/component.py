@@ -139,7 +139,8 @@ class Component:
         width = max(dense.size, *(layout.columns.count for layout in layouts))
         check_dense(quoted(self.gaussian_variables(dense)), width)
         self.coordinates = Coordinates(graph, self.coefficients, part.hypers, recorder, point)
-        tape = recorder.finish(self._log_prior(reader))
+        shifts = dict(pair for rows in self.rows for pair in rows.shifts.items())
+        tape = recorder.finish(self._log_prior(reader), shifts)
         self.feeds = Formula(graph, list(reader.feeds), reader.values)
         self._fed = [registers.ravel() for registers in reader.feeds.values()]
         self.design_names = graph.names(reader.baked)

@@ -9,6 +9,7 @@ from pytensor.graph.basic import Variable
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.gaussian.design import dot
 from pymc_augment.gaussian.loadings import CONSTANT, apply_loadings
+from pymc_augment.gaussian.tape import FIRST_HYPER, Tape
 from pymc_augment.reading.affine.flatten import concatenate, entries_of, select
 from pymc_augment.reading.affine.recorder import Recorder
 from pymc_augment.reading.graph import ModelGraph, Point
@@ -46,12 +47,13 @@ class Coordinates:
             value = graph.values[rv]
             self._slots.append((value.name, view.reshape(shape), np.dtype(value.dtype), zero_sum))
 
-    def load(self, point: Point, hypers: Array) -> None:
+    def load(self, point: Point, tape: Tape, hypers: Array) -> None:
         """Read a point, and write its hyperparameters. Run the tape next, and then `solve`."""
         for name, view, _, zero_sum in self._slots:
             view[...] = embed_zero_sum(np.asarray(point[name], float)) if zero_sum else point[name]
         if hypers.size:
             hypers[:] = self._hypers
+            tape.shift(hypers)
 
     def solve(self, registers: Array, state: Array) -> bool:
         """Write the loaded point's coordinates, and say whether they are all finite."""
@@ -72,8 +74,8 @@ class Coordinates:
         """
         values, start = np.empty((len(states), self._values.size)), 0
         apply_loadings(*self.loadings, registers, states, values)
-        if self._hypers.size:
-            values[:, -self._hypers.size :] = states[:, -self._hypers.size :]
+        if count := self._hypers.size:
+            values[:, -count:] = registers[:, FIRST_HYPER : FIRST_HYPER + count]
         for name, view, dtype, zero_sum in self._slots:
             own = values[:, start : (start := start + view.size)].reshape(len(states), *view.shape)
             own = (project_zero_sum(own) if zero_sum else own).astype(dtype, order="C")

@@ -60,7 +60,7 @@ def _terms(
     coordinates.store(registers[None], regression.state[None], [point])
     # Back from the point, which rounds the state and drops the coordinates that it does not hold.
     regression.state[:] = 0
-    coordinates.load(point, regression.hypers)
+    coordinates.load(point, regression.tape, regression.hypers)
     regression.sync()
     coordinates.solve(registers, regression.state)
     priors = [*component.part.gaussians, *component.part.taped]

@@ -98,7 +98,7 @@ class Binding:
         if self.context:
             self._follow(point)
         regression, coordinates = self.sampler.regression, self.component.coordinates
-        coordinates.load(point, regression.hypers)
+        coordinates.load(point, regression.tape, regression.hypers)
         regression.sync()
         self._finite = coordinates.solve(regression.tape.registers, regression.state)
 

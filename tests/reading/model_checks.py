@@ -58,7 +58,7 @@ def moved(graph, point, variables, rng, spread):
 
 
 def _load(component, regression, point):
-    component.coordinates.load(point, regression.hypers)
+    component.coordinates.load(point, regression.tape, regression.hypers)
     regression.sync()
     assert component.coordinates.solve(regression.tape.registers, regression.state)
     volume = component.coordinates.log_determinant(regression.tape.registers)

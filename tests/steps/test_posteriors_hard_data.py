@@ -3,10 +3,14 @@
 from functools import partial
 
 import numpy as np
+import pymc as pm
 import pytensor
 import pytest
+from pymc.distributions.transforms import ordered
+from scipy import special
 
 import pymc_augment as pma
+from tests import chains
 from tests import small_models as models
 from tests.exactness import assert_chain_matches, treat_as_large
 from tests.small_models import BINARY, DESIGN, X
@@ -55,6 +59,7 @@ def test_float32(family):
 # How often each level occurs at x = 0 and at x = 1.
 TABLES = {
     "an empty level": [[5, 0, 4, 2], [2, 0, 5, 6]],
+    "an empty first level": [[0, 5, 4, 2], [0, 2, 5, 6]],
     "an empty last level": [[5, 4, 2, 0], [2, 5, 6, 0]],
     "two levels": [[7, 3], [4, 8]],
     "20 levels": [8 + np.arange(20) % 5, 5 + np.arange(20) // 2],
@@ -73,7 +78,31 @@ def test_ordered(link, table):
         cutpoints = m.cutpoints("cut", counts.shape[1] - 1, 2.0)
         m.ordered(link, m.column(x) * m.normal("b", 0, 2), cutpoints, y, counts[x, y])
 
-    assert_chain_matches(program, step, draws=3000, min_ess=100)
+    assert_chain_matches(program, step)
+
+
+@pytest.mark.parametrize("groups", [0, 50])
+@pytest.mark.parametrize("spelling", ["ordered", "summed"])
+def test_an_empty_first_level_among_many_rows(spelling, groups):
+    y = np.repeat([1, 2], 1000)
+    with pm.Model() as model:
+        if spelling == "ordered":
+            cutpoints = pm.Normal("cut", 0, 5, shape=2, transform=ordered, initval=[-1, 1])
+        else:
+            cutpoints = pm.math.stack([pm.Normal("cut", 0, 5), pm.HalfFlat("gap")]).cumsum()
+        eta = pm.Normal("u", 0, 0.01, shape=groups)[np.arange(2000) % groups] if groups else 0.0
+        pm.OrderedProbit("y", eta, cutpoints, observed=y, compute_p=False)
+        chain = chains.run(model, pma.AlbertChibStep(), 2000)
+    first = chain["cut_ordered__"][:, 0] if spelling == "ordered" else chain["cut"]
+
+    def log_density(points):  # With the second cut-point, which the data pin near 0, summed out.
+        second = np.linspace(-0.15, 0.15, 61)
+        between = np.log(special.ndtr(second) - special.ndtr(points))
+        by_second = 1000 * (between + special.log_ndtr(-second))
+        return special.logsumexp(by_second, axis=1) - points[:, 0] ** 2 / 50
+
+    exact = chains.grid_moments(log_density, np.linspace(-30, -1, 2000))
+    chains.assert_moments(first, *exact, min_ess=400)
 
 
 @pytest.mark.parametrize("step", [pma.HolmesHeldStep, pma.PolyaGammaStep])
