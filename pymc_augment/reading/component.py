@@ -22,6 +22,7 @@ from pymc_augment.reading.affine.flatten import TooDense
 from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.affine.recorder import Recorder, TooLong
 from pymc_augment.reading.affine.tensor import Affine
+from pymc_augment.reading.centring import centre_cutpoints
 from pymc_augment.reading.coordinates import Coordinates
 from pymc_augment.reading.formula import Formula
 from pymc_augment.reading.graph import ModelGraph, Point, Unreadable, Values, quoted
@@ -139,8 +140,7 @@ class Component:
         width = max(dense.size, *(layout.columns.count for layout in layouts))
         check_dense(quoted(self.gaussian_variables(dense)), width)
         self.coordinates = Coordinates(graph, self.coefficients, part.hypers, recorder, point)
-        shifts = dict(pair for rows in self.rows for pair in rows.shifts.items())
-        tape = recorder.finish(self._log_prior(reader), shifts)
+        tape = centre_cutpoints(recorder.finish(self._log_prior(reader)), self.rows, reader)
         self.feeds = Formula(graph, list(reader.feeds), reader.values)
         self._fed = [registers.ravel() for registers in reader.feeds.values()]
         self.design_names = graph.names(reader.baked)

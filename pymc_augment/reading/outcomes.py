@@ -55,8 +55,6 @@ class Rows:
         The model's row behind each row here, if some were dropped or repeated.
     shape, cutpoints
         The registers of `Outcome`.
-    shifts : dict
-        The entry of `Tape.shifts`, if any, that makes the state hold a central cut-point.
     """
 
     def __init__(
@@ -77,7 +75,6 @@ class Rows:
         self.shape = np.empty(0, int)
         self.cutpoints: Array | None = None
         self.unanchored: list[Affine] = []
-        self.shifts: dict[int, int] = {}
         if outcome in SOFTMAX:
             self._levels = eta.shape[-1]
             check_levels(self.name, self._levels, y.size)
@@ -166,18 +163,6 @@ class Rows:
         if recorder.hypers_behind(self.cutpoints[:1]) - recorder.hypers_behind(gaps):
             shift = Affine.of_registers(self.cutpoints[0, ...]).scaled(-1.0)
             self.shape, self.predictors = gaps, [self.predictors[0] + shift]
-            # Below a rare or empty level the first cut-point is loose and the next is not, so it
-            # lies on a thin, curved ridge with their log gap. A central one has no such ridge.
-            if self.cutpoints[0] in recorder.hypers and (centre := self._central_cutpoint(reader)):
-                self.shifts = {int(self.cutpoints[0]): int(gaps[centre])}
-
-    def _central_cutpoint(self, reader: Interpreter) -> int:
-        """Return the cut-point that splits the outcomes most evenly, or 0 if they are imputed."""
-        if reader.graph.depends(self.likelihood.rv):
-            return 0
-        y = np.sort(reader.values[self.likelihood.rv], axis=None)
-        below = np.searchsorted(y, np.arange(self._levels - 1), side="right")
-        return int(np.argmax(np.minimum(below, y.size - below)))
 
     def observe(self, point: Point, registers: Array) -> tuple[list[Family], Array | None]:
         """Return the families at a point, and for a softmax the counts, classes x rows."""

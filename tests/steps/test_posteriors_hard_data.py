@@ -105,6 +105,23 @@ def test_an_empty_first_level_among_many_rows(spelling, groups):
     chains.assert_moments(first, *exact, min_ess=400)
 
 
+@pytest.mark.parametrize("held_by", ["its prior", "another likelihood"])
+def test_a_first_cut_point_that_something_else_holds(held_by):
+    with pm.Model() as model:
+        sigma = [1e-4 if held_by == "its prior" else 5, 5, 5]
+        cutpoints = pm.Normal("cut", 0, sigma, transform=ordered, initval=[0, 1, 2])
+        few = np.repeat([2, 3], 10)
+        pm.OrderedProbit("few", pm.Normal("a", 0, 5), cutpoints, observed=few, compute_p=False)
+        if held_by != "its prior":
+            many = np.repeat([0, 1, 2], 2000)
+            pm.OrderedProbit("many", 0.0, cutpoints, observed=many, compute_p=False)
+        step = pma.AlbertChibStep()
+    [binding] = step._block.bindings
+    state = binding.sampler.regression.state
+    first = chains.run(model, step, 1)["cut_ordered__"][0, 0]
+    assert np.isclose(state[-3], first)  # A central one would put this one on a ridge.
+
+
 @pytest.mark.parametrize("step", [pma.HolmesHeldStep, pma.PolyaGammaStep])
 @pytest.mark.parametrize("classes", [2, 4, pytest.param(20, marks=pytest.mark.slow)])
 def test_categorical_with_a_class_that_nobody_chose(step, classes):

@@ -137,34 +137,16 @@ class Recorder:
             result = self._record("add", result, register)
         return result
 
-    def finish(self, log_prior: int, shifts: dict[int, int] | None = None) -> Tape:
-        """Return the tape, with its registers filled, and those `Tape.shifts` that are safe.
-
-        An amount must be free of every shifted hyperparameter, so that the Jacobian is one.
-        """
-        wanted = self.hypers_behind(np.array(list(shifts or ()), int))
-        shifts = {
-            register: amount
-            for register, amount in (shifts or {}).items()
-            if wanted.isdisjoint(self.parents.get(amount, ())) and not self._moving[amount]
-        }
-        code, parents = self._code, self.parents
-        for register, amount in shifts.items():
-            [hyper], added = self.parents[register], parents.get(amount, frozenset())
-            before = [line for line in code if hyper not in parents[line[1]]]
-            after = [line for line in code if hyper in parents[line[1]]]
-            code = [*before, (OPERATIONS.index("sub"), register, register, amount, 0), *after]
-            parents = {r: own | added if hyper in own else own for r, own in parents.items()}
+    def finish(self, log_prior: int) -> Tape:
+        """Return the tape, with its registers filled."""
         tape = Tape(
-            np.array(code, np.int32).reshape(-1, 5),
+            np.array(self._code, np.int32).reshape(-1, 5),
             np.concatenate(self._context_code),
             self._values[: self._size].copy(),
             log_prior,
-            parents,
+            self.parents,
             self._moving[: self._size],
-            shifts,
         )
         tape.run_context()
-        tape.shift(hypers := self._values[self.hypers])
-        run(tape.running(hypers, cell()))
+        run(tape.running(self._values[self.hypers], cell()))
         return tape

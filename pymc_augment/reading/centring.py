@@ -1,0 +1,73 @@
+"""Let the state hold a central cut-point in place of a loose first one.
+
+Below a rare or empty level the first cut-point is loose and the next is not. It then lies on a
+thin, curved ridge with their log gap, where every move creeps. A central one has no such ridge.
+"""
+
+import math
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_augment.calls.flow import cell, run
+from pymc_augment.gaussian.tape import FIRST_HYPER, OPERATIONS, Tape
+from pymc_augment.reading.affine.interpreter import Interpreter
+from pymc_augment.reading.outcomes import Rows
+
+
+def centre_cutpoints(tape: Tape, every: list[Rows], reader: Interpreter) -> Tape:
+    """Return the tape with the `Tape.shifts` that help.
+
+    The choice never depends on the step's own variables, so reading a model again is exact.
+    """
+    information, count = _information(every, reader), reader.recorder.hypers.size
+    gaps: dict[int, dict[int, int]] = defaultdict(dict)
+    for rows in every:
+        anchored = rows.shape is not rows.cutpoints
+        if rows.cutpoints is not None and anchored and rows.cutpoints[0] in reader.recorder.hypers:
+            pairs = zip(rows.cutpoints.tolist(), rows.shape.tolist(), strict=True)
+            gaps[int(rows.cutpoints[0])].update(pairs)
+    firsts, shifts = {first - FIRST_HYPER for first in gaps}, {}
+    for first, own in gaps.items():
+        centre = max(own, key=lambda cutpoint: information[cutpoint])
+        # The ridge bends by about the first's variance, and is as wide as the centre's sd.
+        held = information[first] + _prior_curvature(tape, first - FIRST_HYPER, count)
+        is_loose = centre != first and held < 2 * math.sqrt(information[centre])
+        # An amount that is free of every shifted hyperparameter leaves a Jacobian of one.
+        is_free = firsts.isdisjoint(tape.parents.get(own[centre], ()))
+        if is_loose and is_free and not tape.moving[own[centre]]:
+            shifts[first] = own[centre]
+    return _shifted(tape, shifts) if shifts else tape
+
+
+def _information(every: list[Rows], reader: Interpreter) -> dict[int, int]:
+    """Count, for each cut-point's register, the observed outcomes on its emptier side."""
+    found: dict[int, int] = defaultdict(int)
+    for rows in every:
+        if rows.cutpoints is not None and not reader.graph.depends(rows.likelihood.rv):
+            y = np.sort(reader.values[rows.likelihood.rv], axis=None)
+            below = np.searchsorted(y, np.arange(rows.cutpoints.size), side="right")
+            for cutpoint, count in zip(rows.cutpoints.tolist(), below.tolist(), strict=True):
+                found[cutpoint] += min(count, y.size - count)
+    return found
+
+
+def _prior_curvature(tape: Tape, hyper: int, count: int) -> float:
+    """Return the log prior's second difference about zero; inf or NaN if it has none there."""
+    scratch, values = replace(tape, registers=tape.registers.copy()), []
+    for step in (-1.0, 0.0, 1.0):
+        run(scratch.running(step * (np.arange(count) == hyper), log_prior := cell()))
+        values.append(log_prior.item())
+    return abs(values[0] - 2 * values[1] + values[2])
+
+
+def _shifted(tape: Tape, shifts: dict[int, int]) -> Tape:
+    code, parents = tape.code, tape.parents
+    for register, amount in shifts.items():
+        hyper, added = register - FIRST_HYPER, parents.get(amount, frozenset())
+        later = np.array([hyper in parents[result] for result in code[:, 1].tolist()], bool)
+        subtract = np.array([[OPERATIONS.index("sub"), register, register, amount, 0]], code.dtype)
+        code = np.concatenate([code[~later], subtract, code[later]])
+        parents = {r: own | added if hyper in own else own for r, own in parents.items()}
+    return replace(tape, code=code, parents=parents, shifts=shifts)
