@@ -23,9 +23,9 @@ def main():
     axes = figure.subplots()
     colours = ["#2a6f97" if ratio >= 1 else "#c8553d" for ratio in ratios]
     bars = axes.barh(names, [ratio - 1 for ratio in ratios], left=1, color=colours)
-    axes.bar_label(bars, [f"{r:.0f}x" if r >= 10 else f"{r:.1f}x" for r in ratios], padding=3)
+    axes.bar_label(bars, [f"{r:.0f}x" if r >= 10 else f"{r:.2g}x" for r in ratios], padding=3)
     axes.axvline(1, color="black", linewidth=0.8)
-    axes.set(xscale="log", xlim=(min(0.9, ratios[0] / 1.6), 1.8 * ratios[-1]), ymargin=0.01)
+    axes.set(xscale="log", xlim=(min(0.9, ratios[0] / 2), 1.8 * ratios[-1]), ymargin=0.01)
     axes.set_xlabel("effective draws a second, as a multiple of nutpie's")
     axes.xaxis.set_major_formatter("{x:g}")
     axes.spines[["top", "right"]].set_visible(False)

@@ -1,6 +1,6 @@
 """Print the cost of one draw of every variate, as a Markdown table.
 
-Run it as ``python benchmarks/variates.py``. Each figure is the best of several runs, in CPU time
+Run it as ``python -m benchmarks.variates``. Each figure is the best of several runs, in CPU time
 on one core, and includes Python's cost of the call. Predictors and tilts are N(0, 1.5**2).
 """
 
