@@ -66,6 +66,10 @@ class Move(ABC):
         for _ in range(count):
             routine()
 
+    def release(self) -> None:
+        """Free the buffers for good. They are in cycles, which the collector may leave for long."""
+        vars(self).clear()
+
     def observe(self, refit: bool) -> None:  # noqa: B027
         """Learn from the state after a tuning draw; ``refit`` marks the end of a window."""
 

@@ -69,6 +69,8 @@ class Sampler:
 
     def _build_moves(self) -> None:
         regression, fast = self.regression, self._accelerate
+        for old in vars(self).pop("_built", ()):
+            old.release()
 
         def share(name: str) -> Tuned:
             return self.tuned.setdefault(name, {})
@@ -111,7 +113,7 @@ class Sampler:
         if "lines" in self.tuned:
             helpers.append(LineMove(regression, share("lines")))
         helpers += self._marginals
-        self.helpers = helpers
+        self.helpers, self._built = helpers, [sweep, *helpers]
         self._schedule = Schedule(sweep, kinds, helpers, share("schedule"), chooses=fast)
 
     def fit(self) -> float:
@@ -152,8 +154,12 @@ class Sampler:
         return pivot
 
     def _approach(self) -> None:
+        sites = SiteMove(self.regression, {}, self._translations, False)
+        self._climb(Routine(sites.approaching()))
+        sites.release()
+
+    def _climb(self, approach: Routine) -> None:
         regression = self.regression
-        approach = Routine(SiteMove(regression, {}, self._translations, False).approaching())
         shapes = ShapeMove(regression, {}, 1) if regression.shape_hypers else None
         best, stalls, safe = -math.inf, 0, regression.state.copy()
         for _ in range(_MOST_APPROACHES):
