@@ -19,11 +19,10 @@ from pymc_augment.calls.flow import Call
 from pymc_augment.compiling import Array
 
 WIDTHS = 40, 80, 176
-"""How many words a call passes: the first of these that is enough."""
+"""How many words a call passes, with two of Numba's own: the first of these that is enough."""
 
 _ARRAY_FIELDS = "meminfo", "parent", "nitems", "itemsize", "data", "shape", "strides"
 _SMALL_RESULTS = types.none, types.float64, types.int64, types.boolean
-_RETURNED_NONE = -2
 _WORD = ir.IntType(64)
 _known: dict[tuple[Any, ...], tuple[int, Any] | None] = {}
 
@@ -82,21 +81,28 @@ def _entry(compiled: Any, words: int) -> tuple[int, Any] | None:
 
 
 @intrinsic(prefer_literal=True)
-def succeeds(typing_context: Any, code: Any, at: Any, width: Any) -> Any:
-    """Call the address ``code[at]`` with the ``width`` words after it; say if it did not raise."""
+def call_at(typing_context: Any, code: Any, at: Any, width: Any) -> Any:
+    """Call the address ``code[at]``, and raise what it raises.
+
+    The next word says where to put the result, and the arguments' words follow.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data = context.make_array(code)(context, builder, arguments[0]).data
         first = builder.gep(data, [arguments[1]])
-        address, *words = (
-            builder.load(builder.gep(first, [_WORD(i)])) for i in range(1 + width.literal_value)
+        address, out, *words = (
+            builder.load(builder.gep(first, [_WORD(i)])) for i in range(width.literal_value)
         )
-        kind = ir.FunctionType(ir.IntType(32), [_WORD] * len(words))
-        status = builder.call(builder.inttoptr(address, kind.as_pointer()), words)
-        returned = (builder.icmp_signed("==", status, status.type(n)) for n in (0, _RETURNED_NONE))
-        return builder.or_(*returned)
+        convention, kinds = context.call_conv, [types.int64] * len(words)
+        function = convention.get_function_type(types.int64, kinds)
+        callee = builder.inttoptr(address, function.as_pointer())
+        status, result = convention.call_function(builder, callee, types.int64, kinds, words)
+        with builder.if_then(status.is_error, likely=False):
+            convention.return_status_propagate(builder, status)
+        builder.store(result, builder.inttoptr(out, _WORD.as_pointer()))
+        return context.get_dummy_value()
 
-    return types.boolean(code, types.int64, width), generate
+    return types.none(code, types.int64, width), generate
 
 
 @intrinsic

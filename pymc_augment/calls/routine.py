@@ -5,13 +5,16 @@ arithmetic. Compiling each model's moves as a whole would cost seconds. A routin
 writes its calls down as instructions, which one small kernel follows.
 """
 
+import warnings
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from pymc_augment.calls.flow import Call, Calls, Into, When, While, run
-from pymc_augment.calls.native import WIDTHS, address_of, float_at, lay_out, succeeds
-from pymc_augment.compiling import Array, kernel
+from pymc_augment.calls.native import WIDTHS, address_of, call_at, float_at, lay_out
+from pymc_augment.calls.trial import try_out
+from pymc_augment.compiling import Array, lean_kernel
 
 # An instruction is its operation, the distance to the next, and then its operands.
 _KERNEL, _PYTHON, _JUMP, _JUMP_IF_ZERO, _STOP = range(5)
@@ -30,24 +33,25 @@ class Routine:
     def __call__(self) -> None:
         if not self._code.size:
             self._runs += 1
-            if self._runs <= _RUNS_BEFORE_LINKING:
+            if self._runs <= _RUNS_BEFORE_LINKING or not _can_link():
                 run(self.calls)
                 return
-            self.link()
+            self._link()
         at = _follow(self._code, 0)
-        while at > 0:
+        while at:
             self._python[at]()
             at = _follow(self._code, at)
-        if at < 0:
-            raise MemoryError("A kernel could not allocate its work space.")
 
     def link(self) -> None:
-        """Write the instructions now."""
+        """Write the instructions now, if kernels can be called by address."""
+        if _can_link():
+            self._link()
+
+    def _link(self) -> None:
         linker = _Linker()
         linker.add(self.calls)
         # A call may read past its own words, so the last one needs some after it.
         code = np.array(linker.code + [_STOP] * _WIDE, np.int64)
-        _follow(code, code.size - 1)  # Compiles it.
         self._python, self._unread, self._code = linker.python, linker.unread, code
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -55,11 +59,36 @@ class Routine:
         return Routine, (self.calls,)
 
 
+@cache
+def _can_link() -> bool:
+    """Try calling by address, once in a process. That also compiles `_follow`."""
+
+    def linked(call: Call) -> Routine:
+        routine = Routine([call])
+        routine._link()
+        if routine._python:
+            raise TypeError("a kernel's arguments are not laid out as expected")
+        return routine
+
+    try:
+        try_out(linked)
+    except Exception as error:  # Numba's private interfaces may fail in any way.
+        warnings.warn(
+            "pymc_augment cannot call its kernels by address with this Numba on this platform "
+            f"({type(error).__name__}: {error}). It calls them from Python, which gives the same "
+            "draws, more slowly on small models. Please report this.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return False
+    return True
+
+
 class _Linker:
     def __init__(self) -> None:
         self.code: list[int] = []
         self.python: dict[int, Call] = {}
-        self.unread = np.zeros(2)  # Receives results that nothing wants, and exceptions.
+        self.unread = np.zeros(1)  # Receives results that nothing wants.
         self._unread_at = address_of(self.unread)
         self._instructions: dict[int, list[int] | None] = {}
 
@@ -99,8 +128,8 @@ class _Linker:
             else:
                 found, result = lay_out(call, False), self._unread_at
             self._instructions[id(call)] = found and [
-                *(_KERNEL, 5 + len(found[1])),
-                *(found[0], result, self._unread_at + 8),
+                *(_KERNEL, 4 + len(found[1])),
+                *(found[0], result),
                 *found[1],
             ]
         return self._instructions[id(call)]
@@ -112,20 +141,18 @@ def _address_of_cell(cell: Array) -> int:
     return address_of(cell)
 
 
-@kernel
+@lean_kernel
 def _follow(code: Array, at: int) -> int:
-    """Return 0 at the end, -1 after an error, or where to resume after a call from Python."""
+    """Return 0 at the end, or where to resume after a call from Python."""
     while code[at] != _STOP:
         operation, distance = code[at], code[at + 1]
         if operation == _KERNEL:
-            if distance - 3 <= _NARROW:
-                done = succeeds(code, at + 2, _NARROW)
-            elif distance - 3 <= _MEDIUM:
-                done = succeeds(code, at + 2, _MEDIUM)
+            if distance - 2 <= _NARROW:
+                call_at(code, at + 2, _NARROW)
+            elif distance - 2 <= _MEDIUM:
+                call_at(code, at + 2, _MEDIUM)
             else:
-                done = succeeds(code, at + 2, _WIDE)
-            if not done:
-                return -1
+                call_at(code, at + 2, _WIDE)
         elif operation == _PYTHON:
             return at + distance
         elif operation == _JUMP_IF_ZERO and float_at(code[at + 2]) != 0.0:

@@ -1,7 +1,8 @@
 """A linked routine does exactly what its calls do from Python."""
 
+import contextlib
 import copy
-from functools import partial
+from functools import cache, partial
 
 import numba
 import numpy as np
@@ -82,6 +83,73 @@ def test_a_kernel_that_raises_stops_the_routine():
     assert after == 1
 
 
+@pytest.mark.parametrize("link", [False, True])
+def test_a_kernels_own_error_arrives_and_the_kernel_runs_once(link):
+    @numba.njit
+    def count_to_two(count):
+        count[0] += 1
+        if count[0] == 2:
+            raise KeyError("no such level")
+        if count[0] == 3:
+            raise ValueError("the count is", count[0])
+
+    count, after = cell(), cell()
+    calls = [partial(count_to_two, count), partial(add, after, 1)]
+    counting = linked(calls)
+    assert not counting._python
+    counting = counting if link else Routine(calls)
+    with pytest.raises(KeyError, match="no such level"):
+        counting()
+    with pytest.raises(ValueError) as raised:
+        counting()
+    assert raised.value.args == ("the count is", 3.0) and (count, after) == (3, 1)
+    counting()
+    assert (count, after) == (4, 2)
+
+
+def swapping(first, second):
+    def lay_out(call, needs_float):
+        address, words = native.lay_out(call, needs_float)
+        if len(words) > max(first, second):
+            words[first], words[second] = words[second], words[first]
+        return address, words
+
+    return lay_out
+
+
+def losing_errors(code, at, follow=routine._follow):
+    with contextlib.suppress(ArithmeticError):
+        return follow(code, at)
+    return 0
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "broken"),
+    [
+        (routine, "lay_out", swapping(3, 5)),
+        (routine, "lay_out", swapping(70, 71)),
+        (routine, "lay_out", swapping(171, 172)),
+        (routine, "_follow", losing_errors),
+        (routine, "_follow", lambda code, at: 0),
+        (native, "_entry", lambda compiled, words: compiled.renamed),
+        (native, "_ARRAY_FIELDS", ()),
+    ],
+)
+def test_a_failed_trial_warns_once_and_leaves_the_calls_to_python(
+    module, name, broken, monkeypatch
+):
+    monkeypatch.setattr(routine, "_can_link", cache(routine._can_link.__wrapped__))
+    monkeypatch.setattr(native, "_known", {})
+    monkeypatch.setattr(module, name, broken)
+    total = cell()
+    with pytest.warns(RuntimeWarning, match="by address") as warned:
+        for _ in range(2):
+            adding = linked([partial(add, total, 1)])
+            for _ in range(19):
+                adding()
+    assert len(warned) == 1 and total == 40 and not adding._code.size
+
+
 def test_a_copy_writes_to_its_own_arrays():
     twin, own = copy.deepcopy((linked([partial(add, total := cell(), 1)]), total))
     twin()
@@ -89,6 +157,7 @@ def test_a_copy_writes_to_its_own_arrays():
 
 
 def test_an_unknown_layout_is_left_to_python(monkeypatch):
+    assert routine._can_link()
     monkeypatch.setattr(native, "_known", {})
     monkeypatch.setattr(native, "_ARRAY_FIELDS", ())
     adding = linked([partial(add, total := cell(), 1)])
