@@ -6,8 +6,7 @@ import hashlib
 import sys
 from collections.abc import Callable
 from functools import cache, partial
-from pathlib import Path
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
@@ -42,9 +41,7 @@ def lean_kernel(function: Function) -> Function:
 
     Where tuples of arrays pass through many small helpers, counting would cost as much as those.
     """
-    dispatcher = kernel(function)
-    dispatcher.targetoptions["_nrt"] = False  # type: ignore[attr-defined]
-    return dispatcher
+    return _compile(function, _STRICT, _nrt=False)
 
 
 def inlined(function: Function) -> Function:
@@ -68,13 +65,23 @@ def pasted(function: Function) -> Function:
 _jit = partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
 
 
-def _compile(function: Function, flags: frozenset[str]) -> Function:
-    dispatcher = _jit(fastmath=set(flags))(function)
+def _compile(function: Function, flags: frozenset[str], **options: Any) -> Function:
+    dispatcher: Any = _jit(fastmath=set(flags), **options)(function)
+    if dispatcher is function:
+        return cast(Function, _refuse_to_interpret)
     dispatcher.compile = partial(_without_collecting, dispatcher.compile)
     # With no writable folder anywhere, each process compiles for itself.
     with contextlib.suppress(RuntimeError):
         dispatcher._cache = _Cache(function)
     return dispatcher
+
+
+def _refuse_to_interpret(*arguments: Any, **keywords: Any) -> None:
+    # The kernels rest on LLVM intrinsics and on integers that wrap, which Python lacks.
+    raise RuntimeError(
+        "pymc_augment needs Numba's compiler, and NUMBA_DISABLE_JIT has turned it off. Unset that "
+        "environment variable, and start Python again."
+    )
 
 
 def _without_collecting(compile: Callable[[Any], Any], signature: Any) -> Any:
@@ -98,9 +105,9 @@ class _Cache(FunctionCache):
 @cache
 def _digest(module_name: str) -> str:
     """Hash the source of a module and of all the modules that it takes compiled code from."""
-    module = sys.modules[module_name]
+    module: Any = sys.modules[module_name]
     sources = {value.__module__ for value in vars(module).values() if isinstance(value, _COMPILED)}
-    digest = hashlib.sha256(Path(module.__file__ or __file__).read_bytes())
+    digest = hashlib.sha256(module.__loader__.get_data(module.__file__))
     for source in sorted(sources - {module_name}):
         digest.update(_digest(source).encode())
     return digest.hexdigest()

@@ -1,0 +1,63 @@
+"""Kernels run from any kind of installation, each in an interpreter of its own."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import pymc_augment
+
+CALL = """
+import numpy as np
+from pymc_augment.probe.caller import shifted
+print(shifted(np.ones(1)), sum(shifted.stats.cache_hits.values()))
+"""
+
+
+@pytest.fixture
+def package(tmp_path):
+    """A package of `compiling.py` and one kernel, whose constant comes from another file."""
+    root = tmp_path / "site" / "pymc_augment"
+    (root / "probe").mkdir(parents=True)
+    shutil.copy(Path(pymc_augment.__file__).with_name("compiling.py"), root)
+    (root / "__init__.py").touch()
+    (root / "probe/__init__.py").touch()
+    (root / "constants.py").write_text("SHIFT = 1\n")
+    (root / "probe/caller.py").write_text(
+        "from pymc_augment.compiling import kernel\n"
+        "from pymc_augment.constants import SHIFT\n"
+        "@kernel\n"
+        "def shifted(x):\n"
+        "    return x[0] + SHIFT\n"
+    )
+    return root
+
+
+def run(code, path, folder, **environment):
+    inherited = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+    environment = inherited | {"PYTHONPATH": str(path), "XDG_CACHE_HOME": str(folder)} | environment
+    command = [sys.executable, "-B", "-c", code]
+    return subprocess.check_output(command, cwd=folder, env=environment, text=True).strip()
+
+
+def test_kernels_are_cached_from_a_zip(package, tmp_path):
+    archive = shutil.make_archive(str(tmp_path / "package"), "zip", package.parent)
+    assert [run(CALL, archive, tmp_path) for _ in range(2)] == ["2.0 0", "2.0 1"]
+
+
+@pytest.mark.slow
+def test_without_the_compiler_the_package_imports_and_a_step_says_why_it_cannot_run(tmp_path):
+    code = """
+import pymc as pm, pymc_augment as pma
+with pm.Model():
+    pm.Bernoulli("y", logit_p=pm.Normal("a"), observed=[0, 1])
+    try:
+        pma.auto_step()
+    except RuntimeError as error:
+        print(error)
+"""
+    root = Path(pymc_augment.__file__).parents[1]
+    assert "NUMBA_DISABLE_JIT" in run(code, root, tmp_path, NUMBA_DISABLE_JIT="1")
