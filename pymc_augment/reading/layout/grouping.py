@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pymc_augment.compiling import Array
@@ -138,8 +138,9 @@ def _joined(first: Draft, second: Draft) -> Draft | None:
     if (partner[mine] != theirs).any():
         return None
     # Block diagonal for each level, with ZERO off the blocks.
-    by_level = (np.moveaxis(gain - ZERO, 2, 0) for gain in (a.gain, b.gain[..., partner]))
-    gain = np.moveaxis(linalg.block_diag(*by_level), 0, 2) + ZERO
+    slots, effects, _ = a.gain.shape
+    gain = np.pad(a.gain, [(0, len(b.gain)), (0, b.gain.shape[1]), (0, 0)], constant_values=ZERO)
+    gain[slots:, effects:] = b.gain[..., partner]
     coordinates = np.vstack([a.coordinates, b.coordinates[:, partner]])
     return Draft(
         Factor(a.level, np.vstack([a.weights, b.weights]), gain, coordinates), first.present
