@@ -1,23 +1,19 @@
 """All that a step keeps of a model, so that it can read the model again after ``pm.set_data``."""
 
-import io
-import pickle
 from collections.abc import Iterable
 from types import SimpleNamespace
-from typing import Any
 
-import cloudpickle
 import numpy as np
 from pymc import Model
 from pytensor.graph.basic import Variable
-from pytensor.link.basic import Container
 
 from pymc_augment.reading.evaluate import shared_inputs
 from pymc_augment.reading.graph import ModelGraph, Point
+from pymc_augment.reading.pickling import HoldsGraphs
 from pymc_augment.reading.start import starting_point
 
 
-class Source:
+class Source(HoldsGraphs):
     """A model's graphs, its data containers and its starting point. It pickles plainly."""
 
     def __init__(self, model: Model) -> None:
@@ -51,28 +47,3 @@ class Source:
 
     def _unset(self, variables: Iterable[Variable]) -> list[str]:
         return self.graph.names(set(variables) - self.graph.given_start)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        # PyMC's variables need cloudpickle. Their data go to the caller's pickler instead, so
-        # that a step pickled along with its model still sees that model's pm.set_data.
-        graphs, data = io.BytesIO(), []
-
-        class Pickler(cloudpickle.Pickler):
-            def persistent_id(self, value: Any) -> int | None:
-                if not isinstance(value, Container | np.ndarray):
-                    return None
-                data.append(value)
-                return len(data) - 1
-
-        Pickler(graphs).dump(vars(self))
-        return _unpickle, (graphs.getvalue(), data)
-
-
-def _unpickle(graphs: bytes, data: list[Any]) -> Source:
-    class Unpickler(pickle.Unpickler):
-        def persistent_load(self, number: int) -> Any:
-            return data[number]
-
-    source = object.__new__(Source)
-    vars(source).update(Unpickler(io.BytesIO(graphs)).load())
-    return source
