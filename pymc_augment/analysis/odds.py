@@ -9,11 +9,15 @@ from pymc import Model
 from scipy.special import expit, ndtr
 
 from pymc_augment.analysis.results import posterior_variable, recorded, regression_name
+from pymc_augment.ordinal.arguments import read_numbers
 from pymc_augment.ordinal.bounds import check_inside
+from pymc_augment.ordinal.frames import check_order
 from pymc_augment.ordinal.regression import Regression, find_regressions
 from pymc_augment.ordinal.structures import EXCLUDED, NPO, PO
 
 _CONDITIONS = {None: (EXCLUDED, PO, NPO), "included": (PO, NPO), "po": (PO,), "npo": (NPO,)}
+# A row on a bound stays inside it, though it or the data were kept as float32.
+_SINGLE_PRECISION = 2.0**-23
 
 
 def odds_ratios(
@@ -87,8 +91,9 @@ def level_probabilities(
     idata : InferenceData or DataTree
         Draws of a model with a `CumulativeRegression`.
     X : array or DataFrame
-        Rows like those of the regression's ``X``, or of its ``data`` if it has a formula. A row
-        outside the bounds is refused, since a probability could be negative there.
+        Rows like those of the regression's ``X``, or of its ``data`` if it has a formula. An array
+        has the columns in the order in which the formula first names them. A row outside the
+        bounds is refused, since a probability could be negative there.
     name : str, optional
         The regression's name, if there are several.
     model : Model, optional
@@ -120,14 +125,15 @@ def level_probabilities(
     name = regression_name(idata, name)
     regression = _regression_in(model, name)
     matrix = regression.design.encode(X)
-    check_inside(regression.design, matrix, regression.bounds)
+    check_inside(regression.design, matrix, regression.bounds, _SINGLE_PRECISION)
+    check_order("offset", offset, X)
     beta = posterior_variable(idata, f"{name}_beta")
     cutpoints = posterior_variable(idata, f"{name}_cutpoints").values
     if offset is None and regression.has_offset:
         raise ValueError(f"{name!r} has an offset. Pass the new rows' as offset=, or 0 for none.")
     shape = (*beta.shape[:2], len(matrix))
-    offset = np.asarray(0.0 if offset is None else offset, dtype=float)
-    if offset.shape not in ((), shape[2:], shape, (*shape[:2], 1)) or not np.isfinite(offset).all():
+    offset = read_numbers("offset", 0.0 if offset is None else offset)
+    if offset.shape not in ((), shape[2:], shape, (*shape[:2], 1)):
         raise ValueError(f"offset must be finite: one value, or of shape {shape[2:]} or {shape}.")
 
     predictor = cutpoints[:, :, None] - matrix @ beta.values - offset[..., None]

@@ -1,6 +1,7 @@
 """One regression in a PyMC model: moves its part of a point."""
 
-from typing import Any
+import copy
+from typing import Any, Self
 
 import numpy as np
 from pytensor.graph.traversal import ancestors
@@ -17,10 +18,11 @@ from pymc_augment.ordinal.sampler import JumpSampler
 from pymc_augment.ordinal.state import read_increments, write_values
 from pymc_augment.ordinal.structures import NPO
 from pymc_augment.reading.evaluate import evaluate, shared_inputs
+from pymc_augment.reading.pickling import HoldsGraphs
 from pymc_augment.variates.stream import new_stream
 
 
-class RegressionBlock:
+class RegressionBlock(HoldsGraphs):
     """Reads a regression's state and offset from a point, and writes its next state."""
 
     def __init__(
@@ -53,6 +55,12 @@ class RegressionBlock:
             regression.hyperprior,
         )
         self.sampler = JumpSampler(rows, self.prior, regression.structures, levels, accelerate)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # The copy shares the model's graphs, so that it can still sample that model.
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), sampler=copy.deepcopy(self.sampler, memo), _between={})
+        return twin
 
     def update(
         self, point: dict[str, Any], tally: Array, rng: np.random.Generator, tune: bool

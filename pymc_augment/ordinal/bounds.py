@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pymc_augment.compiling import Array
 from pymc_augment.ordinal.design import Design
@@ -13,6 +14,9 @@ from pymc_augment.ordinal.structures import find_name
 def read_bounds(design: Design, matrix: Array, bounds: Any) -> Array:
     """Return each column's lower and upper bound: as given, or else its observed range."""
     box = np.column_stack([matrix.min(axis=0, initial=np.inf), matrix.max(axis=0, initial=-np.inf)])
+    if isinstance(bounds, pd.DataFrame):  # Its labels may be on either axis.
+        labelled = [b for b in (bounds.T, bounds) if set(map(str, b)) <= set(design.columns)]
+        bounds = labelled[0].to_dict("list") if labelled else bounds
     if isinstance(bounds, Mapping):
         given = {find_name(design.columns, key, "bounds"): pair for key, pair in bounds.items()}
     elif bounds is None:
@@ -33,9 +37,9 @@ def read_bounds(design: Design, matrix: Array, bounds: Any) -> Array:
     return box
 
 
-def check_inside(design: Design, matrix: Array, bounds: Array) -> None:
+def check_inside(design: Design, matrix: Array, bounds: Array, rounding: float = 1e-12) -> None:
     """Refuse rows outside the bounds, by more than rounding."""
-    slack = 1e-12 * np.abs(bounds).max(axis=1)
+    slack = rounding * np.abs(bounds).max(axis=1)
     outside = np.argwhere((matrix < bounds[:, 0] - slack) | (matrix > bounds[:, 1] + slack))
     if len(outside):
         row, column = outside[0]

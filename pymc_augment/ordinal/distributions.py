@@ -116,18 +116,25 @@ class Cutpoints(Continuous):
 
 
 class RoomTransform(Transform):
-    """The first cut-point, then the log of what each gap has over its least: NUTS sees no wall."""
+    """The first cut-point, then the log of what each gap has over its least: NUTS sees no wall.
+
+    It also carries the regression, through those of PyMC's model transforms that drop tags.
+    """
 
     name = "room"
     ndim_supp = 1
 
+    def __init__(self, regression: Any) -> None:
+        self.regression = regression
+
     def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
         rooms = value[..., 1:] - value[..., :-1] - inputs[2][..., 1:]
-        return pt.concatenate([value[..., :1], pt.log(rooms)], axis=-1)
+        return pt.concatenate([value[..., :1], pt.log(rooms)], axis=-1).astype(value.dtype)
 
     def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
         gaps = pt.exp(value[..., 1:]) + inputs[2][..., 1:]
-        return pt.cumsum(pt.concatenate([value[..., :1], gaps], axis=-1), axis=-1)
+        increments = pt.concatenate([value[..., :1], gaps], axis=-1)
+        return pt.cumsum(increments, axis=-1).astype(value.dtype)
 
     def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
         return value[..., 1:].sum(axis=-1)

@@ -31,4 +31,10 @@ class Regression:
 
 def find_regressions(model: Any) -> dict[str, Regression]:
     """Return a model's cumulative regressions, by the full names of their outcomes."""
-    return {rv.name: rv.tag.regression for rv in model.basic_RVs if hasattr(rv.tag, "regression")}
+    found = {}
+    for rv in model.basic_RVs:
+        transform = model.rvs_to_transforms.get(model.named_vars.get(f"{rv.name}_cutpoints"))
+        for holder in (transform, rv.tag):
+            if hasattr(holder, "regression"):
+                found[rv.name] = holder.regression
+    return found

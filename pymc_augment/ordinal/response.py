@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_augment.compiling import Array
+from pymc_augment.ordinal.frames import plain
 
 # More levels than this, most of them empty, are measurements or identifiers passed by mistake.
 _MANY_LEVELS = 100
@@ -19,12 +20,9 @@ def read_response(
     """Return the codes, from 0, and the levels from lowest to highest."""
     if np.ndim(observed) != 1 or hasattr(observed, "owner"):
         raise ValueError(f"observed for {name!r} must be a vector of data, with one entry a row.")
-    values = pd.Series(observed).infer_objects()
-    label = f"{name!r}" if values.name in (None, name) else f"{name!r} (column {values.name!r})"
-    if values.isna().any():
-        raise ValueError(
-            f"The outcome {label} is missing (NaN) in row {values.isna().argmax()}. Drop such rows."
-        )
+    column = getattr(observed, "name", None)
+    label = f"{name!r}" if column in (None, name) else f"{name!r} (column {column!r})"
+    values = plain(f"The outcome {label}", observed)
     if levels is None and values.nunique() == 1:
         raise ValueError(f"The outcome {label} has only one level. Give data with two or more.")
 

@@ -1,7 +1,8 @@
 """The reversible-jump step for `CumulativeRegression`."""
 
+import copy
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from pymc import Model, modelcontext
@@ -141,6 +142,16 @@ class OrdinalJumpStep(ChainStep):
             for (tried, accepted), rate in zip(tally.tolist(), self.rates, strict=True)
         ]
         return point, [dict(zip(_RATES, self.rates, strict=True))]
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # The copy keeps the model's own variables, so that it can still sample that model.
+        memo.update({id(value): value for value in self.vars})
+        twin = object.__new__(type(self))
+        twin.__dict__.update(copy.deepcopy(vars(self), memo))
+        return twin
+
+    def __copy__(self) -> Self:
+        return self.__deepcopy__({})
 
     @staticmethod
     def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[float]]]:

@@ -1,11 +1,15 @@
 """OrdinalJumpStep's side of PyMC's contract."""
 
+import copy
 import pickle
 
 import cloudpickle
 import numpy as np
+import pandas as pd
 import pymc as pm
+import pytensor
 import pytest
+from pymc.model.transform.optimization import freeze_dims_and_data
 from pymc.step_methods.state import equal_dataclass_values
 
 import pymc_augment as pma
@@ -48,20 +52,81 @@ def test_a_state_or_a_pickle_replays(accelerate, draws):
     model = with_offset(lambda z: z[SUBJECT])
     step = pma.OrdinalJumpStep(model=model, rng=1, accelerate=accelerate)
     point = advance(step, starting_point(model), draws)[0] if draws else starting_point(model)
-    state, copy = step.sampling_state, cloudpickle.loads(cloudpickle.dumps(step))
+    state, twin = step.sampling_state, cloudpickle.loads(cloudpickle.dumps(step))
     expected, final = advance(step, point, 25), step.sampling_state
     assert not equal_dataclass_values(state, final)
     step.sampling_state = state
-    for replay in (step, copy):
+    for replay in (step, twin):
         np.testing.assert_equal(advance(replay, point, 25), expected)
         assert equal_dataclass_values(replay.sampling_state, final)
 
 
-def test_plain_pickle():
-    model = regression(X, Y)
-    step, point = pma.OrdinalJumpStep(model=model, rng=1), starting_point(model)
-    copy = pickle.loads(pickle.dumps(step))
-    np.testing.assert_equal(advance(copy, point, 5), advance(step, point, 5))
+@BOTH
+@pytest.mark.parametrize(
+    "clone", [copy.copy, copy.deepcopy, lambda s: pickle.loads(pickle.dumps(s))]
+)
+def test_a_copy_continues_the_chain(accelerate, clone):
+    data = pd.DataFrame({"arm": X[:, 0], "dose": X[:, 1], "y": Y})
+    with pm.Model() as model:
+        offset = pm.Uniform("sd", 0, 2) * pm.Normal("z", shape=30)[SUBJECT]
+        formula = "y ~ C(arm, contr.sum) + scale(dose)"
+        pma.CumulativeRegression("y", formula, data=data, offset=offset, coef_sigma_upper=2.0)
+    step = pma.OrdinalJumpStep(model=model, rng=1, accelerate=accelerate)
+    point = starting_point(model)
+    for tune in (True, True, False):
+        step.tune = tune
+        twin = clone(step)
+        point, found = advance(step, point, 20)[0], advance(twin, point, 20)[0]
+        np.testing.assert_equal(found, point)
+
+
+@pytest.mark.parametrize(
+    "clone",
+    [lambda m, s: (m, copy.deepcopy(s)), lambda *both: pickle.loads(cloudpickle.dumps(both))],
+)
+def test_a_copy_still_belongs_to_the_model(clone):
+    with pm.Model() as model:
+        pma.CumulativeRegression("y", X, observed=Y, offset=pm.Data("offset", np.zeros(len(Y))))
+    model, twin = clone(model, pma.OrdinalJumpStep(model=model, rng=1))
+    assert set(twin.vars) == set(model.value_vars)
+    pm.set_data({"offset": np.full(len(Y), 4.0)}, model=model)
+    assert trace(model, run(model, twin, 100), "y_cutpoints")[0][:, 1].mean() > 3
+
+
+@pytest.mark.parametrize("bits", [np.random.MT19937, np.random.PCG64])
+def test_a_draws_seed_has_64_bits(bits, monkeypatch):
+    model, seeds = regression(X, Y), []
+    step = pma.OrdinalJumpStep(model=model, rng=np.random.Generator(bits(1)))
+    sampler = step._blocks[0].sampler
+    monkeypatch.setattr(sampler, "draw", lambda *state: seeds.append(state[-2][0]))
+    run(model, step, 40, tune=0)
+    assert np.bitwise_or.reduce(seeds) == 2**64 - 1
+
+
+def test_a_frozen_model_gives_the_same_draws():
+    with pm.Model() as model:
+        pma.CumulativeRegression("y", X, observed=Y, offset=pm.Data("offset", np.ones(len(Y))))
+        pma.CumulativeRegression("w", X[:, :1], observed=Y, link="probit")
+    frozen = freeze_dims_and_data(model)
+    for name in ("y", "w"):
+        first, second = (
+            run(each, pma.OrdinalJumpStep(each[name], model=each, rng=1), 1, tune=20)
+            for each in (model, frozen)
+        )
+        # A fixed offset has the rows summed in another order.
+        for key, value in first[0].items():
+            np.testing.assert_allclose(second[0][key], value, atol=1e-10)
+
+
+def test_single_precision():
+    means = []
+    for precision in ("float32", "float64"):
+        with pytensor.config.change_flags(floatX=precision):
+            model = regression(X, Y, structure="npo", coef_sigma_upper=2.0)
+            points = run(model, pma.OrdinalJumpStep(model=model, rng=1), 1000)
+            assert {value.dtype.name for value in points[-1].values()} == {precision}
+            means.append(trace(model, points, "y_cutpoints")[0].mean(axis=0))
+    np.testing.assert_allclose(*means, atol=0.06)
 
 
 @BOTH
