@@ -155,6 +155,7 @@ class Component:
             design_moves=bool(self.design_names),
             outcomes_move=bool(self.outcome_names),
         )
+        self._check_offsets()
 
     def _log_prior(self, reader: Interpreter) -> int:
         recorder, graph = reader.recorder, self.graph
@@ -193,19 +194,33 @@ class Component:
                     group = replace(group, level=group.level.astype(np.uint16))
                 groups.append(group)
             offset, moving = fold_offsets(layout.offsets, layout.rows, tape.registers, tape.moving)
-            self._check_offset(offset, lengths)
             predictors.append(Predictor(designs[-1], loadings, groups, offset, moving))
         return predictors, size
 
-    def _check_offset(self, offset: Array, lengths: list[int]) -> None:
-        for rows, values in zip(self.rows, np.split(offset, np.cumsum(lengths)), strict=False):
-            if (bad := ~np.isfinite(values)).any():
-                row = bad.argmax() if rows.source is None else rows.source[bad.argmax()]
-                found = "NaN" if np.isnan(values[bad][0]) else values[bad][0]
+    def _check_offsets(self) -> None:
+        """Refuse a fixed offset of NaN, and leave rows with an infinite one to other steps."""
+        registers = self.description.tape.registers
+        ends = np.cumsum([rows.predictors[0].size for rows in self.rows])
+        for predictor in self.description.predictors:
+            now = predictor.offset.copy()
+            with np.errstate(invalid="ignore"):
+                for span, gain, weight in predictor.moving_offset:
+                    now[span] += weight * registers[gain]
+            if not (bad := np.isnan(predictor.offset) | np.isinf(now)).any():
+                continue
+            number = int(np.searchsorted(ends, at := bad.argmax(), side="right"))
+            rows, row = self.rows[number], at - (ends[number - 1] if number else 0)
+            row = row if rows.source is None else rows.source[row]
+            if np.isnan(now[at]):
                 raise UnsupportedModelError(
-                    f"Cannot augment '{rows.name}': the offset of its predictor holds {found} at "
+                    f"Cannot augment '{rows.name}': the offset of its predictor holds NaN at "
                     f"row {row}. Drop or impute that value."
                 )
+            raise Unreadable(
+                rows.owned,
+                f"the predictor of '{rows.name}' is {now[at]} at row {row}, and the latents need "
+                "a finite one",
+            )
 
     def _prior(self, size: int) -> Prior:
         kind, nu = np.full(size, NORMAL, np.int8), np.full(size, ONE, np.int32)
@@ -227,6 +242,10 @@ class Component:
 
     def feed(self, point: Point) -> None:
         """Write what depends on other steps' variables to the tape."""
-        registers = self.description.tape.registers
+        tape, infinite = self.description.tape, False
         for where, values in zip(self._fed, self.feeds(point), strict=True):
-            registers[where] = np.ravel(values)
+            tape.registers[where] = np.ravel(values)
+            infinite = infinite or np.isinf(values).any()
+        if infinite:
+            tape.run_context()
+            self._check_offsets()

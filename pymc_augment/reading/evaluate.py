@@ -2,11 +2,12 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import reduce
+from functools import lru_cache, reduce
 from importlib import import_module
 from typing import Any
 
 import numpy as np
+import pytensor
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
@@ -14,6 +15,9 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.random.type import RandomType
+
+# What NumPy and PyTensor raise for shapes that do not fit, or an operation that they cannot run.
+EVALUATION_ERRORS = ValueError, IndexError, AssertionError, NotImplementedError
 
 # Scalar operations that name no NumPy function; PyTensor would loop over them in Python.
 _UFUNCS: dict[str, Callable[..., Any]] = {
@@ -68,16 +72,22 @@ def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
         return [inputs[0] if all(inputs[1:]) else np.full_like(inputs[0], -np.inf)]
     if isinstance(op, OpFromGraph):
         return evaluate(op.inner_outputs, dict(zip(op.inner_inputs, inputs, strict=True)))
+    if kind(node) == "IfElse":
+        return list(inputs[1 : 1 + op.n_outs] if inputs[0] else inputs[1 + op.n_outs :])
     storage: list[list[Any]] = [[None] for _ in node.outputs]
     with np.errstate(all="ignore"):
         try:
             op.perform(node, list(inputs), storage)
         except NotImplementedError:
-            # Only compiled code knows this operation.
-            stand_ins = [variable.type() for variable in node.inputs]
-            values = dict(zip(stand_ins, inputs, strict=True))
-            return [out.eval(values) for out in op.make_node(*stand_ins).outputs]
+            return _compiled(op, *(variable.type for variable in node.inputs))(*inputs)
     return [cell[0] for cell in storage]
+
+
+@lru_cache(maxsize=64)
+def _compiled(op: Any, *types: Any) -> Callable[..., list[Any]]:
+    """Compile, once, an operation that only compiled code knows."""
+    stand_ins = [make() for make in types]
+    return pytensor.function(stand_ins, op.make_node(*stand_ins).outputs, on_unused_input="ignore")
 
 
 def _ufunc(node: Apply) -> Callable[..., Any] | None:

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Variable
 
+from pymc_augment.reading.dependence import postorder
 from pymc_augment.reading.evaluate import perform
-from pymc_augment.reading.graph import ModelGraph, Point, Values, postorder
+from pymc_augment.reading.graph import ModelGraph, Point, Values
 
 
 class Formula:
@@ -16,19 +17,22 @@ class Formula:
     def __init__(self, graph: ModelGraph, outputs: Sequence[Variable], values: Values) -> None:
         self.names = graph.names(graph.depends(*outputs))
         self._outputs, self._definitions = outputs, graph.definitions
-        self._inputs = [value for value in graph.values.values() if value.name in self.names]
+        self._inputs: list[Variable] = []
         self._fixed: dict[Variable, Any] = {}
         self._order: list[Variable] = []
 
         def parents(variable: Variable) -> Sequence[Variable]:
-            return graph.value_parents(variable) if graph.depends(variable) else []
+            every = graph.parents(variable) if graph.depends(variable) else []
+            return graph.value_parents(variable) if every and not graph.lengths(every[0]) else every
 
-        seen = dict.fromkeys(self._inputs)
+        seen: dict[Variable, None] = {}
         for variable in postorder(outputs, parents, seen):
             seen[variable] = None
-            if graph.depends(variable):
+            if graph.depends(variable) and not graph.parents(variable):
+                self._inputs.append(variable)
+            elif graph.depends(variable):
                 self._order.append(variable)
-                # A parent that only lends its shape keeps its first value.
+                # A parent that only lends a fixed shape keeps its first value.
                 lenders = set(graph.parents(variable)) - set(parents(variable))
                 self._fixed.update({parent: values[parent] for parent in lenders})
             else:

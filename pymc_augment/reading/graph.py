@@ -1,6 +1,6 @@
 """A model's graphs, seen as functions of the point that PyMC hands to a step."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -8,15 +8,14 @@ from pymc import Model
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
-from pytensor.tensor.random.type import RandomType
 
 from pymc_augment.errors import UnsupportedModelError
-from pymc_augment.reading.evaluate import kind, leaf_value, perform, shared_inputs
+from pymc_augment.reading.dependence import Dependence, postorder
+from pymc_augment.reading.evaluate import evaluate, kind, leaf_value, perform, shared_inputs
 from pymc_augment.reading.limits import check_dense
 from pymc_augment.reading.start import starting_point
 
 Point: TypeAlias = dict[str, Any]
-Variables: TypeAlias = frozenset[Variable]
 
 
 class Unreadable(Exception):
@@ -31,23 +30,7 @@ class NotAffine(Unreadable):
     """Some variables are not coefficients, though they may be scales."""
 
 
-def postorder(
-    roots: Iterable[Variable],
-    parents: Callable[[Variable], Sequence[Variable]],
-    done: Mapping[Variable, Any],
-) -> Iterator[Variable]:
-    """Yield each variable after its parents. The caller enters it in ``done`` before going on."""
-    stack = list(roots)
-    while stack:
-        if stack[-1] in done:
-            stack.pop()
-        elif waiting := [parent for parent in parents(stack[-1]) if parent not in done]:
-            stack += waiting
-        else:
-            yield stack.pop()
-
-
-class ModelGraph:
+class ModelGraph(Dependence):
     """What reading needs of a model. Unlike the model, it pickles plainly.
 
     Attributes
@@ -66,18 +49,14 @@ class ModelGraph:
         self.values = {rv: model.rvs_to_values[rv] for rv in self.free}
         self.transforms = {rv: model.rvs_to_transforms[rv] for rv in self.free}
         self.given_start = {rv for rv in self.free if model.rvs_to_initial_values[rv] is not None}
-        self.definitions = {rv: model.rvs_to_values[rv] for rv in self.observed}
+        definitions = {rv: model.rvs_to_values[rv] for rv in self.observed}
         for rv, value in self.values.items():
             transform = self.transforms[rv]
-            self.definitions[rv] = (
-                transform.backward(value, *rv.owner.inputs) if transform else value
-            )
+            definitions[rv] = transform.backward(value, *rv.owner.inputs) if transform else value
+        super().__init__({value: rv for rv, value in self.values.items()}, definitions)
         owners = [*self.free, *self.observed, *model.potentials]
         self.start = starting_point(model)
         self._inlined: dict[Variable, Variable] = {}
-        self._depends: dict[Variable, Variables] = {
-            value: frozenset([rv]) for rv, value in self.values.items()
-        }
         self._check_kernels()
         self.terms = dict(zip(owners, model.logp(sum=False) if owners else [], strict=True))
 
@@ -92,36 +71,10 @@ class ModelGraph:
         """Return the data containers that the log density reads."""
         return shared_inputs(self.terms.values())
 
-    def parents(self, variable: Variable) -> Sequence[Variable]:
-        """Return what a variable is computed from."""
-        if variable in self.definitions:
-            return [self.definitions[variable]]
-        return variable.owner.inputs if variable.owner else []
-
-    def value_parents(self, variable: Variable) -> Sequence[Variable]:
-        """Return the parents whose values matter, and not just their shapes."""
-        if variable.owner and variable not in self.definitions:
-            if kind(variable.owner) in ("Shape", "Shape_i"):
-                return []
-            if kind(variable.owner) == "Second":
-                return variable.owner.inputs[1:]
-        return self.parents(variable)
-
-    def depends(self, *variables: Variable | None) -> Variables:
-        """Return the free variables that some graphs depend on.
-
-        A source of randomness outside the model, such as a minibatch, counts as one of them.
-        """
-        known = self._depends
-        if len(variables) == 1 and variables[0] in known:
-            return known[variables[0]]
-        roots = [v for v in variables if v is not None]
-        for variable in postorder(roots, self.value_parents, known):
-            own = [variable] if isinstance(variable.type, RandomType) else []
-            known[variable] = frozenset(own).union(
-                *(known[p] for p in self.value_parents(variable))
-            )
-        return frozenset().union(*(known[root] for root in roots))
+    def log_densities(self, point: Point, owners: Iterable[Variable]) -> list[Any]:
+        """Return some of the model's own terms at a point."""
+        givens = {value: np.asarray(point[value.name]) for value in self.values.values()}
+        return evaluate([self.terms[owner] for owner in owners], givens)
 
     def inlined(self, variable: Variable) -> Variable:
         """Return the graph that a composite operation, such as ``einsum``, stands for."""
@@ -171,7 +124,7 @@ class Values:
     def __init__(
         self, graph: ModelGraph, point: Point, constants: Mapping[Variable, Any] | None = None
     ) -> None:
-        self._graph = graph
+        self._graph, self.point = graph, point
         self._asked: set[Variable] = set()
         self.known = {value: np.asarray(point[value.name]) for value in graph.values.values()}
         self.known.update(constants or {})

@@ -5,57 +5,90 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.moves.regression import Regression
 from pymc_augment.reading.component import Component
-from pymc_augment.reading.evaluate import evaluate
-from pymc_augment.reading.graph import Point, quoted
+from pymc_augment.reading.graph import Point, Values, quoted
+from pymc_augment.reading.outcomes import Rows
 
 # Below this a probability computed as 1 - p has lost its digits in the model's own graph.
 _RELIABLE = {"float64": -12.0, "float32": -4.0}
 _TOLERANCE = {"float64": 1e-5, "float32": 5e-3}
+_NO_UNDERFLOW = -3.0  # No rounding takes a log likelihood above this to -inf.
 
 
 class _Terms(NamedTuple):
-    """One likelihood by row, or all the priors in one number."""
+    """One likelihood by row, or all the priors in one number.
+
+    ``noise`` is NaN where the two cannot be compared. ``impossible`` marks where the model gives
+    no density and the description does, and rounding is not to blame.
+    """
 
     name: str
     ours: Array
     theirs: Array
     noise: Array
+    impossible: Array
+
+
+def other_variables(component: Component) -> list[Variable]:
+    """Return the other steps' variables in a component's terms, without asking the reader."""
+    graph, part = component.graph, component.part
+    inputs = set(ancestors([graph.terms[owner] for owner in _owners(component)]))
+    owned = {*part.gaussians, *part.hypers}
+    return [rv for rv, value in graph.values.items() if value in inputs and rv not in owned]
+
+
+def _owners(component: Component) -> list[Variable]:
+    part = component.part
+    return [*(rows.likelihood.rv for rows in component.rows), *part.gaussians, *part.taped]
 
 
 def check_against_model(
-    component: Component, regression: Regression, point: Point, states: Sequence[Array]
+    component: Component,
+    regression: Regression,
+    point: Point,
+    states: Sequence[Array],
+    provisional: bool = False,
 ) -> None:
-    """Refuse if the two densities differ between any of these states, at one context."""
+    """Refuse if the two densities differ between any of these states, at one context.
+
+    A ``provisional`` context may be one that no chain visits, so it is no fault if the model calls
+    every state impossible there.
+    """
     part, graph = component.part, component.graph
-    single = any(graph.values[rv].dtype == "float32" for rv in (*part.gaussians, *part.hypers))
+    single = any(value.dtype == "float32" for value in graph.values.values())
     dtype = "float32" if single else "float64"
+
+    def refuse_if(wrong: Array, name: str, how: str = "") -> None:
+        if wrong.any():
+            raise UnsupportedModelError(
+                f"Cannot sample {quoted([*part.gaussians, *part.hypers])}: the model's log density "
+                f"for {name} differs from what was read from its graph (at entry {wrong.argmax()}"
+                f"{how}). Check that the data and the starting values are possible under the "
+                "model, or leave these variables to NUTS."
+            )
+
     with np.errstate(all="ignore"):
         found = [_terms(component, regression, dict(point), state, dtype) for state in states]
-        for before, after in pairwise(found):
-            for old, new in zip(before, after, strict=True):
-                gap = np.abs((new.ours - old.ours) - (new.theirs - old.theirs))
-                allowed = (
-                    _TOLERANCE[dtype] * (1 + np.abs(new.ours - old.ours)) + old.noise + new.noise
-                )
-                if (wrong := (gap > allowed) | np.isposinf(new.noise)).any():
-                    raise UnsupportedModelError(
-                        f"Cannot sample {quoted([*part.gaussians, *part.hypers])}: the model's log "
-                        f"density for {new.name} differs from what was read from its graph (at "
-                        f"entry {wrong.argmax()}). Check that the data are possible under the "
-                        "model, or leave these variables to NUTS."
-                    )
+        for by_state in zip(*found, strict=True):
+            if not provisional or any(np.isfinite(terms.theirs).all() for terms in by_state):
+                for terms in by_state:
+                    refuse_if(terms.impossible, terms.name, ", which the model calls impossible")
+            for old, new in pairwise(by_state):
+                change = new.ours - old.ours
+                allowed = _TOLERANCE[dtype] * (1 + np.abs(change)) + old.noise + new.noise
+                refuse_if(np.abs(change - (new.theirs - old.theirs)) > allowed, new.name)
 
 
 def _terms(
     component: Component, regression: Regression, point: Point, state: Array, dtype: str
 ) -> list[_Terms]:
-    graph, registers, rounding = component.graph, regression.tape.registers, np.finfo(dtype).eps
-    coordinates = component.coordinates
+    registers, coordinates = regression.tape.registers, component.coordinates
     regression.restore(state)
     coordinates.store(registers[None], regression.state[None], [point])
     # Back from the point, which rounds the state and drops the coordinates that it does not hold.
@@ -63,33 +96,55 @@ def _terms(
     coordinates.load(point, regression.tape, regression.hypers)
     regression.sync()
     coordinates.solve(registers, regression.state)
-    priors = [*component.part.gaussians, *component.part.taped]
-    owners = [*(rows.likelihood.rv for rows in component.rows), *priors]
-    givens = {value: point[value.name] for value in graph.values.values()}
-    values = evaluate([graph.terms[owner] for owner in owners], givens)
+    values = component.graph.log_densities(point, _owners(component))
     by_row, start, found = regression.row_log_likelihoods(), 0, []
     for rows, outcome, theirs in zip(component.rows, regression.outcomes, values, strict=False):
         ours = by_row[start : (start := start + rows.predictors[0].size)]
         counts = outcome.families[0].outcomes().max(axis=1).astype(float)
+        if rows.likelihood.outcome == "negative_binomial":
+            counts += registers[rows.shape]
         if rows.source is not None:
             ours, counts = (np.bincount(rows.source, a, np.size(theirs)) for a in (ours, counts))
         theirs = np.ravel(theirs).astype(float)
-        reliable, noise = np.isfinite(theirs), 200 * rounding * (1 + counts * np.log(2 + counts))
-        if rows.likelihood.outcome != "poisson":
-            reliable &= theirs > _RELIABLE[dtype]
-            noise = noise + 200 * rounding * (1 + counts) * np.exp(-theirs)
-        noise = np.where(reliable & np.isfinite(ours), noise, np.nan)
-        if np.isfinite(theirs).any():  # Otherwise one underflow failed a check on every row.
-            noise[(ours > -3) & np.isneginf(theirs)] = np.inf  # The model calls it impossible.
-        found.append(
-            _Terms(f"'{rows.name}'", ours, np.where(np.isfinite(theirs), theirs, np.nan), noise)
-        )
+        impossible = np.isfinite(ours) & ~np.isfinite(theirs)
+        if impossible.any() and _may_have_rounded(rows, Values(component.graph, point)):
+            # One underflow may fail a check on every row.
+            impossible &= (ours > _NO_UNDERFLOW) & np.isneginf(theirs) & np.isfinite(theirs).any()
+        noise = np.where(np.isfinite(ours), _row_noise(rows, theirs, counts, dtype), np.nan)
+        found.append(_Terms(f"'{rows.name}'", ours, theirs, noise, impossible))
+    return [*found, _priors(component, regression, point, values[len(found) :], dtype)]
+
+
+def _row_noise(rows: Rows, theirs: Array, counts: Array, dtype: str) -> Array:
+    reliable, size = np.isfinite(theirs), 1 + counts * np.log(2 + counts)
+    if rows.likelihood.outcome != "poisson":
+        reliable &= theirs > _RELIABLE[dtype]
+        size = size + (1 + counts) * np.exp(-theirs)
+    return np.where(reliable, 200 * np.finfo(dtype).eps * size, np.nan)
+
+
+def _may_have_rounded(rows: Rows, values: Values) -> bool:
+    """Say whether the model's own probabilities or means have reached an end of their range."""
+    node = rows.likelihood.rv.owner
+    parameter = values[node.op.dist_params(node)[-1]]
+    upper = np.inf if rows.likelihood.outcome == "poisson" else 1
+    return not ((parameter > 0) & (parameter < upper)).all()
+
+
+def _priors(
+    component: Component, regression: Regression, point: Point, parts: list[Array], dtype: str
+) -> _Terms:
+    graph, coordinates = component.graph, component.coordinates
+    registers, rounding = regression.tape.registers, np.finfo(dtype).eps
     regression.prior.evaluating(registers[None], regression.state[None], ours := np.empty(1))()
     ours += regression.sync() - coordinates.log_determinant(registers)
-    parts = values[len(component.rows) :]
     theirs = np.array([sum(np.sum(value, dtype=float) for value in parts)], float)
     # The model factors a near-singular covariance in its own way, which squares the rounding.
     relative = 100 * rounding**0.75 + 10 * rounding * coordinates.conditioning(registers) ** 2
     noise = relative * (np.abs(ours) + regression.state.size + sum(np.abs(p).sum() for p in parts))
-    usable = np.isfinite(ours) & np.isfinite(theirs) & np.isfinite(noise)
-    return [*found, _Terms("their priors", ours, theirs, np.where(usable, noise, np.nan))]
+    # Far out, a transform rounds to the edge of its support, and a square overflows.
+    transformed = graph.names(rv for rv in component.part.hypers if graph.transforms[rv])
+    moderate = all((np.abs(point[name]) < -_RELIABLE[dtype]).all() for name in transformed)
+    impossible = (np.abs(ours) < 1 / rounding) & ~np.isfinite(theirs) & moderate & (relative < 0.1)
+    noise = np.where(np.isfinite(noise), noise, np.nan)
+    return _Terms("their priors", ours, theirs, noise, impossible)

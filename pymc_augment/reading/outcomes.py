@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
-from pytensor.graph.traversal import ancestors
 
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
@@ -14,9 +13,9 @@ from pymc_augment.gaussian.tape import ZERO
 from pymc_augment.reading.affine.flatten import entries_of
 from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.affine.tensor import Affine
-from pymc_augment.reading.evaluate import kind
 from pymc_augment.reading.formula import Formula
 from pymc_augment.reading.graph import Point, Unreadable, quoted
+from pymc_augment.reading.lasting import is_whole, switches
 from pymc_augment.reading.likelihood import Likelihood
 from pymc_augment.reading.limits import MOST_EXPANDED_ROWS, check_levels
 
@@ -51,6 +50,8 @@ class Rows:
     ----------
     predictors : list of Affine
         One vector, or one for each class.
+    owned : frozenset
+        The step's variables that enter it.
     source : ndarray or None
         The model's row behind each row here, if some were dropped or repeated.
     shape, cutpoints
@@ -62,6 +63,7 @@ class Rows:
     ) -> None:
         self.likelihood, self.name = likelihood, likelihood.rv.name
         outcome, link, values = likelihood.outcome, likelihood.link, reader.values
+        self.owned = reader.owned_in(likelihood.eta, likelihood.cutpoints, likelihood.dispersion)
         self._expanded = (outcome, link) not in table
         self._make = table["binary" if self._expanded else outcome, link]
         graphs = {"y": likelihood.rv, "trials": likelihood.trials}
@@ -70,6 +72,8 @@ class Rows:
         self.formula = Formula(reader.graph, [graphs[key] for key in self._keys], values)
 
         y, eta = np.asarray(values[likelihood.rv]), reader.read(likelihood.eta)
+        reader.check_gaps(likelihood.eta)
+        self._check_lasting(reader)
         self._batch = y.shape[:-1] if outcome == "multinomial" else y.shape
         self.source: Array | None = None
         self.shape = np.empty(0, int)
@@ -104,42 +108,41 @@ class Rows:
     def _error(self, cause: str, remedy: str) -> UnsupportedModelError:
         return UnsupportedModelError(f"Cannot augment '{self.name}': {cause}. {remedy}.")
 
+    def _check_lasting(self, reader: Interpreter) -> None:
+        """Refuse rows that another point could switch off or on, or give a fraction of a trial."""
+        graph, values, found = reader.graph, reader.values, self.likelihood
+        if behind := switches(graph, values, found.eta, logs=found.link == "log"):
+            what = "the mean" if found.link == "log" else "a probability"
+            raise Unreadable(
+                self.owned,
+                f"{quoted(behind)} may turn {what} of '{self.name}' to zero in some rows",
+            )
+        if found.outcome == "binomial" and not is_whole(graph, values, found.trials):
+            raise Unreadable(
+                self.owned, f"the number of trials of '{self.name}' is not always a whole number"
+            )
+
     def _choose_rows(self, y: Array, reader: Interpreter) -> Array | None:
         likelihood = self.likelihood
         if self._expanded:
             trials = self._flat(reader.values[likelihood.trials])
             if self.formula.names or trials.sum() > MOST_EXPANDED_ROWS:
                 raise Unreadable(
-                    reader.owned_in(likelihood.eta, likelihood.cutpoints),
-                    f"'{self.name}' needs a latent for each of its trials, and they are missing "
-                    f"or more than {MOST_EXPANDED_ROWS:,}; a logit with PolyaGammaStep does not",
+                    self.owned,
+                    f"'{self.name}' needs a latent for each of its trials, and they are sampled, "
+                    f"missing or more than {MOST_EXPANDED_ROWS:,}; a logit with PolyaGammaStep "
+                    "does not",
                 )
             return np.repeat(np.arange(y.size), np.maximum(trials, 0))
         if likelihood.link != "log":
             return None
-        unexposed = self._unexposed(reader)
+        unexposed = np.isneginf(self._flat(reader.values[likelihood.eta]))
         if (impossible := unexposed & (y > 0)).any():
             raise self._error(
                 f"row {impossible.argmax()} has a positive count but zero exposure",
                 "Correct the exposure, or drop the row",
             )
         return np.flatnonzero(~unexposed) if unexposed.any() else None
-
-    def _unexposed(self, reader: Interpreter) -> Array:
-        """Mark the rows whose mean is zero at every point."""
-        graph, eta = reader.graph, self.likelihood.eta
-        for variable in ancestors([eta], blockers=graph.definitions):
-            if not (variable.owner and kind(variable.owner) == "Log"):
-                continue
-            behind = graph.depends(variable)
-            discrete = any(not rv.dtype.startswith("float") for rv in behind)
-            if discrete or (behind and np.isneginf(reader.values[variable]).any()):
-                raise Unreadable(
-                    reader.owned_in(eta, self.likelihood.dispersion),
-                    f"{quoted(behind)} multiplies the mean of '{self.name}' and may turn it to "
-                    "zero; write the effect inside the exponential",
-                )
-        return np.isneginf(self._flat(reader.values[eta]))
 
     def _flat(self, values: Any) -> Array:
         return np.broadcast_to(values, self._batch).ravel()
@@ -171,13 +174,17 @@ class Rows:
         nu = float(data.get("nu", np.inf))
         if not nu > 0:
             raise self._error(f"its link has nu = {nu}", "Give it a positive nu")
-        trials = self._flat(data.get("trials", 1)).astype(np.int64)
+        trials = self._flat(data.get("trials", 1))
         if outcome in SOFTMAX:
-            counts = self._counts(y)
+            counts = self._counts(y, trials)
             trials = counts.sum(axis=0)
             empty = np.empty(0)
             return [self._make(Observed(self.name, c, trials, empty, nu)) for c in counts], counts
-        y = y.ravel()
+        y, trials = y.ravel(), trials.astype(np.int64)
+        if outcome == "binomial" and self.formula.names:
+            # The model's own start may have too few trials, and ``initvals`` mend that. The guard
+            # refuses a chain that really starts there.
+            trials = np.maximum(trials, y.astype(np.int64))
         if outcome in ("binary", "ordered"):
             self._check_labels(y)
         else:
@@ -191,10 +198,18 @@ class Rows:
             y, trials = y[self.source], trials[self.source]
         return [self._make(Observed(self.name, y, trials, registers[self.shape], nu))], None
 
-    def _counts(self, y: Array) -> Array:
+    def _counts(self, y: Array, trials: Array) -> Array:
         if self.likelihood.outcome == "multinomial":
             self._check_counts(y.ravel(), np.inf)
-            return np.ascontiguousarray(y.reshape(-1, self._levels).T, np.int64)
+            counts = np.ascontiguousarray(y.reshape(-1, self._levels).T, np.int64)
+            if not self.formula.names and (wrong := counts.sum(axis=0) != trials).any():
+                row = wrong.argmax()
+                raise self._error(
+                    f"the counts of row {row} add up to {counts[:, row].sum()}, but n is "
+                    f"{trials[row]}",
+                    "Correct that row, or give each row its own n",
+                )
+            return counts
         self._check_labels(y.ravel())
         return (y.ravel() == np.arange(self._levels)[:, None]).astype(np.int64)
 

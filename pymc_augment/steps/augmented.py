@@ -87,6 +87,7 @@ class AugmentedStep(ChainStep):
         Only ``pm.sample`` asks for these, before it forks. So new data are read here: once for
         all chains, and with any refusal raised in the user's own process.
         """
+        self._block.look_inside_data()
         self._follow_data()
         return [{stat: kind for stat, (kind, _) in self.stats_dtypes_shapes.items()}]
 
@@ -100,6 +101,7 @@ class AugmentedStep(ChainStep):
         self.tallies = [[0.0, 0.0] for _ in self._rates]
 
     def start_chain(self) -> None:
+        self._block.look_inside_data()
         self._follow_data()
         self._forget_chain()
         self._block.tuned = self._block.fitted
@@ -137,7 +139,7 @@ class AugmentedStep(ChainStep):
         """Make draws that follow a point. More than one needs independent parts."""
         bindings, sweeps, tallies = self._block.bindings, 0, np.zeros((count, 2, 2))
         values: list[Point] = [{} for _ in range(count)]
-        seeds = self.rng.bit_generator.random_raw((count, len(bindings)))
+        seeds = self.rng.integers(2**64, size=(count, len(bindings)), dtype=np.uint64)
         for number, binding in enumerate(bindings):
             start = point | values[0] if number else point
             done, own = binding.draw(start, seeds[:, number], values, self.tune, self.started)

@@ -13,8 +13,13 @@ from pymc_augment.moves.propriety import impropriety
 from pymc_augment.moves.sampler import Sampler
 from pymc_augment.reading.component import Component
 from pymc_augment.reading.graph import Point, Unreadable, quoted
-from pymc_augment.reading.guard import check_against_model
+from pymc_augment.reading.guard import check_against_model, other_variables
 from pymc_augment.reading.outcomes import FamilyTable
+from pymc_augment.reading.probes import other_points
+
+# The draws of a chain that are checked against the model: the first, and some while tuning. With
+# no other step in play, the constructor has already looked where the chain will go.
+_CHECKED_DRAWS, _CHECKED_ALONE = (0, 10, 30, 90, 270, 810), (30, 90)
 
 
 class Binding:
@@ -29,7 +34,8 @@ class Binding:
         self._seen = {name: np.asarray(point[name]).tobytes() for name in self.context}
         # What other steps' variables feed in may be any graph, such as a product with a design.
         self._calls_blas = self.sampler.needs_blas() or bool(self.context)
-        self._cores, self._finite = 1, True
+        self.others = other_variables(component)
+        self._cores, self._finite, self._draws = 1, True, 0
 
     def _variables(self) -> str:
         return quoted([*self.component.part.gaussians, *self.component.part.hypers])
@@ -51,9 +57,27 @@ class Binding:
         sampler.restore(fitted)
         sampler.rehearse()
         spread = bulk + 2 * (sampler.regression.state - bulk)
-        check_against_model(self.component, sampler.regression, point, [start, bulk, spread])
+        self._check_around(point, [start, bulk, spread])
         sampler.restore(fitted)
         return fitted
+
+    def _check_around(self, point: Point, states: list[Array]) -> None:
+        """Compare with the model at some states, here and at other values of other variables."""
+        regression, owns = self.sampler.regression, []
+        check_against_model(self.component, regression, point, states, bool(self.others))
+        for state in states[1:]:
+            # As the point holds them, since another reading may number its coordinates otherwise.
+            regression.restore(state)
+            owns.append(own := dict[str, Array]())
+            self.component.coordinates.store(regression.tape.registers[None], state[None], [own])
+        for other in other_points(self.component.graph, point, self.others):
+            there = [self._state_at(other | own) for own in owns]
+            check_against_model(self.component, self.sampler.regression, other, there, True)
+        self.load(point)
+
+    def _state_at(self, point: Point) -> Array:
+        self.load(point)
+        return self.sampler.regression.state.copy()
 
     def _check_proper(self) -> None:
         if (fault := impropriety(self.sampler.regression)) is not None:
@@ -106,20 +130,21 @@ class Binding:
         now = {name: np.asarray(point[name]).tobytes() for name in self.context}
         changed = {name for name in self.context if now[name] != self._seen.get(name)}
         self._seen = {}  # If Ctrl-C strikes below, the next run starts by reading everything.
-        self._take_in(changed, point)
+        try:
+            self._take_in(changed, point)
+        except Unreadable as error:
+            raise UnsupportedModelError(
+                f"Cannot sample {quoted(error.culprits)} at some values of "
+                f"{quoted(self.others)}: {error}. Leave it to PyMC's own steps."
+            ) from None
         self._seen = now
 
     def _take_in(self, changed: set[str], point: Point) -> None:
         component, regression = self.component, self.sampler.regression
         if changed.intersection(component.design_names):
-            try:
-                self.component = Component(
-                    component.graph, component.part, self._table, point, self._accelerate
-                )
-            except Unreadable as error:
-                raise UnsupportedModelError(
-                    f"Cannot sample {quoted(error.culprits)} at this point: {error}."
-                ) from None
+            self.component = Component(
+                component.graph, component.part, self._table, point, self._accelerate
+            )
             self.sampler.rebind(self.component.description)
             self.sampler.use_cores(self._cores)
             return
@@ -142,7 +167,18 @@ class Binding:
             if not (started and self._finite):
                 self.check_start()
                 self.sampler.leave_hopeless_start()
-            return self._draw(seeds, points, tuning)
+            self._draws = self._draws + 1 if started else 0
+            due = self._draws in (_CHECKED_DRAWS if self.others else _CHECKED_ALONE)
+            if not (due and (tuning or not started)):
+                return self._draw(seeds, points, tuning)
+            regression = self.sampler.regression
+            before = regression.state.copy()
+            result = self._draw(seeds, points, tuning)
+            after = regression.state.copy()
+            with serial_blas():
+                check_against_model(self.component, regression, start, [before, after])
+            regression.restore(after)
+            return result
 
     def _draw(self, seeds: Array, points: list[Point], tuning: bool) -> tuple[int, Array]:
         sampler, coordinates, count = self.sampler, self.component.coordinates, len(seeds)

@@ -1,9 +1,13 @@
 """The variables that one step owns, with samplers that follow the model's data."""
 
 import copy
+import zlib
+from contextlib import suppress
 from typing import Any
 
+import numpy as np
 from pytensor.graph.basic import Variable
+from scipy import sparse
 
 from pymc_augment.gaussian.threads import serial_blas
 from pymc_augment.moves.move import Tuned
@@ -49,10 +53,11 @@ class Block:
             return binding.fit(survey.point)
         except StartError as error:
             # Where the model sets no start, pm.sample(initvals=...) may still give a good one.
-            try:
-                return binding.fit(self.source.spread(survey.point, binding.component.part.hypers))
-            except StartError:
-                raise error from None
+            hypers = binding.component.part.hypers
+            for variables in (hypers, [*hypers, *binding.others]):
+                with suppress(StartError):
+                    return binding.fit(self.source.spread(survey.point, variables))
+            raise error from None
 
     def _keep(self, bindings: list[Binding]) -> None:
         self.bindings = bindings
@@ -60,7 +65,12 @@ class Block:
         self._data = [
             (data.container.storage, data.container.storage[0]) for data in self.source.containers
         ]
-        self._stale = False
+        self._stale, self._checksums = False, [_checksum(seen) for _, seen in self._data]
+
+    def look_inside_data(self) -> None:
+        """Let `is_stale` know of an array that was refilled in place. It takes a pass over each."""
+        if not self.is_stale():
+            self._stale = self._checksums != [_checksum(seen) for _, seen in self._data]
 
     def is_stale(self) -> bool:
         """Say whether the data have changed since they were read."""
@@ -88,6 +98,7 @@ class Block:
 
     def __getstate__(self) -> dict[str, Any]:
         # Samplers hold views into shared buffers, which pickling would part; `wake` rebuilds them.
+        self.look_inside_data()
         stale = self.is_stale()
         asleep = None if stale else self.tuned
         return {**vars(self), "bindings": [], "_data": [], "_stale": stale, "_asleep": asleep}
@@ -104,3 +115,8 @@ class Block:
     def __deepcopy__(self, memo: dict[int, Any]) -> "Block":
         # The copy shares the model's graphs, so that it can still sample that model.
         return copy.copy(self)
+
+
+def _checksum(data: Any) -> list[int]:
+    arrays = (data.data, data.indices, data.indptr) if sparse.issparse(data) else (data,)
+    return [zlib.crc32(np.asarray(array).ravel("K").view(np.uint8).data) for array in arrays]

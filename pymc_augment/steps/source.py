@@ -7,6 +7,7 @@ import numpy as np
 from pymc import Model
 from pytensor.graph.basic import Variable
 
+from pymc_augment.reading.dependence import is_discrete
 from pymc_augment.reading.evaluate import shared_inputs
 from pymc_augment.reading.graph import ModelGraph, Point
 from pymc_augment.reading.pickling import HoldsGraphs
@@ -38,9 +39,9 @@ class Source(HoldsGraphs):
         return point
 
     def spread(self, point: Point, variables: Iterable[Variable]) -> Point:
-        """Return a point where those variables without an initval are positive and increasing."""
+        """Return a point where continuous variables with no initval are positive and increasing."""
         point = dict(point)
-        for name in self._unset(variables):
+        for name in self._unset(rv for rv in variables if not is_discrete(rv)):
             old = np.asarray(point[name])
             point[name] = np.linspace(0.5, 1.5, old.size, dtype=old.dtype).reshape(old.shape)
         return point

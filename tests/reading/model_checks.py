@@ -9,6 +9,7 @@ from pymc_augment.reading.component import Component
 from pymc_augment.reading.evaluate import evaluate
 from pymc_augment.reading.graph import ModelGraph
 from pymc_augment.reading.guard import check_against_model
+from pymc_augment.reading.probes import other_points
 from pymc_augment.reading.selection import Selection, read_likelihoods
 
 FAMILIES = {
@@ -83,10 +84,12 @@ def assert_agrees(selection, accelerate=True, spread=0.4):
         owned = [*component.part.gaussians, *component.part.hypers]
         others = [rv for rv in graph.free if rv not in owned]
         single = any(rv.dtype == "float32" for rv in owned)
-        context, size = graph.start, regression.state.size
-        for again in range(1 + bool(others)):
-            if again:
-                context = moved(graph, context, others, rng, spread)
+        contexts, size = [graph.start], regression.state.size
+        if others:
+            contexts.append(moved(graph, graph.start, others, rng, spread))
+            contexts += other_points(graph, graph.start, [o for o in others if o.dtype == "int64"])
+        for context in contexts:
+            if context is not graph.start:
                 component, regression = _follow(component, regression, context, accelerate)
                 assert regression.state.size == size
             gaps, states = [], []

@@ -43,6 +43,14 @@ class Writer:
         write = self.pick(SCALES)
         return SCALES[write](next(self.names), shape)
 
+    def position(self, length):
+        return pm.DiscreteUniform(next(self.names), 0, length)
+
+    def mask(self, length):
+        if self.draw(st.booleans()):
+            return pm.Bernoulli(next(self.names), 0.5, shape=length).astype(bool)
+        return self.numbers(length) > pm.Uniform(next(self.names), -1, 1)
+
     def vector(self, length, depth):
         if depth == 0 or self.draw(st.integers(0, 5)) == 5:
             rv = PRIORS[self.pick(PRIORS)](self, next(self.names), length)
@@ -51,7 +59,8 @@ class Writer:
         if self.draw(st.integers(0, 11)) == 11:
             self.linear = False
             return NOT_LINEAR[self.pick(NOT_LINEAR)](self.vector(length, depth - 1))
-        return LINEAR[self.pick(LINEAR)](self, length, lambda n=length: self.vector(n, depth - 1))
+        rules = SAMPLED if self.draw(st.integers(0, 3)) == 3 else LINEAR
+        return rules[self.pick(rules)](self, length, lambda n=length: self.vector(n, depth - 1))
 
 
 SCALES = {
@@ -110,6 +119,19 @@ LINEAR = {
     "switch": lambda w, n, below: pt.switch(w.numbers(n) > 0, below(), below()),
     "cumsum": lambda w, n, below: below().cumsum() / n,
 }
+# Linear given a variable that sets a length, a mask or a switch.
+SAMPLED = {
+    "slices": lambda w, n, below: pt.join(0, below()[: (k := w.position(n))], below()[k:]),
+    "full": lambda w, n, below: pt.join(0, pt.full(k := w.position(n), below(1)), below()[k:]),
+    "repeat": lambda w, n, below: pt.repeat(below(2), pt.stack([k := w.position(n), n - k])),
+    "set a slice": lambda w, n, below: below()[: w.position(n)].set(below(1)[0]),
+    "a length": lambda w, n, below: below() * w.numbers(n)[w.position(n) :].shape[0] / n,
+    "a count": lambda w, n, below: below() * pt.ones_like(w.numbers(n)[w.mask(n)]).sum() / n,
+    "a masked sum": lambda w, n, below: below() + below()[w.mask(n)].sum() / n,
+    "mask": lambda w, n, below: below() * w.mask(n),
+    "switch": lambda w, n, below: pt.switch(w.mask(n), below(), below()),
+    "change point": lambda w, n, below: pt.switch(np.arange(n) < w.position(n), below(), 0),
+}
 NOT_LINEAR = {
     "kink": lambda v: pt.maximum(v, 0),
     "switch": lambda v: pt.switch(v > 0.1, 0, v),
@@ -122,6 +144,14 @@ LIKELIHOODS = {
     "logit": lambda eta, y: pm.Bernoulli("y", logit_p=eta / 4, observed=y % 2),
     "t": lambda eta, y: pm.Bernoulli("y", pma.t_link(eta, 3), observed=y % 2),
     "poisson": lambda eta, y: pm.Poisson("y", 2 * pt.exp(eta / 4), observed=y),
+    "exposure": lambda eta, y: pm.Poisson(
+        "y",
+        np.r_[1, y[1:]] * (1 + pm.Bernoulli("z", 0.5, shape=y.size)) * pt.exp(eta / 4),
+        observed=y,
+    ),
+    "trials": lambda eta, y: pm.Binomial(
+        "y", 2 + pm.Poisson("n", 3, shape=y.size), logit_p=eta / 4, observed=y
+    ),
     "ordered": lambda eta, y: pm.OrderedLogistic(
         "y", eta / 4, pm.Normal("first") + pm.HalfNormal("gaps", shape=2).cumsum(), observed=y
     ),

@@ -10,6 +10,7 @@ from scipy import special
 
 import pymc_augment as pma
 from pymc_augment.moves.regression import Regression
+from pymc_augment.steps import binding
 from tests import chains
 from tests import small_models as models
 from tests.exactness import WRONG, assert_chain_matches, assert_invariant
@@ -89,6 +90,9 @@ def test_exact_given_what_is_left_to_other_steps(left):
 
 def test_a_step_that_ignores_another_steps_draw_is_caught(monkeypatch):
     monkeypatch.setattr(Regression, "set_outcomes", once(Regression.set_outcomes))
+    with pytest.raises(pma.UnsupportedModelError, match="differs from what was read"):
+        assert_invariant(*PARTS["missing y"], starts=600)
+    monkeypatch.setattr(binding, "check_against_model", lambda *arguments: None)
     with pytest.raises(AssertionError, match=WRONG):
         assert_invariant(*PARTS["missing y"], starts=600)
 

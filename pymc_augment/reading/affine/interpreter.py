@@ -12,17 +12,12 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_augment.compiling import Array
+from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.reading.affine import rules
 from pymc_augment.reading.affine.recorder import Recorder, TooLong
 from pymc_augment.reading.affine.tensor import Affine
-from pymc_augment.reading.graph import (
-    ModelGraph,
-    NotAffine,
-    Unreadable,
-    Values,
-    Variables,
-    postorder,
-)
+from pymc_augment.reading.dependence import Variables, postorder
+from pymc_augment.reading.graph import ModelGraph, NotAffine, Unreadable, Values
 
 
 class Interpreter:
@@ -38,6 +33,8 @@ class Interpreter:
         The context variables whose present values went into a design.
     moving_matrices : list
         The values that did so.
+    gaps : list
+        An error for each design whose NaN or inf was read as zero. See `check_gaps`.
     """
 
     def __init__(
@@ -55,6 +52,7 @@ class Interpreter:
         self.feeds: dict[Variable, Array] = {}
         self.baked: set[Variable] = set()
         self.moving_matrices: list[Array] = []
+        self.gaps: list[UnsupportedModelError] = []
 
     def is_numeric(self, variable: Variable) -> bool:
         """Say whether a graph is free of the step's own variables."""
@@ -74,6 +72,7 @@ class Interpreter:
             if not self.graph.depends(root):
                 return Affine.constant(self.values[root])
             if root not in self.feeds:
+                self._bake_lengths(root)
                 self.feeds[root] = self.recorder.inputs(self.values[root])
             return Affine.of_registers(self.feeds[root])
 
@@ -81,11 +80,32 @@ class Interpreter:
             return [p for p in self.graph.value_parents(variable) if not self.is_numeric(p)]
 
         for variable in postorder([root], parents, self.known):
+            self._bake_lengths(variable)
             try:
                 self.known[variable] = rules.apply(self, variable)
             except TooLong:
                 raise self.not_a_scale(variable, "it acts row by row") from None
         return self.known[root]
+
+    def _bake_lengths(self, variable: Variable) -> None:
+        """Note what sets a graph's shape, since an `Affine` holds the present one."""
+        setters = self.graph.lengths(variable)
+        if owned := setters & self._owned:
+            raise Unreadable(owned, "it sets the length of an array")
+        self.baked |= setters
+
+    def check_gaps(self, root: Variable) -> None:
+        """Refuse a design's NaN or inf, unless a switch or an index keeps it out of a graph."""
+        if not self.gaps:
+            return
+        point, rng = self.values.point, np.random.default_rng(0)
+        names = self.graph.names(self._gaussians)
+        far = {name: rng.normal(0, 1e6, np.shape(point[name])) for name in names}
+        opposite = {name: -value for name, value in far.items()}
+        # An inf that meets a coefficient changes sign with it, unlike that of a zero exposure.
+        with np.errstate(invalid="ignore"):
+            if np.isnan(sum(Values(self.graph, point | at)[root] for at in (far, opposite))).any():
+                raise self.gaps[-1]
 
     def registers(self, variable: Variable, role: str) -> Array:
         """Record a graph that must be free of the coordinates."""

@@ -41,7 +41,7 @@ def multiply(
             with np.errstate(divide="ignore"):
                 weight = np.divide(1, weight, dtype=float) if divides else weight
             if result.has_coordinates:
-                _check_finite(reader, factor, weight, leader)
+                weight = _finite(reader, factor, weight, leader)
             result = result.scaled(weight)
             continue
         other = reader.read(factor)
@@ -85,11 +85,12 @@ def _is_scale(reader: Interpreter, factor: Variable, value: Affine) -> bool:
     return True
 
 
-def _check_finite(reader: Interpreter, data: Variable, values: Any, coefficients: Variable) -> None:
+def _finite(reader: Interpreter, data: Variable, values: Any, coefficients: Variable) -> Any:
+    """Return a design with zeros for NaN and inf, and note those in ``reader.gaps``."""
     entries = values.data if sparse.issparse(values) else values
     with np.errstate(all="ignore"):
         if entries.dtype.kind != "f" or np.isfinite(entries.sum()) or np.isfinite(entries).all():
-            return
+            return values
     first = int(np.argmin(np.isfinite(entries).ravel()))
     if sparse.issparse(values):
         where = [int(axis[first]) for axis in values.tocoo().coords]
@@ -97,11 +98,15 @@ def _check_finite(reader: Interpreter, data: Variable, values: Any, coefficients
         where = [int(i) for i in np.unravel_index(first, values.shape)]
     place = ", ".join(f"{axis} {i}" for axis, i in zip(("row", "column"), where, strict=False))
     named = f" '{data.name}'" if data.name else ""
-    raise UnsupportedModelError(
+    gap = UnsupportedModelError(
         f"Cannot sample {quoted(reader.owned_in(coefficients))}: the design{named} that multiplies "
         f"it holds {'NaN' if np.isnan(entries.flat[first]) else 'inf'} at "
         f"{place if 0 < len(where) <= 2 else f'index {tuple(where)}'}. Drop or impute that value."
     )
+    reader.gaps.append(gap)
+    values = values.copy()
+    np.nan_to_num(values.data if sparse.issparse(values) else values, False, 0, 0, 0)
+    return values
 
 
 def dot(reader: Interpreter, variable: Variable, left: Variable, right: Variable) -> Affine:
@@ -112,12 +117,11 @@ def dot(reader: Interpreter, variable: Variable, left: Variable, right: Variable
     value = reader.read(other)
     if reader.is_numeric(data) and value.has_coordinates:
         axis = len(value.shape) - (1 if flipped or other.ndim == 1 else 2)
-        matrix = reader.values[data]
-        _check_finite(reader, data, matrix, other)
+        matrix = _finite(reader, data, reader.values[data], other)
         if _is_design(matrix, value, axis):
-            return _apply_design(reader.bake(data), value, axis, flipped)
+            return _apply_design(reader.bake(data, matrix), value, axis, flipped)
         mixes = max(matrix.shape[-2:]) <= SMALL and math.prod(matrix.shape[:-2]) == 1
-        factor = reader.read(data) if mixes else Affine.constant(reader.bake(data))
+        factor = reader.read(data) if mixes else Affine.constant(reader.bake(data, matrix))
     elif reader.is_numeric(data) and sparse.issparse(reader.values[data]):
         raise reader.unsupported(variable, "a sparse product")
     else:
@@ -172,7 +176,7 @@ def solve(reader: Interpreter, variable: Variable) -> Affine:
         *(v.type.clone(shape=(None,) * n)() for v, n in [(matrix, 2), (right, op.b_ndim)])
     )
     inverse = reader.graph.perform(core, [values.reshape(size, size), np.eye(size)])[0]
-    _check_finite(reader, matrix, inverse, right)
+    inverse = _finite(reader, matrix, inverse, right)
     inverse, axis = reader.bake(matrix, inverse), -op.b_ndim
     value = value.broadcast((1,) * variable.ndim)
     if value.has_coordinates:

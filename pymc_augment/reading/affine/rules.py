@@ -18,6 +18,7 @@ from pymc_augment.compiling import Array
 from pymc_augment.gaussian.tape import ONE, ZERO
 from pymc_augment.reading.affine import products, scalars
 from pymc_augment.reading.affine.tensor import ABSENT, Affine, join
+from pymc_augment.reading.dependence import WRITES
 from pymc_augment.reading.evaluate import evaluate, kind, perform
 from pymc_augment.reading.limits import SMALL, check_dense
 
@@ -27,7 +28,6 @@ if TYPE_CHECKING:
 _UNCHANGED = {"ViewOp", "DeepCopyOp", "SpecifyShape", "ScalarFromTensor", "TensorFromScalar"}
 _GATHERS = {"Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "Reshape", "Split", "Repeat"}
 _GATHERS |= {"ExtractDiag", "JoinDims", "SplitDims"}
-_WRITES = {"IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"}
 
 
 def apply(reader: Interpreter, variable: Variable) -> Affine:
@@ -50,7 +50,7 @@ def apply(reader: Interpreter, variable: Variable) -> Affine:
         return products.solve(reader, variable)
     if name in ("Join", "MakeVector"):
         return _join(reader, node)
-    if name in _WRITES and all(map(reader.is_numeric, rest[1:])):
+    if name in WRITES and all(map(reader.is_numeric, rest[1:])):
         return _write(reader, variable)
     if name == "FillDiagonal":
         parts = [reader.read(first), reader.read(rest[0])]
@@ -128,9 +128,13 @@ def _write(reader: Interpreter, variable: Variable) -> Affine:
 def _checked(reader: Interpreter, variable: Variable, conditions: list[Variable]) -> Affine:
     value = reader.read(variable)
     for condition in conditions:
-        if not reader.is_numeric(condition):
+        if reader.is_numeric(condition):
+            continue
+        if value.has_coordinates:
             gain = reader.requirement(condition, ONE)
             value = value.times(Affine.of_registers(gain), reader.recorder)
+        else:  # A product with zero would not be recorded.
+            value += Affine.of_registers(reader.requirement(condition, ZERO))
     return value
 
 
@@ -158,6 +162,8 @@ def _elementwise(reader: Interpreter, variable: Variable, name: str) -> Affine:
     if name == "Switch" and by_data:
         chosen = np.asarray(reader.bake(inputs[0]), bool)
         return read(inputs[1]).where(chosen) + read(inputs[2]).where(~chosen)
+    if name == "Switch" and linear:  # Given its condition, it is linear in its branches.
+        raise reader.unsupported(inputs[0], "the condition of a switch")
     bitwise = name in ("AND", "OR", "Invert") and variable.dtype != "bool"
     if not bitwise and not linear:
         operands = [read(operand).registers(reader.recorder) for operand in inputs]

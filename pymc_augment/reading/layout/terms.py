@@ -73,6 +73,8 @@ class Layout:
             owned = self._recorder.is_owned(term.gain)
             if not owned.all():
                 gain, weight = np.where(owned, ZERO, term.gain), np.where(owned, 0.0, term.weight)
+                if gain.size > 1:  # A register that a switch leaves out may hold NaN.
+                    gain = np.where(weight == 0, ZERO, gain)
                 self.offsets.append((slice(start, start + rows), gain, weight))
             if not owned.any():
                 return

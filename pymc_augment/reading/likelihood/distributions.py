@@ -1,16 +1,17 @@
 """Recognise a likelihood and its link in a PyMC graph."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, cast
 
 from pytensor.tensor.random import basic as distributions
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_augment.errors import UnsupportedModelError
+from pymc_augment.reading.graph import quoted
 from pymc_augment.reading.likelihood import algebra
 from pymc_augment.reading.likelihood.algebra import ZERO, Cdf, Form, as_cdf, lone
-from pymc_augment.reading.likelihood.entries import Axis, Entries, current_length
+from pymc_augment.reading.likelihood.entries import Axis, Entries, SampledLength, current_length
 from pymc_augment.reading.likelihood.links import Links, node_of
 from pymc_augment.reading.likelihood.ordered import cumulative_cdfs, split_edges
 from pymc_augment.reading.likelihood.predictors import Predictors
@@ -47,7 +48,7 @@ class Likelihood:
     cutpoints : TensorVariable or None
         For an ordered outcome, the vector with P(y <= k) = F(cutpoints[k] - eta).
     trials : TensorVariable or None
-        For a binomial outcome, the number of trials.
+        For a binomial or multinomial outcome, the number of trials.
     dispersion : TensorVariable or None
         The t-link's nu or the negative binomial's alpha, a scalar.
     """
@@ -99,6 +100,12 @@ def read_likelihood(rv: TensorVariable, values: Values) -> Likelihood:
         return reader(rv, values, *op.dist_params(rv.owner))
     except Refusal as refusal:
         raise UnsupportedModelError(f"Cannot augment '{rv.name}': {refusal}") from None
+    except SampledLength as error:
+        raise UnsupportedModelError(
+            f"Cannot augment '{rv.name}': {quoted(error.culprits)} sets a length from which its "
+            "levels are counted. Use pt.switch on arrays of a fixed length, or leave the model to "
+            "PyMC's own steps."
+        ) from None
 
 
 def _distribution_name(rv: TensorVariable) -> str:
@@ -209,7 +216,7 @@ def _ordered(rv: TensorVariable, cdfs: list[Cdf], predictors: Predictors, ndim: 
 def _multinomial(
     rv: TensorVariable, values: Values, trials: TensorVariable, p: TensorVariable
 ) -> Likelihood:
-    return _categorical(rv, values, p, "multinomial")
+    return replace(_categorical(rv, values, p, "multinomial"), trials=trials)
 
 
 # By exact type: a subclass may have another logp.

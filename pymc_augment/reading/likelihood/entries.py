@@ -15,10 +15,15 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.subtensor import indices_from_subtensor
 from pytensor.tensor.type_other import NoneTypeT, SliceType
 
+from pymc_augment.reading.dependence import INDEXING, Dependence
 from pymc_augment.reading.evaluate import evaluate, kind
+from pymc_augment.reading.graph import Unreadable
 
 UNCHANGED = frozenset({"ViewOp", "Identity", "SpecifyShape", "DeepCopyOp", "Unbroadcast"})
-INDEXING = frozenset({"Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"})
+
+
+class SampledLength(Unreadable):
+    """A length that some sampled variables set, so that it cannot be read once."""
 
 
 @dataclass(frozen=True)
@@ -190,7 +195,7 @@ def symbolic_length(variable: Variable, axis: int) -> Any:
 
 
 def current_length(variable: Variable, axis: int, values: Mapping[Variable, Any]) -> int:
-    """Return the length of an axis now, evaluating as little as possible."""
+    """Return the length of an axis under the present data, or raise `SampledLength`."""
     variable, axis = _origin(variable, axis)
     if variable.type.shape[axis] is not None:
         return variable.type.shape[axis]
@@ -199,11 +204,17 @@ def current_length(variable: Variable, axis: int, values: Mapping[Variable, Any]
         along, pieces = joined(node)
         return sum(current_length(v, axis, values) for v in pieces[: None if along == axis else 1])
     if node and kind(node) == "Alloc":
-        return int(evaluate([node.inputs[1 + axis]], values)[0])
+        return _unsampled(node.inputs[1 + axis], values)
     if node and kind(node) in INDEXING:
         indices = indices_of(node)
         spans = zip(indices, output_axes(indices), strict=True)
         for source_axis, (index, span) in enumerate(pair for pair in spans if pair[0] is not None):
             if isinstance(index, slice) and span.start == axis and (bounds := fixed_slice(index)):
                 return len(range(current_length(node.inputs[0], source_axis, values))[bounds])
-    return evaluate([variable], values)[0].shape[axis]
+    return _unsampled(variable.shape[axis], values)
+
+
+def _unsampled(length: Variable, values: Mapping[Variable, Any]) -> int:
+    if setters := Dependence({rv: rv for rv in values}, {}).depends(length) & set(values):
+        raise SampledLength(setters, "it sets a length")
+    return int(evaluate([length], values)[0])

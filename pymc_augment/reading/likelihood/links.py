@@ -6,10 +6,11 @@ from collections.abc import Callable
 import numpy as np
 import pytensor.tensor as pt
 
+from pymc_augment.reading.dependence import INDEXING
 from pymc_augment.reading.likelihood import algebra
 from pymc_augment.reading.likelihood.algebra import CDFS, HALF, ONE, ZERO, Form, as_cdf, cdf, lone
 from pymc_augment.reading.likelihood.constants import constant_value
-from pymc_augment.reading.likelihood.entries import INDEXING, Entries, joined
+from pymc_augment.reading.likelihood.entries import Entries, joined
 from pymc_augment.reading.likelihood.logcdf import LogCdf
 from pymc_augment.reading.likelihood.predictors import ARITHMETIC, MAX_DEPTH, Predictors
 from pymc_augment.reading.likelihood.rebuilding import axes_of, broadcast_like

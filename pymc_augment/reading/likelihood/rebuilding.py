@@ -59,8 +59,8 @@ class Builder:
 
     def _atom(self, atom: Atom, ndim: int) -> Variable:
         if atom.kind == "leaf":
-            tensor = atom.argument.tensor(ndim)
-            return tensor if tensor.dtype.startswith("float") else tensor.astype("float64")
+            # The logarithm of a float32 exposure would lose digits that the model keeps.
+            return atom.argument.tensor(ndim).astype("float64")
         argument = self.build(atom.argument, ndim)
         if atom.nu is not None:
             return pt.exp(pm.StudentT.logcdf(argument, self.build(atom.nu, ndim), 0.0, 1.0))

@@ -8,10 +8,11 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Constant, Variable
 
+from pymc_augment.reading.dependence import INDEXING
 from pymc_augment.reading.likelihood.entries import (
-    INDEXING,
     UNCHANGED,
     Entries,
+    SampledLength,
     View,
     current_length,
     fixed_slice,
@@ -70,7 +71,10 @@ class Tracer:
         """Return the length of an axis that is fixed or runs over levels; rows may change."""
         if (static := variable.type.shape[axis]) is not None or not self.levels:
             return static
-        length = self.length(variable, axis)
+        try:
+            length = self.length(variable, axis)
+        except SampledLength:
+            return None
         return length if length <= self.levels + 1 else None
 
     def source(self, entries: Entries, lookups: bool) -> Entries | None:

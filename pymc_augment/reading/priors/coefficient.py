@@ -60,7 +60,9 @@ def read_mean(rv: Variable, mean: Variable, reader: Interpreter) -> Affine:
         raise UnsupportedModelError(
             f"Cannot sample '{rv.name}': a mean of its prior is NaN or inf. Give it a finite one."
         )
-    return reader.read(mean)
+    value = reader.read(mean)
+    reader.check_gaps(mean)
+    return value
 
 
 def read_scale(rv: Variable, scale: Variable, reader: Interpreter) -> Array:

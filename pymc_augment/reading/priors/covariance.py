@@ -1,11 +1,11 @@
 """The lower triangular root of a multivariate normal's covariance."""
 
 import numpy as np
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
 
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
-from pymc_augment.gaussian.tape import ZERO
+from pymc_augment.gaussian.tape import ONE, ZERO
 from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.affine.scalars import record_cholesky, record_inverse
 from pymc_augment.reading.affine.tensor import STATE, Affine
@@ -16,21 +16,25 @@ from pymc_augment.reading.limits import SMALL, check_dense
 
 def correlated(
     rv: Variable, coordinates: Array, covariance: Variable, reader: Interpreter
-) -> Affine:
-    """Return the coordinates, along their last axis, times a root of the covariance."""
+) -> tuple[Affine, Array]:
+    """Return the coordinates, along their last axis, times a root of the covariance.
+
+    Also returns the registers that the prior needs to be positive.
+    """
     size = coordinates.shape[-1]
     check_dense(f"'{rv.name}'", size)
     while covariance.owner and kind(covariance.owner) == "DimShuffle":
         if not covariance.owner.op.is_left_expand_dims:
             break
         covariance = covariance.owner.inputs[0]
-    given = _given_root(covariance, reader)
+    given, positive = _given_root(rv, covariance, reader), np.array(ONE)
     role = f"the covariance of '{rv.name}'"
     if size <= SMALL:
         if not reader.graph.depends(covariance):
             root = reader.recorder.constants(_numeric_root(rv, covariance, given, reader))
         elif given is not None:
             root = np.where(np.tri(size, dtype=bool), reader.registers(given, role), ZERO)
+            positive = np.diagonal(root, 0, -2, -1) if _is_chol(given) else positive
         elif covariance.owner and kind(covariance.owner) == "MatrixInverse":
             precision = reader.registers(covariance.owner.inputs[0], role)
             root = record_cholesky(reader.recorder, record_inverse(reader.recorder, precision))
@@ -39,7 +43,7 @@ def correlated(
         columns = (
             Affine.of_source(STATE, coordinates[..., [c]], root[..., c]) for c in range(size)
         )
-        return sum(columns, Affine(coordinates.shape, ()))
+        return sum(columns, Affine(coordinates.shape, ())), positive
     if owned := reader.owned_in(covariance):
         raise Unreadable(owned, f"it enters {role}, which would be factored anew for each value")
     root = reader.bake(covariance, _numeric_root(rv, covariance, given, reader))
@@ -49,11 +53,16 @@ def correlated(
     # Independent entries stay an index.
     if not reader.graph.depends(covariance) and np.count_nonzero(root) == size:
         gains = reader.recorder.constants(np.diag(root))
-        return Affine.of_source(STATE, coordinates, gains)
-    return Affine.of_source(STATE, coordinates).along(-1, root)
+        return Affine.of_source(STATE, coordinates, gains), positive
+    return Affine.of_source(STATE, coordinates).along(-1, root), positive
 
 
-def _given_root(covariance: Variable, reader: Interpreter) -> Variable | None:
+def _is_chol(root: Variable) -> bool:
+    """Say whether PyMC's compiled density takes a matrix for a Cholesky factor, unchecked."""
+    return getattr(root.tag, "lower_triangular", False) and not isinstance(root, Constant)
+
+
+def _given_root(rv: Variable, covariance: Variable, reader: Interpreter) -> Variable | None:
     """Return the ``chol`` that PyMC multiplied out, which is more accurate than factoring again."""
     if covariance.owner is None or kind(covariance.owner) != "Dot":
         return None
@@ -68,12 +77,19 @@ def _given_root(covariance: Variable, reader: Interpreter) -> Variable | None:
     small = rows <= SMALL
     if rows != columns:
         return None
+    values = reader.values[root]
+    if _is_chol(root):
+        if np.triu(values, 1).any() or (np.diagonal(values, 0, -2, -1) < 0).any():
+            raise Unreadable(
+                {rv, *reader.owned_in(root)},
+                f"the chol of '{rv.name}' is not lower triangular with a positive diagonal, as "
+                "PyMC assumes; for an upper factor pass lower=False",
+            )
+        return root
     if reader.is_numeric(root):
         # A small root that another step moves is not read again, so its zeros must be lasting.
-        lasting = getattr(root.tag, "lower_triangular", False) or not reader.graph.depends(root)
-        return (
-            root if (lasting or not small) and not np.triu(reader.values[root], 1).any() else None
-        )
+        lasting = not (small and reader.graph.depends(root))
+        return root if lasting and not np.triu(values, 1).any() else None
     above = np.triu(reader.registers(root, "a covariance") != ZERO, 1) if small else np.array(True)
     return None if above.any() else root
 

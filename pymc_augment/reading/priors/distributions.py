@@ -69,8 +69,9 @@ def read_prior(rv: Variable, first: int, reader: Interpreter, sums: Sums) -> Coe
     coordinates = number_coordinates(first, reader.values[reader.graph.values[rv]].shape)
     if name == "MvNormalRV":
         mean, covariance = _parameters(rv)
-        value = read_mean(rv, mean, reader) + correlated(rv, coordinates, covariance, reader)
-        coefficient = Coefficient(rv, coordinates, NORMAL, value, np.array(ONE))
+        location = read_mean(rv, mean, reader)
+        noise, positive = correlated(rv, coordinates, covariance, reader)
+        coefficient = Coefficient(rv, coordinates, NORMAL, location + noise, positive)
     elif name in _INDEPENDENT:
         coefficient = _independent(rv, rv, coordinates, reader)
     else:
