@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from pymc_augment.calls.flow import Call
-from pymc_augment.compiling import Array, kernel
+from pymc_augment.compiling import Array, inlined, kernel
 from pymc_augment.gaussian.tape import ZERO
 from pymc_augment.variates.gamma import next_gamma
 from pymc_augment.variates.normal import next_normal
@@ -48,6 +48,16 @@ class Prior:
         return np.choose(self.kind, [1.0, 0.0, (nu + 1) / (nu + second_moment), laplace])
 
 
+@inlined
+def log_prior(kind: int, nu: float, x: float) -> float:
+    """Return one coordinate's log prior, up to a constant."""
+    if kind == NORMAL:
+        return -0.5 * x * x
+    if kind == STUDENT:
+        return -0.5 * (nu + 1.0) * np.log1p(x * x / nu)
+    return -abs(x) if kind == LAPLACE else 0.0
+
+
 @kernel
 def _log_density(
     kind: Array, nu: Array, every: Array, plus: int, states: Array, out: Array
@@ -56,13 +66,7 @@ def _log_density(
         registers = every[row % every.shape[0]]
         total = registers[plus]
         for c in range(kind.size):
-            x = states[row, c]
-            if kind[c] == NORMAL:
-                total -= 0.5 * x * x
-            elif kind[c] == STUDENT:
-                total -= 0.5 * (registers[nu[c]] + 1.0) * np.log1p(x * x / registers[nu[c]])
-            elif kind[c] == LAPLACE:
-                total -= abs(x)
+            total += log_prior(kind[c], registers[nu[c]], states[row, c])
         out[row] = total
 
 

@@ -26,16 +26,18 @@ class Laplace:
         A whole state.
     spread : ndarray
         A square root of the covariance: ``noise @ spread`` has it.
+    maps : list of tuple
+        For each equation, its effects as a matrix over some of `free`, and which those are.
     """
 
     def __init__(self, density: Density) -> None:
-        self._density, regression = density, density.regression
+        self.density, regression = density, density.regression
         dense = [equation.dense.coordinates for equation in regression.equations]
         self._coordinates = np.sort(np.concatenate(dense))
         self._shapes = regression.size + np.array(regression.shape_hypers, int)
         self.free = np.concatenate([self._coordinates, self._shapes])
         self._variance = np.ones(regression.size)
-        self._maps = []
+        self.maps = []
         for equation, own in zip(regression.equations, dense, strict=True):
             loadings, columns = equation.predictor.loadings, equation.design.columns
             local = np.searchsorted(own, loadings.coordinate)
@@ -43,26 +45,26 @@ class Laplace:
             matrix = loadings._replace(coordinate=local).matrix(
                 regression.tape.registers, (columns, own.size)
             )
-            self._maps.append((matrix, np.searchsorted(self._coordinates, own)))
+            self.maps.append((matrix, np.searchsorted(self._coordinates, own)))
         self.centre = regression.state.copy()
         self._find_mode()
 
     def _find_mode(self) -> None:
-        value = self._density(self.centre[None])[0]
+        value = self.density(self.centre[None])[0]
         for _ in range(_MOST_ITERATIONS):
             step = self._newton_step(self.centre[None])
             if self._gain < 1e-3:
                 return
-            length, trial = 1.0, self._density((self.centre + step)[None])[0]
+            length, trial = 1.0, self.density((self.centre + step)[None])[0]
             # Far above a Poisson mean, Newton's method comes down only one unit a step.
             while trial > value + 0.6 * self._gain and length < 1e3:
-                further = self._density((self.centre + 2 * length * step)[None])[0]
+                further = self.density((self.centre + 2 * length * step)[None])[0]
                 if not further > trial:
                     break
                 length, trial = 2 * length, further
             while not trial > value and length > 1e-12:
                 length /= 4
-                trial = self._density((self.centre + length * step)[None])[0]
+                trial = self.density((self.centre + length * step)[None])[0]
             if not trial > value:
                 return
             self.centre, value = self.centre + length * step, trial
@@ -96,14 +98,14 @@ class Laplace:
 
     def _coordinate_derivatives(self, states: Array, with_curvature: bool) -> tuple[Array, Array]:
         """Return the slope and curvature in the coordinates, averaged over ``states``."""
-        regression, chosen = self._density.regression, self._coordinates
-        inputs = self._density.inputs(states)
+        regression, chosen = self.density.regression, self._coordinates
+        inputs = self.density.inputs(states)
         registers, effects, shapes = inputs.registers, inputs.effects, inputs.shapes
-        classes = [k for k, (matrix, _) in enumerate(self._maps) if matrix.size]
+        classes = [k for k, (matrix, _) in enumerate(self.maps) if matrix.size]
         pairs = list(combinations_with_replacement(classes, 2)) if with_curvature else []
-        scores = [np.zeros(len(matrix)) for matrix, _ in self._maps]
+        scores = [np.zeros(len(matrix)) for matrix, _ in self.maps]
         grams = {(k, t): np.zeros((scores[k].size, scores[t].size)) for k, t in pairs}
-        for part in self._density.parts:
+        for part in self.density.parts:
             eta = part.predictors(effects, np.empty((len(effects), len(states), part.repeats.size)))
             slopes, curvatures = _row_derivatives(part, eta, shapes[part.outcome], pairs)
             blocks = {k: widen(part.tiles[k]) for k in classes}
@@ -116,9 +118,9 @@ class Laplace:
         precision = regression.prior.expected_precision(registers[0], moment)[chosen]
         slope, curvature = -precision * mean[chosen], np.diag(precision)
         for k in classes:
-            slope[self._maps[k][1]] += scores[k] @ self._maps[k][0]
+            slope[self.maps[k][1]] += scores[k] @ self.maps[k][0]
         for (k, t), gram in grams.items():
-            (left, rows), (right, columns) = self._maps[k], self._maps[t]
+            (left, rows), (right, columns) = self.maps[k], self.maps[t]
             block = left.T @ gram @ right
             curvature[np.ix_(rows, columns)] += block
             if k != t:
@@ -132,7 +134,7 @@ class Laplace:
         steps[np.arange(count), self._shapes] = _DIFFERENCE
         first, second = np.tril_indices(count, -1)
         moves = np.vstack([0 * steps[:1], steps, -steps, steps[first] + steps[second]])
-        at, up, down, both = np.split(self._density(self.centre + moves), 1 + count * np.arange(3))
+        at, up, down, both = np.split(self.density(self.centre + moves), 1 + count * np.arange(3))
         with np.errstate(invalid="ignore"):
             own = np.diag(2 * at - up - down)
             own[first, second] = own[second, first] = up[first] + up[second] - both - at

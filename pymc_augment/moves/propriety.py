@@ -11,11 +11,10 @@ import numpy as np
 from scipy import linalg
 
 from pymc_augment.compiling import Array
-from pymc_augment.families.multinomial import Softmax
-from pymc_augment.gaussian.design import widen
 from pymc_augment.gaussian.prior import FLAT
 from pymc_augment.moves.density import Density
 from pymc_augment.moves.regression import Regression
+from pymc_augment.moves.separation import margins
 
 _TOLERANCE = 1e-9
 
@@ -81,18 +80,6 @@ def _constraints(density: Density, flat: Array) -> Iterator[Array]:
         maps.append(loadings._replace(coordinate=local).matrix(regression.tape.registers, shape))
     cuts = [o.cutpoints if o.flat_cutpoints else None for o in regression.outcomes]
     free = np.unique(np.concatenate([[], *(c for c in cuts if c is not None)]))
-    for part in density.parts:
-        slopes = [widen(tile).T @ matrix for tile, matrix in zip(part.tiles, maps, strict=True)]
-        slopes = [np.pad(slope, ((0, 0), (0, free.size))) for slope in slopes]
-        if isinstance(part.likelihood, Softmax):
-            for chosen, seen in zip(slopes, part.likelihood.counts > 0, strict=True):
-                yield np.vstack([(chosen - other)[seen] for other in slopes])
-            continue
-        may_fall, may_rise = part.likelihood.open_sides()
-        above_lower, below_upper = slopes[0][~may_fall], -slopes[0][~may_rise]
-        if (own := cuts[part.outcome]) is not None:
-            column, y = flat.size + np.searchsorted(free, own), part.likelihood.outcomes()[:, 0]
-            above_lower[np.arange(len(above_lower)), column[y[~may_fall] - 1]] = -1.0
-            below_upper[np.arange(len(below_upper)), column[y[~may_rise]]] = 1.0
-            yield np.diff(np.eye(flat.size + free.size)[column], axis=0)
-        yield np.vstack([above_lower, below_upper])
+    eye = np.eye(flat.size + free.size)
+    cuts = [c if c is None else eye[flat.size + np.searchsorted(free, c)] for c in cuts]
+    return margins(density, [np.pad(matrix, ((0, 0), (0, free.size))) for matrix in maps], cuts)

@@ -201,6 +201,28 @@ class Regression:
         over_rows = equation.over_rows(lambda t: equation.predicting(t, out[equation.spans[t]]))
         return [*equation.resetting_offset(), *equation.refreshing(), *over_rows]
 
+    def locating(self) -> tuple[Calls, Array]:
+        """Return calls that compute the predictors, and where they leave them, one a row."""
+        if self.softmax is None:
+            return self.equations[0].locating(), self.equations[0].eta[None]
+        calls = [call for k in range(len(self.equations)) for call in self._predicting_class(k)]
+        return calls, self._class_etas[:, 0]
+
+    def evaluating_rows(self, rows: Array, etas: Array, out: Array) -> Calls:
+        """Return calls that write the log likelihoods of some rows, in order, at other ``etas``."""
+        if not rows.size:
+            return []
+        if self.softmax is not None:
+            return [self.softmax.take(rows).evaluating(etas[:, None], out[None])]
+        calls, first = [], 0
+        for family in (outcome.families[0] for outcome in self.outcomes):
+            own = slice(*np.searchsorted(rows, [first, first + family.rows]))
+            if own.stop > own.start:
+                part = family.take(rows[own] - first)
+                calls.append(part.evaluating(etas[:, own], part.shape[None], out[None, own]))
+            first += family.rows
+        return calls
+
     def _evaluating(self, out: Array, totals: Array) -> Calls:
         """Return calls that write each row's log likelihood, and their total for each tile."""
         first = self.equations[0]
@@ -212,7 +234,7 @@ class Regression:
         if self.softmax is None:
             return first.locating(lambda t: [first.evaluating(t, out[first.spans[t]]), adding(t)])
         return [
-            *(call for k in range(len(self.equations)) for call in self._predicting_class(k)),
+            *self.locating()[0],
             self.softmax.evaluating(self._class_etas, out[None]),
             *map(adding, range(len(first.spans))),
         ]

@@ -15,12 +15,13 @@ from pymc_augment.moves.description import Description
 from pymc_augment.moves.independence import Independence
 from pymc_augment.moves.interweave import Interweave
 from pymc_augment.moves.laplace import Laplace
-from pymc_augment.moves.lines import LineMove, weak_directions
+from pymc_augment.moves.lines import LineMove, choose_lines
 from pymc_augment.moves.low_rank import informed_directions
 from pymc_augment.moves.move import Move, Tuned
 from pymc_augment.moves.nested import NestedScales, nested_scales
 from pymc_augment.moves.regression import Regression
 from pymc_augment.moves.schedule import Schedule
+from pymc_augment.moves.separation import loose_directions
 from pymc_augment.moves.shapes import ShapeMove
 from pymc_augment.moves.sites import SiteMove
 from pymc_augment.moves.small import ScaledIndependence, as_small
@@ -110,9 +111,10 @@ class Sampler:
             helpers.append(
                 NestedScales(regression, share("nested"), self._translations, self._nested)
             )
-        if "lines" in self.tuned:
-            helpers.append(LineMove(regression, share("lines")))
         helpers += self._marginals
+        for name in ("long lines", "short lines"):
+            if name in self.tuned:
+                helpers.append(LineMove(regression, share(name), name == "long lines"))
         self.helpers, self._built = helpers, [sweep, *helpers]
         self._schedule = Schedule(sweep, kinds, helpers, share("schedule"), chooses=fast)
 
@@ -132,6 +134,9 @@ class Sampler:
             self._build_moves()
         if not regression.is_static():
             self._approach()
+        if self._accelerate:
+            here = laplace if regression.is_static() else Laplace(Density(regression, merge=False))
+            directions = loose_directions(here)
         if isinstance(self.marginal, ScaledIndependence):
             self.marginal.fit_from_bulk()
         elif isinstance(self.marginal, Independence):
@@ -142,11 +147,11 @@ class Sampler:
         ):
             self.tuned.update(sites={}, schedule={})
             self._build_moves()
-        # A design that is read anew may gain or lose padding, and the directions with it.
-        local = "sites" in self.tuned and not regression.description.design_moves
-        if local and len(directions := weak_directions(regression, laplace)):
-            self.tuned.update(lines={"directions": directions}, schedule={})
-            self._build_moves()
+        if self._accelerate:
+            fitted = isinstance(self.marginal, Independence)
+            if lines := choose_lines(directions, fitted, fitted and "sites" not in self.tuned):
+                self.tuned.update(lines, schedule={})
+                self._build_moves()
         for move in (self.sweep, *self.helpers):
             if not isinstance(move, Independence):
                 move.observe(refit=True)

@@ -10,7 +10,7 @@ from pymc_augment.calls.flow import Calls, Into, When, While, cell
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.variates.stream import next_uniform
 
-_MOST_SHRINKS = 200
+MOST_SHRINKS = 200
 # The interval, in mean steps. On a normal target it leaves a correlation of 0.1; one of 8 would
 # leave 0.3, and save only one evaluation.
 _WIDTH = 20.0
@@ -89,7 +89,7 @@ def _slice(
         level, shrinks = value + math.log(next_uniform(stream)), 0.0
         lower = -width[0] * reach[0] * next_uniform(stream)
         upper = lower + width[0] * reach[0]
-    elif shrinks > _MOST_SHRINKS:
+    elif shrinks > MOST_SHRINKS:
         return 0.0
     elif level < value < np.inf:
         if tuning[0]:
@@ -100,7 +100,7 @@ def _slice(
         lower = step
     else:
         upper = step
-    step = lower + (upper - lower) * next_uniform(stream) if shrinks < _MOST_SHRINKS else 0.0
+    step = lower + (upper - lower) * next_uniform(stream) if shrinks < MOST_SHRINKS else 0.0
     for i in range(values.size):
         values[i] = origin[i] + step * direction[i]
     memory[0], memory[1], memory[2], memory[3], memory[4] = level, lower, upper, step, shrinks + 1

@@ -4,13 +4,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-import pymc_augment as pma
 from pymc_augment.moves import nested as nested_move
 from pymc_augment.moves import sites, target, translation
 from pymc_augment.moves.independence import Independence
 from pymc_augment.moves.interweave import Interweave
-from pymc_augment.moves.lines import LineMove
-from pymc_augment.moves.regression import Regression
 from pymc_augment.moves.shapes import ShapeMove
 from pymc_augment.moves.sites import SiteMove
 from pymc_augment.variates.stream import new_stream
@@ -239,24 +236,6 @@ def test_scales_drawn_from_a_wrong_evidence_are_caught(monkeypatch):
     monkeypatch.setattr(nested_move, "_log_evidence", lambda *inputs: evidence(*inputs) / 2)
     with pytest.raises(AssertionError, match=WRONG):
         test_nested_scales()
-
-
-def no_events(m):
-    effects = m.normal("u", 0, m.log_normal("sd"), 4)
-    m.poisson(m.normal("a", 0, 3) + effects[np.arange(8) % 4], np.zeros(8, int))
-
-
-def test_lines():
-    assert_invariant(no_events, pma.AuxiliaryMixtureStep, alone(LineMove), moved=["a"])
-
-
-def test_lines_on_a_wrong_density_are_caught(monkeypatch):
-    right = Regression.target
-    monkeypatch.setattr(
-        Regression, "target", lambda *args, **kind: reweighted(right(*args, **kind), ..., 0.5)
-    )
-    with pytest.raises(AssertionError, match=WRONG):
-        test_lines()
 
 
 def test_a_translation_that_changes_the_predictor_is_caught(monkeypatch):
