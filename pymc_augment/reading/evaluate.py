@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import lru_cache, reduce
+from functools import cache, lru_cache, reduce
 from importlib import import_module
 from typing import Any
 
@@ -96,7 +96,12 @@ def _ufunc(node: Apply) -> Callable[..., Any] | None:
     spec = getattr(node.op.scalar_op, "nfunc_spec", None)
     if spec is None or spec[1] != len(node.inputs) or spec[2] != 1:
         return None
-    module, _, name = spec[0].rpartition(".")
+    return _named(spec[0])
+
+
+@cache
+def _named(path: str) -> Callable[..., Any]:
+    module, _, name = path.rpartition(".")
     return getattr(import_module(module or "numpy"), name)
 
 

@@ -63,17 +63,14 @@ def is_whole(graph: ModelGraph, values: Values, variable: Variable) -> bool:
     return all(is_whole(graph, values, v) for v in variable.owner.inputs[_COPIES.get(name, _ALL)])
 
 
-def switches(graph: ModelGraph, values: Values, eta: Variable, logs: bool) -> Variables:
-    """Return sampled variables that may decide which entries of a predictor are infinite.
-
-    With ``logs``, a logarithm of what is not known to keep its zeros counts too.
-    """
+def switches(graph: ModelGraph, values: Values, eta: Variable) -> Variables:
+    """Return sampled variables that may decide which entries of a predictor are infinite."""
     for variable in _moving(graph, eta):
         name = _operation(graph, variable)
         if name in ("", "Add", "Sub") or is_discrete(variable):
             continue
         inputs = graph.value_parents(variable)
-        if logs and name == "Log" and not _keeps_zeros(graph, values, inputs[0]):
+        if name == "Log" and not _keeps_zeros(graph, values, inputs[0]):
             return _jumps(graph, variable) or graph.depends(variable)
         floats = [v for v in inputs if getattr(v.type, "dtype", "").startswith("float")]
         choosers = graph.depends(*(v for v in inputs if v not in floats))
@@ -111,6 +108,11 @@ def _is_nonzero(graph: ModelGraph, values: Values, variable: Variable) -> bool:
         return False
     if name in ("Exp", "Sigmoid", "Softplus") or not _jumps(graph, variable):
         return True
+    if variable in graph.values and graph.depends(graph.terms[variable]) == {variable}:
+        key = graph.values[variable].name
+        zero = values.point | {key: np.zeros_like(values.point[key])}
+        prior = graph.log_densities(zero, [variable])[0]
+        return np.shape(prior) == np.shape(zero[key]) and bool(np.isneginf(prior).all())
     if name == "Add":
         inputs = variable.owner.inputs
         signs_agree = all(np.all(values[v] >= 0) for v in inputs)

@@ -111,7 +111,7 @@ class Rows:
     def _check_lasting(self, reader: Interpreter) -> None:
         """Refuse rows that another point could switch off or on, or give a fraction of a trial."""
         graph, values, found = reader.graph, reader.values, self.likelihood
-        if behind := switches(graph, values, found.eta, logs=found.link == "log"):
+        if behind := switches(graph, values, found.eta):
             what = "the mean" if found.link == "log" else "a probability"
             raise Unreadable(
                 self.owned,

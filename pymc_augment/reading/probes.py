@@ -32,7 +32,7 @@ def other_points(graph: ModelGraph, point: Point, others: Sequence[Variable]) ->
 def _moved(
     graph: ModelGraph, point: Point, rv: Variable, direction: int, rng: np.random.Generator
 ) -> Array:
-    """Move a variable's entries, but for those that would leave the support of its prior."""
+    """Move a variable's entries, but for those that the model would call impossible."""
     old = np.asarray(point[name := graph.values[rv].name])
     signs = direction or rng.choice([-1, 1], old.shape)
     if is_discrete(rv):
@@ -40,13 +40,20 @@ def _moved(
     else:
         sizes = rng.uniform(0.2, 0.5 if direction else 1.0, old.shape)
     new = np.asarray(old + signs * sizes, old.dtype)
-    prior = _terms(graph, point | {name: new}, [rv])[0]
-    return np.where(np.isfinite(prior), new, old) if np.shape(prior) == old.shape else new
+    # A discrete variable with an entry for each row may be ruled out by some rows and not others.
+    owners = _reached(graph, [rv]) if is_discrete(rv) and old.size > 1 else [rv]
+    for term in _terms(graph, point | {name: new}, owners):
+        if np.shape(term) == old.shape and np.isfinite(term).any():
+            new = np.where(np.isfinite(term), new, old)
+    return new
+
+
+def _reached(graph: ModelGraph, moved: Sequence[Variable]) -> list[Variable]:
+    return [owner for owner, term in graph.terms.items() if graph.depends(term) & set(moved)]
 
 
 def _is_possible(graph: ModelGraph, point: Point, moved: Sequence[Variable]) -> bool:
-    owners = [owner for owner, term in graph.terms.items() if graph.depends(term) & set(moved)]
-    return all(np.isfinite(term).all() for term in _terms(graph, point, owners))
+    return all(np.isfinite(term).all() for term in _terms(graph, point, _reached(graph, moved)))
 
 
 def _terms(graph: ModelGraph, point: Point, owners: Sequence[Variable]) -> list[Array]:

@@ -88,6 +88,12 @@ FOLLOWED = {
     "a threshold": ("t", lambda: pt.switch(x > pm.Uniform("t", -1, 1), normal("a"), normal("b"))),
     "a normal threshold": ("t", lambda: pt.switch(x > normal("t"), X @ beta(), 0)),
     "ifelse": ("z", lambda: X @ beta() + ifelse(z(()), pt.as_tensor(x), pt.as_tensor(-x))),
+    "ifelse of coefficients": ("z", lambda: ifelse(z(()), X @ beta(), x * normal("a"))),
+    "a range": ("s", lambda: x * pt.arange(pt.ceil(pm.Uniform("s", 1, 5))).size * normal("a")),
+    "an exposure of one or more": (
+        "n",
+        lambda: poisson(pm.DiscreteUniform("n", 1, 5) * pt.exp(X @ beta())),
+    ),
     "whole trials": ("k", lambda: pm.Binomial("y", 2.0 * k() + 1, logit_p=X @ beta(), observed=y)),
     "a rate for each class": (
         "z",
@@ -143,6 +149,7 @@ LEFT = {
         "'t' may",
         lambda: poisson(pt.maximum(x + normal("t", mu=9), 0) * pt.exp(normal("a"))),
     ),
+    "a logarithm": ("'z' may turn a probability", lambda: normal("a") + pt.log(z())),
     "continuous trials": ("whole number", continuous_trials),
     "halved trials": ("whole", lambda: pm.Binomial("y", k() / 2, logit_p=normal("a"), observed=y)),
     "an upper chol": ("lower triangular", upper_chol),

@@ -52,6 +52,8 @@ def apply(reader: Interpreter, variable: Variable) -> Affine:
         return _join(reader, node)
     if name in WRITES and all(map(reader.is_numeric, rest[1:])):
         return _write(reader, variable)
+    if name == "IfElse" and reader.is_numeric(first):
+        return reader.read(rest[variable.index + (0 if reader.bake(first) else op.n_outs)])
     if name == "FillDiagonal":
         parts = [reader.read(first), reader.read(rest[0])]
         return join(parts, lambda arrays: _positions(reader, variable, arrays))
