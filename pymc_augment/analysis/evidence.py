@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pymc import Model, modelcontext
+from pymc.logprob.transforms import CircularTransform
 from pytensor.graph.basic import Variable
 from scipy import special
 
@@ -97,6 +98,11 @@ class _JointDensity:
     ----------
     points : ndarray
         The draws as such vectors.
+
+    Notes
+    -----
+    PyMC's density of an angle repeats with every turn. Here it is zero outside the one turn that is
+    centred on the draws, which also joins a posterior that lies across the cut at pi.
     """
 
     def __init__(
@@ -116,6 +122,11 @@ class _JointDensity:
                     "Pass the model that was sampled."
                 )
         self.points = np.column_stack([each.reshape(len(each), -1) for each in values])
+        circular = [isinstance(model.rvs_to_transforms[rv], CircularTransform) for rv in draws]
+        self._angles = np.repeat(circular, [each[0].size for each in values])
+        turned = np.exp(1j * self.points[:, self._angles])
+        self._centres = np.angle(turned.mean(axis=0))
+        self.points[:, self._angles] = self._centres + np.angle(turned / np.exp(1j * self._centres))
         self._first = {
             model.rvs_to_values[rv]: v[0, ...] for rv, v in zip(draws, values, strict=True)
         }
@@ -133,7 +144,8 @@ class _JointDensity:
             values = iter(chunk)
             terms = [entries([next(values) for _ in graphs]) for graphs, entries in self._terms]
             totals.append(sum(term.reshape(len(term), -1).sum(1, dtype=float) for term in terms))
-        return np.concatenate(totals)
+        within = (abs(points[:, self._angles] - self._centres) <= np.pi + 1e-6).all(axis=1)
+        return np.where(within, np.concatenate(totals), -np.inf)
 
 
 def _model_term(model: Model, rv: Variable) -> Term:

@@ -1,6 +1,6 @@
 """What a model's prior density integrates to, or why that cannot be known."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,17 +8,23 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.transforms import Ordered, _default_transform
+from pymc.logprob.abstract import _logprob
+from pymc.logprob.transforms import CircularTransform
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.type import RandomType
 from scipy import special
 
 from pymc_augment.analysis.replay import Replay
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
-from pymc_augment.reading.evaluate import evaluate
+from pymc_augment.reading.evaluate import evaluate, kind
 
 _IMPROPER = {"Flat", "HalfFlat", "ICAR"}
 _UNKNOWN_CONSTANT = {"CustomDist", "Simulator", "MinibatchRandomVariable"}
+_UNKNOWN_CONSTANT |= {"CAR", "LKJCorr", "LKJCholeskyCov"}  # Even when they are observed.
+_POINT_MASSES = {"Censored", "Hurdle", "DiracDelta"}
+_ROUNDINGS = {"Clip", "Maximum", "Minimum", "Floor", "Ceil", "RoundHalfToEven"}
 # Some of PyMC's other multivariate densities leave constants out.
 _MULTIVARIATE = {"MvNormal", "PrecisionMvNormal", "MvStudentT", "Dirichlet", "ZeroSumNormal"}
 _GRID = 20_000
@@ -52,12 +58,34 @@ def log_prior_mass(model: pm.Model, point: Mapping[Variable, Any]) -> float:
 
 def _kinds(variable: Variable) -> set[str]:
     classes = type(variable.owner.op).__mro__ if variable.owner else ()
-    return {each.__name__.removesuffix("RV") for each in classes}
+    return {each.__name__.removesuffix("RV").lstrip("_") for each in classes}
+
+
+def _ingredients(roots: Iterable[Variable], others: Collection[Variable] = ()) -> set[str]:
+    """Name the distributions that some variables are made of, also inside a CustomDist."""
+    found: set[str] = set()
+    for variable in ancestors(roots, others):
+        if variable in others:
+            continue
+        found |= (own := _kinds(variable))
+        if "CustomSymbolicDist" in own:
+            op = variable.owner.op
+            found |= _ingredients(op.inner_outputs)
+            found |= {"CustomDist"} if type(op) in _logprob.registry else set()
+            found |= (
+                {"Censored"} if any(map(_rounds_a_draw, ancestors(op.inner_outputs))) else set()
+            )
+    return found
+
+
+def _rounds_a_draw(variable: Variable) -> bool:
+    rounds = variable.owner and kind(variable.owner).removeprefix("Scalar") in _ROUNDINGS
+    return bool(rounds) and any(isinstance(v.type, RandomType) for v in ancestors([variable]))
 
 
 def _check_distribution(model: pm.Model, rv: Variable) -> None:
     others = {other for other in model.basic_RVs if other is not rv}
-    kinds = set().union(*(_kinds(v) for v in ancestors([rv], others) if v not in others))
+    kinds = _ingredients([rv], others)
     if improper := kinds & _IMPROPER:
         raise _refusal(
             rv.name,
@@ -69,12 +97,19 @@ def _check_distribution(model: pm.Model, rv: Variable) -> None:
         raise _refusal(
             rv.name, "is discrete and unobserved", "Fix it or sum it out; drop missing outcomes"
         )
+    if free and kinds & _POINT_MASSES:
+        raise _refusal(
+            rv.name,
+            "has a prior with point masses, which no density describes",
+            "Fit each point mass as a model of its own, and weight the results",
+        )
     multivariate = free and getattr(rv.owner.op, "ndim_supp", 1) != 0
     if kinds & _UNKNOWN_CONSTANT or (multivariate and not _kinds(rv) & _MULTIVARIATE):
         raise _refusal(
             rv.name,
             "has a density that is not known to be normalised",
-            "Use PyMC's univariate distributions or an MvNormal, without total_size",
+            "If it equals some of PyMC's univariate distributions or an MvNormal, write it so, "
+            "without total_size",
         )
 
 
@@ -82,6 +117,12 @@ def _log_mass(model: pm.Model, rv: Variable, point: Mapping[Variable, Any]) -> f
     transform = model.rvs_to_transforms[rv]
     chain = [] if transform is None else list(getattr(transform, "transform_list", [transform]))
     ordering = chain.pop() if chain and isinstance(chain[-1], Ordered) else None
+    if ordering is not None and any(isinstance(each, CircularTransform) for each in chain):
+        raise _refusal(
+            rv.name,
+            "is ordered before it is wrapped onto the circle, which leaves it in any order",
+            "Pass default_transform=None as well",
+        )
     if chain and not (len(chain) == 1 and _is_default(chain[0], rv, point)):
         raise _refusal(
             rv.name,

@@ -140,6 +140,26 @@ def test_an_ordered_prior_is_normalised(outcome, cdf, means):
     assert found["log_prior_mass"] == pytest.approx(log_mass, abs=1e-4)
 
 
+def test_a_phase_whose_posterior_lies_across_the_cut_at_pi():
+    with pm.Model() as model:
+        eta = pm.LogNormal("size", 0, 0.3) * pt.cos(x + np.pi / 2 - pm.VonMises("phase", 0, 0.2))
+        pm.Bernoulli("y", logit_p=eta, observed=BINARY)
+
+    def log_density(b):
+        prior = stats.norm.logpdf(b[:, 0], 0, 0.3) + stats.vonmises.logpdf(b[:, 1], 0.2)
+        eta = np.exp(b[:, :1]) * np.cos(x + np.pi / 2 - b[:, 1:])
+        return prior + binary(stats.logistic)(eta).sum(1)
+
+    exact, b = quadrature(log_density, (-2, 2), (0, 2 * np.pi))
+    phase = np.angle(np.exp(1j * b[:, 1]))
+    assert 0.1 < (phase < 0).mean() < 0.9
+    assert_matches(exact, model, size=np.exp(b[:, 0]), phase=phase)
+
+
+def custom(dist, **options):
+    return pm.CustomDist("c", dist=lambda size: dist(size=size), **options)
+
+
 def ordered(distribution, *parameters, shape=3, **options):
     return distribution("c", *parameters, shape=shape, transform=transforms.Ordered(**options))
 
@@ -167,6 +187,26 @@ def test_the_share_of_a_prior_that_is_in_order(prior, mass):
         (lambda: ordered(pm.HalfNormal, 2), lambda r: np.sort(abs(r.normal(0, 2, (4000, 3))))),
         (lambda: pm.Dirichlet("c", [2.0, 3, 4]), lambda r: r.dirichlet([2, 3, 4], 4000)),
         (lambda: pm.Uniform("c", -1, 3), lambda r: r.uniform(-1, 3, 4000)),
+        (lambda: pm.VonMises("c", 0, 0.3), lambda r: r.vonmises(0, 0.3, 4000)),
+        (lambda: pm.VonMises("c", [3, 0], 4), lambda r: r.vonmises([3, 0], 4, (4000, 2))),
+        (
+            lambda: pm.Mixture("c", [0.5, 0.5], pm.VonMises.dist([-2, 2], 1)),
+            lambda r: r.vonmises(r.choice([-2, 2], 4000), 1),
+        ),
+        (
+            lambda: pm.VonMises(
+                "c", 0, 1, shape=2, default_transform=None, transform=transforms.ordered
+            ),
+            lambda r: np.sort(r.vonmises(0, 1, (4000, 2))),
+        ),
+        (
+            lambda: pm.CustomDist("c", dist=lambda size: pt.exp(pm.Normal.dist(size=size))),
+            lambda r: r.lognormal(size=4000),
+        ),
+        (
+            lambda: pm.ZeroSumNormal("c", shape=(2, 2), n_zerosum_axes=2),
+            lambda r: r.normal(0, 0.5, (4000, 1, 1)) * [[1, -1], [-1, 1]],
+        ),
         (
             lambda: pm.ZeroSumNormal("c", 2.5, shape=3),
             lambda r: r.normal(0, 2.5, (4000, 3)) @ (np.eye(3) - 1 / 3),
@@ -227,6 +267,16 @@ def test_draws_that_cannot_serve_are_refused():
         (lambda a: pm.GaussianRandomWalk("c", init_dist=pm.Flat.dist(), steps=2), "improper"),
         (lambda a: pm.Potential("c", -(a**2)), "Potential"),
         (lambda a: pm.CustomDist("c", logp=lambda value: -(value**2)), "not known"),
+        (lambda a: custom(pm.Normal.dist, logp=lambda value: -(value**2)), "not known"),
+        (lambda a: custom(pm.Flat.dist), "improper"),
+        (
+            lambda a: pm.CAR("c", [a, a], 1 - np.eye(2, dtype=int), 0.5, 1, observed=x[:2]),
+            "not known",
+        ),
+        (lambda a: pm.Censored("c", pm.Normal.dist(), 0, 1), "point masses"),
+        (lambda a: pm.HurdleGamma("c", 0.5, 2, 2), "point masses"),
+        (lambda a: custom(lambda size: pt.clip(pm.Normal.dist(size=size), 0, 1)), "point masses"),
+        (lambda a: ordered(pm.VonMises, 0, 1), "circle"),
         (lambda a: pm.Bernoulli("c", 0.5), "discrete"),
         (lambda a: pm.Normal("c", transform=transforms.log), "cut off"),
         (lambda a: pm.Uniform("c", 0, 9, default_transform=transforms.Interval(0, 1)), "cut off"),
