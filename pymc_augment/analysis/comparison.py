@@ -11,6 +11,8 @@ import pymc as pm
 
 from pymc_augment.analysis.agreement import entry_table, flat_draws, gap_limit
 from pymc_augment.analysis.verdict import Comparison
+from pymc_augment.reading.evaluate import evaluate
+from pymc_augment.reading.start import starting_point
 from pymc_augment.steps.auto import auto_step
 
 
@@ -70,8 +72,12 @@ def compare_with_nuts(
             "least 2 chains of at least 4 draws, and better 1,000."
         )
     sampler, nuts_options = _choose_nuts(model, nuts_sampler, target_accept, cores)
-    options = {"draws": draws, "chains": chains, "cores": cores, "progressbar": progressbar}
+    options: dict[str, Any] = {"draws": draws, "chains": chains, "cores": cores}
+    options["progressbar"] = progressbar
     options |= {"compute_convergence_checks": False} | ({} if tune is None else {"tune": tune})
+    if mislabelled := _mislabelled(model):
+        stored = (v.name for v in model.unobserved_RVs if v.name not in mislabelled - set(names))
+        options["var_names"] = list(stored)
     seeds = np.random.default_rng(random_seed).integers(2**30, size=2).tolist()
 
     with model:
@@ -117,6 +123,26 @@ def _compared_names(model: pm.Model, var_names: Sequence[str] | None) -> list[st
     if not names or not set(names) <= set(known):
         raise ValueError(f"var_names is {names}. Choose among the model's variables: {known}.")
     return names
+
+
+def _mislabelled(model: pm.Model) -> set[str]:
+    """Name the deterministics that do not fit their dims, since no result can hold them.
+
+    Bambi's cumulative family has one.
+    """
+    dims = model.named_vars_to_dims
+    labelled = [variable for variable in model.deterministics if variable.name in dims]
+    if not labelled:
+        return set()
+    start = starting_point(model)
+    point = {value: start[value.name] for value in model.value_vars}
+    values = evaluate(model.replace_rvs_by_values(labelled), point)
+    return {
+        variable.name
+        for variable, value in zip(labelled, values, strict=True)
+        for dim, length in zip(dims[variable.name], np.shape(value), strict=False)
+        if model.coords.get(dim) is not None and len(model.coords[dim]) != length
+    }
 
 
 def _choose_nuts(

@@ -29,7 +29,8 @@ def posterior_of(idata: Any) -> Any:
     if from_bambi and any(str(name).endswith("Intercept") for name in posterior):
         raise ValueError(
             "Bambi's fit rewrites 'Intercept' after sampling, so these draws may not be the PyMC "
-            "model's. Use the result of pm.sample(model=bambi_model.backend.model)."
+            "model's. With inner = bambi_model.backend.model, use the result of "
+            "pm.sample(model=inner, var_names=[rv.name for rv in inner.free_RVs])."
         )
     return posterior
 

@@ -79,6 +79,21 @@ def test_bambi_predicts_from_the_result():
     assert low < 0.2 and high > 0.9
 
 
+def test_a_cumulative_model_is_analysed_although_its_probabilities_are_mislabelled():
+    inner = build("cumulative logit", "x").backend.model
+    options = {"model": inner, "chains": 2, "cores": 1, "random_seed": 0}
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        names = [rv.name for rv in inner.free_RVs]
+        idata = pm.sample(200, tune=100, step=pma.auto_step(inner), var_names=names, **options)
+        comparison = pma.compare_with_nuts(draws=4, tune=0, nuts_sampler="pymc", **options)
+    assert list(comparison.table.index) == names
+    assert pma.latent_residuals(idata, model=inner)["residual"].size == 120
+    # The thresholds alone can fit the levels' shares, and the slope must do better than that.
+    shares = np.bincount(inner.rvs_to_values[inner["level"]].eval())
+    evidence = pma.marginal_likelihood(idata, model=inner, random_seed=0)
+    assert shares @ np.log(shares / 120) < evidence["log_marginal"] < 0
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("family", ["negativebinomial", "categorical", "cumulative logit"])
 def test_posteriors_match_nuts(family):
