@@ -29,7 +29,7 @@ from pymc_augment.reading.graph import ModelGraph, Point, Unreadable, Values, qu
 from pymc_augment.reading.layout.grouping import PADDING
 from pymc_augment.reading.layout.terms import Layout, RowByRow, fold_offsets
 from pymc_augment.reading.likelihood import Likelihood
-from pymc_augment.reading.limits import check_dense
+from pymc_augment.reading.limits import ROW_BY_ROW, check_dense
 from pymc_augment.reading.outcomes import SOFTMAX, FamilyTable, Rows
 from pymc_augment.reading.priors.coefficient import Coefficient, Sums
 from pymc_augment.reading.priors.distributions import distribution, read_prior
@@ -76,7 +76,8 @@ class Component:
         self.graph, self.part, self._first = graph, part, first
         starts = [np.ravel(point[graph.values[rv].name]) for rv in part.hypers]
         self._hyper_owner = np.repeat(np.arange(len(starts)), list(map(len, starts))).astype(int)
-        recorder = Recorder(np.concatenate([[], *starts]))
+        size = sum(np.size(point[graph.values[rv].name]) for rv in part.gaussians)
+        recorder = Recorder(np.concatenate([[], *starts]), size)
         values = Values(graph, point, part.constants)
         reader = Interpreter(graph, values, recorder, part.gaussians, part.hypers)
         for number, rv in enumerate(part.hypers):
@@ -87,12 +88,10 @@ class Component:
         try:
             self._read(reader, table, point, accelerate)
         except TooLong:
-            raise Unreadable(part.hypers, "it acts row by row") from None
+            raise Unreadable(part.hypers, ROW_BY_ROW) from None
         except RowByRow as error:
             culprits = self.hyper_variables(recorder.hypers_behind(error.gains[error.gains >= 0]))
-            raise Unreadable(
-                culprits or part.gaussians, "it is a parameter inside the design"
-            ) from None
+            raise Unreadable(culprits or part.gaussians, ROW_BY_ROW) from None
         except TooDense as error:
             raise Unreadable(
                 self.gaussian_variables(error.coordinates),

@@ -79,14 +79,7 @@ class ModelGraph(Dependence):
     def inlined(self, variable: Variable) -> Variable:
         """Return the graph that a composite operation, such as ``einsum``, stands for."""
         if variable not in self._inlined:
-            op = variable.owner.op
-            outer = dict(zip(op.inner_inputs, variable.owner.inputs, strict=True))
-            for node in toposort(op.inner_outputs):
-                inputs = [outer.get(parent, parent) for parent in node.inputs]
-                copy = Apply(node.op, inputs, [output.type() for output in node.outputs])
-                outer.update(zip(node.outputs, copy.outputs, strict=True))
-            inner = op.inner_outputs[variable.index]
-            self._inlined[variable] = outer.get(inner, inner)
+            self._inlined[variable] = inline(variable)
         return self._inlined[variable]
 
     def perform(self, node: Apply, inputs: Sequence[Any]) -> list[Any]:
@@ -161,6 +154,18 @@ def _static_shape(variable: Variable) -> tuple[int, ...] | None:
         return None
     shape: Any = getattr(variable.owner.inputs[0].type, "shape", (None,))
     return None if None in shape else shape
+
+
+def inline(variable: Variable) -> Variable:
+    """Build the graph that a composite operation stands for."""
+    op = variable.owner.op
+    outer = dict(zip(op.inner_inputs, variable.owner.inputs, strict=True))
+    for node in toposort(op.inner_outputs):
+        inputs = [outer.get(parent, parent) for parent in node.inputs]
+        copy = Apply(node.op, inputs, [output.type() for output in node.outputs])
+        outer.update(zip(node.outputs, copy.outputs, strict=True))
+    inner = op.inner_outputs[variable.index]
+    return outer.get(inner, inner)
 
 
 def quoted(variables: Iterable[Variable]) -> str:

@@ -14,6 +14,9 @@ SMALL = 8
 MOST_EFFECTS = 32
 """Up to this many effects of one level are drawn together."""
 
+ROW_BY_ROW = "it moves too many values separately, as a parameter inside the design or a kernel can"
+"""Why a hyperparameter is left to other steps if its tape or its gains would be too many."""
+
 _MATRICES = 12  # Square matrices alive at once: Gram matrices, their factors, the proposal.
 
 
@@ -24,7 +27,8 @@ def check_dense(names: str, count: int) -> None:
             f"Cannot sample {names}: {count:,} coefficients or points form one dense block, and "
             f"the limit is {MOST_DENSE_COORDINATES:,}. It would need about "
             f"{_MATRICES * 8 * count**2 / 1e9:,.1f} GB a chain. Write group effects as u[group], "
-            "pass a sparse design, use pm.gp.HSGP for a Gaussian process, or use NUTS."
+            "pass a sparse design, or use NUTS. A Gaussian process can be approximated by "
+            "pm.gp.HSGP."
         )
 
 
@@ -35,5 +39,5 @@ def check_levels(name: str, levels: int, rows: int) -> None:
         raise UnsupportedModelError(
             f"Cannot augment '{name}': it has {levels:,} levels, and the limit is {MOST_LEVELS}. "
             f"It would need about {need / 1e9:,.2f} GB a chain, and work that grows with the "
-            "square of the levels. Merge rare levels, or use NUTS."
+            "square of the levels. Use NUTS."
         )

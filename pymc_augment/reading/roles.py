@@ -18,6 +18,8 @@ from pymc_augment.reading.priors.zero_sum import NOT_AN_INDEX, SHARED, OtherSums
 if TYPE_CHECKING:
     from pymc_augment.reading.component import Component
 
+NO_ROLE = "it is neither a Gaussian coefficient nor the mean or scale of one that the step takes"
+
 
 def check(component: "Component", layouts: list[Layout], recorder: Recorder, first: bool) -> None:
     """Raise `Unreadable` for the variables that are better left to other steps.
@@ -80,15 +82,18 @@ def _check_hypers(
         mine = component.hyper_positions(rv)
         reached = np.isin(gains, [r for r, parents in recorder.parents.items() if parents & mine])
         scaled = np.unique(coordinates[reached & (coordinates != CONSTANT)]).size
-        if scaled >= 2 * len(mine) and len(mine) <= MOST_SCALES:
-            continue
+        if scaled >= 2 * len(mine):
+            if len(mine) <= MOST_SCALES:
+                continue
+            raise Unreadable(
+                component.hyper_variables(recorder.hypers_behind(gains[reached])),
+                f"'{rv.name}' holds more than {MOST_SCALES} scales, which would move one at a time",
+            )
         if scaled:
             # A local scale takes with it the global one that it multiplies, as in a horseshoe.
             raise Unreadable(
                 component.hyper_variables(recorder.hypers_behind(gains[reached])),
-                "it is a local scale or a parameter inside the design, not the scale of a group",
+                "it is, or acts together with, a local scale or a parameter inside the design",
             )
         if not (multilevel and 0 < np.unique(gains[reached]).size <= len(mine)):
-            raise Unreadable(
-                [rv], "it is neither a Gaussian coefficient nor a group's mean or scale"
-            )
+            raise Unreadable([rv], NO_ROLE)

@@ -1,24 +1,36 @@
 """Decide which variables a step takes, by reading the model and giving up what cannot be read."""
 
 from collections.abc import Collection, Iterator
+from itertools import permutations
 
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.reading.component import Component, Part
+from pymc_augment.reading.evaluate import kind
 from pymc_augment.reading.graph import ModelGraph, NotAffine, Point, Unreadable, Values, quoted
 from pymc_augment.reading.likelihood import Likelihood, read_likelihood
+from pymc_augment.reading.limits import ROW_BY_ROW
 from pymc_augment.reading.outcomes import FamilyTable, accepts
 from pymc_augment.reading.priors.coefficient import Sums
-from pymc_augment.reading.priors.distributions import degrees_of_freedom, is_gaussian
+from pymc_augment.reading.priors.distributions import degrees_of_freedom, distribution, is_gaussian
 from pymc_augment.reading.priors.zero_sum import OtherSums
+from pymc_augment.reading.roles import NO_ROLE
 
 Likelihoods = dict[Variable, Likelihood | str]
 """Each outcome's likelihood, or why it has none that can be augmented."""
 
 # What NumPy and PyTensor raise for shapes that do not fit, or an operation that they cannot run.
 _EVALUATION_ERRORS = ValueError, IndexError, AssertionError, NotImplementedError
+
+_COEFFICIENT_PRIORS = "Normal", "MvNormal", "ZeroSumNormal", "StudentT", "Cauchy", "Laplace", "Flat"
+# As hyperparameters their entries would move one at a time, against strong correlations.
+_FIELDS = {
+    "ICARRV": "an ICAR field, whose sparse precision the steps do not read",
+    "CARRV": "a CAR field, whose sparse precision the steps do not read",
+}
 
 
 def _unevaluable(names: str, error: Exception) -> UnsupportedModelError:
@@ -42,6 +54,24 @@ def read_likelihoods(graph: ModelGraph, point: Point) -> Likelihoods:
         except UnsupportedModelError as error:
             found[rv] = str(error).replace("Cannot", "cannot", 1).rstrip(".")
     return found
+
+
+def in_potential(potential: Variable) -> str:
+    """Say why a variable that reaches a Potential is not taken."""
+    return (
+        f"it reaches the Potential '{potential.name}', and the steps read only priors and observed "
+        "variables. If that is a likelihood with whole-number weights w, repeat each row w times, "
+        "or observe w * y from pm.Binomial(n=w) in place of a Bernoulli"
+    )
+
+
+def _other_prior(rv: Variable) -> str:
+    name = type(rv.owner.op).__name__.removesuffix("RV").strip("_")
+    name += " with a transform" if name in _COEFFICIENT_PRIORS else ""
+    return (
+        f"its prior, {name}, is not one that the steps take for a coefficient (such as "
+        f"{', '.join(_COEFFICIENT_PRIORS)}), and it is the scale of none that this step takes"
+    )
 
 
 def _is_continuous(rv: Variable) -> bool:
@@ -76,18 +106,21 @@ class Selection:
         }
         self.reasons: dict[Variable, str] = {}
         self._not_affine: dict[Variable, str] = {}
+        self._shaping = graph.depends(
+            *(v for found in self._accepted.values() for v in (found.cutpoints, found.dispersion))
+        )
         self._sums = {rv: list(Sums) for rv in graph.free}  # The ways that are left to try.
         for found in self._accepted.values():
             nu = found.dispersion if found.link == "t" else None
             self._give_up(
                 graph.depends(nu, found.trials), "it is a link's degrees of freedom or trials"
             )
-            for rv in graph.depends(found.cutpoints, found.dispersion):
-                self._not_affine[rv] = "it sets cut-points or a dispersion"
         for rv in graph.free:
             if not isinstance(rv, TensorVariable):
                 self._give_up([rv], "it is from pymc.dims; use the distribution in pymc, with dims")
                 continue
+            if distribution(rv) in _FIELDS:
+                self._give_up([rv], f"its prior is {_FIELDS[distribution(rv)]}")
             self._give_up(
                 graph.depends(*degrees_of_freedom(rv)), "it is a prior's degrees of freedom"
             )
@@ -123,7 +156,24 @@ class Selection:
 
     def _give_up(self, variables: Collection[Variable], reason: str) -> None:
         for rv in variables:
-            self.reasons.setdefault(rv, self._not_affine.get(rv, reason))
+            if rv not in self.reasons:
+                vague = reason in (NO_ROLE, ROW_BY_ROW) and self._is_other_coefficient(rv)
+                self.reasons[rv] = self._not_affine.get(rv, _other_prior(rv) if vague else reason)
+
+    def _is_other_coefficient(self, rv: Variable) -> bool:
+        """Say whether a variable that is not Gaussian enters a predictor apart from any that is."""
+        graph = self._graph
+        if is_gaussian(rv, graph) or rv in self._shaping:
+            return False
+        gaussians = set(self._candidates()[0])
+        if any(rv in graph.depends(*other.owner.inputs) for other in gaussians):
+            return False
+        for variable in ancestors([f.eta for f in self._accepted.values()], graph.definitions):
+            if (node := variable.owner) and kind(node) in ("Mul", "TrueDiv", "Dot"):
+                for own, other in permutations(node.inputs, 2):
+                    if rv in graph.depends(own) and graph.depends(other) & gaussians:
+                        return False
+        return True
 
     def _candidates(self) -> tuple[list[Variable], list[Variable]]:
         """Follow the likelihoods up through Gaussian priors, to the first of other kinds."""
@@ -137,7 +187,7 @@ class Selection:
             rv = waiting.pop()
             if rv in self.reasons or rv in gaussians or rv not in self._allowed:
                 continue
-            if is_gaussian(rv, graph) and rv not in self._not_affine:
+            if is_gaussian(rv, graph) and rv not in self._not_affine and rv not in self._shaping:
                 gaussians.add(rv)
                 waiting += graph.depends(graph.terms[rv], *rv.owner.inputs)
             elif _is_continuous(rv):
@@ -174,12 +224,7 @@ class Selection:
                 tuple(self._sums[rv][0] for rv in gaussians if rv in members),
             )
             if not part.gaussians and all(found.cutpoints is None for found in part.likelihoods):
-                raise Unreadable(
-                    members,
-                    "it is not a Gaussian coefficient, nor the scale of one that the step takes; "
-                    "give coefficients a Normal, MvNormal, StudentT, Laplace or Flat prior with "
-                    "no transform",
-                )
+                raise Unreadable(members, NO_ROLE)
             yield part
 
     def _unaccounted(self, owner: Variable) -> str:
@@ -190,4 +235,4 @@ class Selection:
             return found
         if owner in self._graph.values:
             return f"it enters the prior of '{owner.name}', which the step does not take"
-        return f"it enters the Potential '{owner.name}'; write that term as a Gaussian prior"
+        return in_potential(owner)

@@ -9,7 +9,7 @@ from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.reading.component import Component
 from pymc_augment.reading.likelihood import Likelihood
 from pymc_augment.reading.outcomes import FamilyTable, accepts
-from pymc_augment.reading.selection import Selection, read_likelihoods
+from pymc_augment.reading.selection import Selection, in_potential, read_likelihoods
 from pymc_augment.steps.source import Source
 
 _STEP_FOR_LINK = {
@@ -62,6 +62,9 @@ class Survey:
                 return (
                     "it reaches the likelihood only through variables that the step does not take"
                 )
+        for owner, term in graph.terms.items():
+            if owner not in graph.definitions and graph.depends(term) & below:
+                return in_potential(owner)
         return "it reaches no likelihood that can be augmented"
 
 
@@ -98,7 +101,7 @@ def _step_for(likelihood: Likelihood) -> str:
 def refusal(reasons: dict[Variable, str]) -> UnsupportedModelError:
     """Return the error that gives each variable's reason."""
     lines = [f"Cannot sample '{rv.name}': {reason}." for rv, reason in reasons.items()]
-    remedy = "Change the model, or leave the variable out of the step so that PyMC assigns NUTS."
+    remedy = "PyMC's own steps sample whatever is left out of pm.sample's step, or all without one."
     return UnsupportedModelError(
         "\n".join([*(lines or ["The model has no free variables."]), remedy])
     )

@@ -618,6 +618,13 @@ add(
     ).prior("f", X[:, :2]),
 )
 add(
+    "HSGP, many bases",
+    "1024",
+    lambda: pm.gp.HSGP([32, 32], c=1.5, cov_func=sd() * pm.gp.cov.Matern52(2, ls=sd("l", 2))).prior(
+        "f", X[:, :2]
+    ),
+)
+add(
     "HSGP, periodic",
     "9",
     lambda: pm.gp.HSGPPeriodic(m=5, scale=sd(), cov_func=pm.gp.cov.Periodic(1, 2, sd("l"))).prior(

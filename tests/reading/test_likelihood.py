@@ -103,6 +103,8 @@ MEANS = {
     "quotient": lambda m: m.scale / pt.exp(m.eta),
     "thinned": lambda m: expit(m.a) * pt.exp(m.X @ m.beta) * (1 + pt.exp(m.a)),
     "base_two": lambda m: 2**m.eta,
+    "power": lambda m: pt.exp(m.eta) ** m.scale,
+    "switched": lambda m: pt.switch(m.x > m.a, m.scale * pt.exp(m.eta), pt.exp(m.u[0])),
     "joined": lambda m: pt.concatenate([pt.exp(m.eta[:4]), 2 * pt.exp(m.eta[4:])]),
 }
 ALPHAS = {
@@ -239,6 +241,26 @@ def test_binomial(m, link):
 def test_poisson_spellings(m, name):
     pm.Poisson("y", mu=MEANS[name](m), observed=m.y)
     assert_read(m, "poisson", "log")
+
+
+@pytest.mark.parametrize(
+    "outer",
+    [
+        pt.outer,
+        lambda a, b: a[:, None] @ b[None],
+        lambda a, b: pt.einsum("i,j->ij", a, b),
+        lambda a, b: pt.outer(b, a).T,
+    ],
+)
+def test_rates_as_an_outer_product(outer):
+    with Regression() as m:
+        pm.Poisson("y", outer(pt.exp(m.eta), m.u**2), observed=np.ones((ROWS, 3)))
+    assert_read(m, "poisson", "log")
+
+
+def test_a_switch_between_two_probabilities_of_one_link(m):
+    pm.Bernoulli("y", pt.switch(m.x > 0, expit(m.eta), 1 - expit(m.a)), observed=m.y)
+    assert_read(m, "binary", "logit")
 
 
 @pytest.mark.parametrize("alpha", ALPHAS)

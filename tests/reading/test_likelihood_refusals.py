@@ -36,6 +36,7 @@ PROBABILITIES = [
     ("clipped at 0 and 1", lambda m: pt.clip(2 * Phi(m.eta), 0, 1) / 2),
     ("switch", lambda m: pt.switch(m.x > 0, Phi(m.eta), 0.5)),
     ("switch", lambda m: pt.switch(pt.eq(m.group, 0), 1e-16, Phi(m.eta))),
+    ("switch", lambda m: pt.switch(m.x > 0, Phi(m.eta), expit(m.eta))),
     ("cloglog", lambda m: 1 - pt.exp(-pt.exp(m.eta))),
     ("cloglog", lambda m: -pt.expm1(-pt.exp(m.eta))),
     ("not a probit", lambda m: m.eta),
@@ -54,6 +55,7 @@ MEANS = [
     ("no log link", lambda m: pt.softplus(m.eta)),
     ("sum of exponentials", lambda m: pt.exp(m.eta) + pt.exp(m.a)),
     ("sum of exponentials", lambda m: m.x**2 * (0.1 + pt.exp(m.eta))),
+    ("outside the exponential", lambda m: pt.exp(m.X) @ pt.exp(m.beta)),
     ("clipped", lambda m: pt.clip(pt.exp(m.eta), 0, 1)),
 ]
 VECTORS = [

@@ -18,6 +18,7 @@ from pymc_augment.reading.affine.recorder import Recorder, TooLong
 from pymc_augment.reading.affine.tensor import Affine
 from pymc_augment.reading.dependence import Variables, postorder
 from pymc_augment.reading.graph import ModelGraph, NotAffine, Unreadable, Values
+from pymc_augment.reading.limits import ROW_BY_ROW
 
 
 class Interpreter:
@@ -84,7 +85,7 @@ class Interpreter:
             try:
                 self.known[variable] = rules.apply(self, variable)
             except TooLong:
-                raise self.not_a_scale(variable, "it acts row by row") from None
+                raise self.not_a_scale(variable, ROW_BY_ROW) from None
         return self.known[root]
 
     def _bake_lengths(self, variable: Variable) -> None:
@@ -114,7 +115,7 @@ class Interpreter:
         try:
             return self.read(variable).registers(self.recorder)
         except TooLong:
-            raise self.not_a_scale(variable, "it acts row by row") from None
+            raise self.not_a_scale(variable, ROW_BY_ROW) from None
 
     def requirement(self, condition: Variable, if_met: int) -> Array:
         """Record a check of a parameter, which gives NaN when it fails."""

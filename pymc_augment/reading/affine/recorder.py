@@ -7,8 +7,11 @@ import numpy as np
 from pymc_augment.calls.flow import cell, run
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian.tape import ONE, OPERATIONS, ZERO, Tape
+from pymc_augment.reading.limits import MOST_DENSE_COORDINATES
 
-_LONGEST_CODE = 4000  # Instructions that every slice of every hyperparameter would run.
+# Every slice of every hyperparameter runs all the instructions. Beside factoring a block, a few
+# for each coordinate cost little, and the spectral density of an HSGP needs them.
+_LONGEST_CODE, _CODE_FOR_A_COORDINATE = 4000, 32
 _ONE_BY_ONE = 512
 
 
@@ -19,7 +22,9 @@ class TooLong(Exception):
 class Recorder:
     """Hands out registers. All methods take and return arrays of register numbers."""
 
-    def __init__(self, hypers: Array) -> None:
+    def __init__(self, hypers: Array, coordinates: int = 0) -> None:
+        allowance = _CODE_FOR_A_COORDINATE * min(coordinates, MOST_DENSE_COORDINATES)
+        self._longest = _LONGEST_CODE + allowance
         self._values, self._moving = np.zeros(256), np.zeros(256, bool)
         self._size = 0
         self._constants = {1.0: ONE, 0.0: ZERO}
@@ -124,7 +129,7 @@ class Recorder:
             if parents := frozenset().union(*(self.parents.get(o, ()) for o in operands)):
                 self.parents[result] = parents
                 self._code.append(line)
-                if len(self._code) > _LONGEST_CODE:
+                if len(self._code) > self._longest:
                     raise TooLong
             else:
                 self._context_code.append(np.array([line], np.int32))

@@ -93,9 +93,9 @@ def read_likelihood(rv: TensorVariable, values: Values) -> Likelihood:
             raise Refusal("total_size rescales its likelihood", "Drop total_size and use all rows")
         if (reader := _READERS.get(type(op))) is None:
             raise Refusal(
-                f"its distribution, {_distribution_name(rv)}, is not supported",
-                "Use a plain pm.Bernoulli, Binomial, Categorical, OrderedProbit, OrderedLogistic, "
-                "Multinomial, Poisson or NegativeBinomial",
+                f"its distribution, {_distribution_name(rv)}, is not supported (the steps take a "
+                "plain Bernoulli, Binomial, Categorical, OrderedProbit, OrderedLogistic, "
+                "Multinomial, Poisson or NegativeBinomial)"
             )
         return reader(rv, values, *op.dist_params(rv.owner))
     except Refusal as refusal:
@@ -121,7 +121,9 @@ def _scalar(form: Form | None, name: str, predictors: Predictors) -> TensorVaria
     if form is None:
         return None
     if axes_of(form):
-        raise Refusal(f"its {name} differs by row", f"Use one scalar {name} for all rows")
+        raise Refusal(
+            f"its {name} differs by row", f"Give each {name} an observed variable of its own"
+        )
     return predictors.build(form, 0)
 
 

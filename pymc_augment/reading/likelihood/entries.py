@@ -55,7 +55,8 @@ class Entries:
 
     @property
     def operation(self) -> str:
-        return kind(self.variable.owner) if self.variable.owner else ""
+        node = self.variable.owner
+        return "" if node is None else "Mul" if _is_outer_product(node) else kind(node)
 
     @property
     def pinned(self) -> bool:
@@ -71,6 +72,7 @@ class Entries:
 
     def operands(self) -> list["Entries"]:
         """Return the matching entries of an elementwise operation's inputs."""
+        # A column and a row broadcast as the factors of their outer product.
         return [Entries.of(operand, self.view) for operand in self.variable.owner.inputs]
 
     def unshuffled(self) -> "Entries":
@@ -99,6 +101,13 @@ class Entries:
         return _shuffle(
             tensor, [view.index(Axis(j)) if Axis(j) in view else "x" for j in range(ndim)]
         )
+
+
+def _is_outer_product(node: Apply) -> bool:
+    if kind(node) != "Dot" or any(type(v.type) is not pt.TensorType for v in node.inputs):
+        return False
+    left, right = node.inputs
+    return left.ndim == right.ndim > 1 and left.broadcastable[-1] and right.broadcastable[-2]
 
 
 def _shuffle(tensor: Variable, order: list[Any]) -> Variable:

@@ -7,6 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_augment.reading.dependence import INDEXING
+from pymc_augment.reading.graph import inline
 from pymc_augment.reading.likelihood import algebra
 from pymc_augment.reading.likelihood.algebra import CDFS, HALF, ONE, ZERO, Form, as_cdf, cdf, lone
 from pymc_augment.reading.likelihood.constants import constant_value
@@ -84,12 +85,15 @@ class Links:
         if operation in CLIPS:
             return self._unclipped(entries)
         if operation == "Switch":
-            return self._unguarded(entries)
+            return self._unguarded(entries) or self._moved_inside(entries)
         if operation == "IncSubtensor" and (parts := self.tracer.written(entries)):
             return sum(map(self.form, parts), ZERO)
+        if operation == "Einsum":
+            form = self.form(Entries.of(inline(variable), entries.view))
+            return form if _has_link(form) else None
         if operation == "Sum":
             return self._sum_over_levels(entries)
-        return self._concatenation(entries) if operation == "Join" else None
+        return self._moved_inside(entries) if operation == "Join" else None
 
     def _arithmetic(self, entries: Entries) -> Form | None:
         forms = [self.form(operand) for operand in entries.operands()]
@@ -105,8 +109,11 @@ class Links:
     def _power(self, base: Entries, exponent: Entries) -> Form | None:
         if (radix := constant_value(base)) is not None and 0 < radix < math.inf:
             return algebra.exp(self.predictors.form(exponent).scaled(math.log(radix)))
-        if constant_value(exponent) == -1 and _has_link(form := self.form(base)):
+        form = self.form(base)
+        if constant_value(exponent) == -1 and _has_link(form):
             return form**-1
+        if form.atom and form.atom.kind == "exp":
+            return algebra.exp(form.atom.argument * self.predictors.form(exponent))
         return None
 
     def _exp(self, entries: Entries) -> Form:
@@ -194,11 +201,12 @@ class Links:
         forms = [self.form(column) for column in columns]
         return sum(forms, ZERO) if any(map(_has_link, forms)) else None
 
-    def _concatenation(self, entries: Entries) -> Form | None:
-        """Move a concatenation of pieces that share a link inside that link."""
-        axis, pieces = joined(entries.variable.owner)
+    def _moved_inside(self, entries: Entries) -> Form | None:
+        """Move a concatenation of pieces that share a link, or a switch between them, inside it."""
         if self.tracer.levels:
             return None
+        node, switches = entries.variable.owner, entries.operation == "Switch"
+        axis, pieces = (0, node.inputs[1:]) if switches else joined(node)
         forms = [self.form(Entries.whole(piece)) for piece in pieces]
 
         def join(arguments: list[Form]) -> Form:
@@ -206,7 +214,8 @@ class Links:
                 broadcast_like(self.predictors.build(argument, piece.ndim), piece)
                 for argument, piece in zip(arguments, pieces, strict=True)
             ]
-            return self.predictors.leaf(Entries.of(pt.concatenate(parts, axis), entries.view))
+            whole = pt.switch(node.inputs[0], *parts) if switches else pt.concatenate(parts, axis)
+            return self.predictors.leaf(Entries.of(whole, entries.view))
 
         cdfs = [found for form in forms if (found := as_cdf(form))]
         if len(cdfs) == len(forms) and len({(found.link, found.nu) for found in cdfs}) == 1:

@@ -22,7 +22,7 @@ def cumulative_cdfs(columns: list[Form]) -> list[Cdf]:
         raise Refusal(
             "its probabilities are neither a softmax over the last axis nor differences of a "
             "probit, t or logit CDF",
-            "Use logit_p=, pm.OrderedProbit or pm.OrderedLogistic",
+            "If they equal either, use logit_p=, pm.OrderedProbit or pm.OrderedLogistic",
         )
     *partial_sums, total = accumulate(columns)
     cdfs = [found for partial in partial_sums if (found := as_cdf(partial))]
@@ -30,10 +30,10 @@ def cumulative_cdfs(columns: list[Form]) -> list[Cdf]:
         raise Refusal(
             "its probabilities are neither a softmax nor differences of one CDF that add up to 1 "
             "(a lapse rate, a sequential model or finite outer edges, say)",
-            "Write P(y <= k) as F(cutpoints[k] - eta), with -inf and inf as outer edges",
+            "If P(y <= k) equals F(cutpoints[k] - eta), write it so, with infinite outer edges",
         )
     if len({(found.link, found.nu) for found in cdfs}) > 1:
-        raise Refusal("its levels have different links", "Use one link for all levels")
+        raise Refusal("its levels have different links")
     return cdfs
 
 
@@ -70,7 +70,7 @@ def split_edges(
         raise Refusal(
             "its cut-points differ by row (level-specific slopes, cut-points by group, "
             "or a scale that differs by row)",
-            "Use one vector of cut-points, one scale and one predictor for all levels",
+            "If they differ by group, give each group an observed variable of its own",
         )
     cutpoints = pt.stack([predictors.build(cut, 0) for cut in cuts])
     return rescaled(predictors.build(-shared, ndim)), rescaled(cutpoints)

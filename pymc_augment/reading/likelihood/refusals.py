@@ -8,10 +8,14 @@ from pymc_augment.reading.likelihood.links import CLIPS
 
 
 class Refusal(Exception):
-    """A likelihood that cannot be read, before its variable's name is attached."""
+    """A likelihood that cannot be read, before its variable's name is attached.
 
-    def __init__(self, cause: str, remedy: str) -> None:
-        super().__init__(f"{cause}. {remedy}, or leave the model to PyMC's own steps.")
+    A remedy is another spelling of the same model. Most causes have none.
+    """
+
+    def __init__(self, cause: str, remedy: str | None = None) -> None:
+        advice = f"{remedy}, or leave" if remedy else "Leave"
+        super().__init__(f"{cause}. {advice} this outcome to PyMC's own steps.")
 
 
 def refuse_clipping(forms: Iterable[Form]) -> None:
@@ -23,13 +27,14 @@ def refuse_clipping(forms: Iterable[Form]) -> None:
             bounds = [constant_value(operand) for operand in atom.argument.operands()]
             at = " and ".join(f"{bound:.7g}" for bound in bounds if bound is not None)
             raise Refusal(
-                f"its parameter is clipped at {at or 'a varying bound'}, which is another model",
-                "Remove the clip (the steps are stable in the far tails)",
+                f"its parameter is clipped at {at or 'a varying bound'}",
+                "If the clip only guards against rounding, remove it (the steps are stable in the "
+                "far tails)",
             )
         elif atom.kind == "leaf" and atom.argument.operation == "Switch":
             raise Refusal(
                 "its parameter is chosen by a switch outside the link",
-                "Apply one link to every row",
+                "If every branch has the same link, move the switch inside that link",
             )
 
 
@@ -38,10 +43,7 @@ def refuse_cloglog(form: Form) -> None:
     for exponent in (atom.argument for atom in form.atoms() if atom.kind == "exp"):
         for inner in (lone(monomial) for monomial, c in exponent.terms.items() if c < 0):
             if inner and inner.kind == "leaf" and inner.argument.operation == "Exp":
-                raise Refusal(
-                    "its link is the complementary log-log (cloglog) or the log-log",
-                    "Use a probit, t or logit link",
-                )
+                raise Refusal("its link is the complementary log-log (cloglog) or the log-log")
 
 
 def probability_refusal(form: Form) -> Refusal:
@@ -51,12 +53,12 @@ def probability_refusal(form: Form) -> Refusal:
     refuse_cloglog(form)
     if form.has(*CDFS):
         return Refusal(
-            "its probability is rescaled, shifted or mixed outside the link, as by a lapse rate",
-            "Make the probability one CDF of the predictor",
+            "its probability is rescaled, shifted or mixed outside the link, as by a lapse rate"
         )
     return Refusal(
-        "its probability is not a probit, t or logit link of a predictor",
-        "Write it as pm.math.invprobit(eta), pm.math.sigmoid(eta) or exp(pm.logcdf(dist, eta))",
+        "its probability is not a probit, t or logit link of a predictor, in a spelling that the "
+        "steps know",
+        "If it equals one, write it with pm.math.invprobit, pm.math.sigmoid or pma.t_link",
     )
 
 
@@ -64,7 +66,9 @@ def mean_refusal(log_mean: Form) -> Refusal:
     """Explain a mean count that has no exponential factor."""
     refuse_clipping([log_mean])
     if any(atom.kind == "log" and atom.argument.has("exp") for atom in log_mean.atoms()):
-        cause = "its mean is a sum of exponentials, or of an exponential and other terms"
-    else:
-        cause = "its mean has no log link (an identity link, say)"
-    return Refusal(cause, "Write the mean as exp(eta) or exposure * exp(eta)")
+        return Refusal("its mean is a sum of exponentials, or of an exponential and other terms")
+    return Refusal(
+        "its mean has no log link that the steps can read (it may have an identity link, or an "
+        "operation outside the exponential)",
+        "If it equals exposure * exp(eta), as a LogNormal rate does with a Normal eta, write it so",
+    )

@@ -19,10 +19,7 @@ from pymc_augment.reading.priors.coefficient import (
 )
 
 NOT_AN_INDEX = "it is not used as a plain index"
-SHARED = (
-    "it is shared by several classes of a softmax, which are drawn one at a time; give each class "
-    "its own coefficients"
-)
+SHARED = "it is shared by several classes of a softmax, which are drawn one at a time"
 
 
 class OtherSums(Unreadable):

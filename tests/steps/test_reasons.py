@@ -1,0 +1,143 @@
+"""A reason is true of its variable, and a remedy is the same model, which the steps then take."""
+
+import re
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+
+import pymc_augment as pma
+from pymc_augment.reading.evaluate import evaluate
+from tests.chains import assert_moments, grid_moments
+from tests.reading.model_checks import left_out, select
+from tests.reading.spellings import (
+    GROUPS,
+    ROWS,
+    X,
+    beta,
+    build,
+    count,
+    effects,
+    g,
+    normal,
+    sd,
+    x,
+    y,
+)
+
+WEIGHTS, HALVES = 1 + np.arange(ROWS) % 4, np.arange(ROWS) % 2
+
+
+def chain(length):
+    return (np.eye(length, k=1) + np.eye(length, k=-1)).astype(int)
+
+
+def counts(mean):
+    pm.Poisson("y", mean, observed=count)
+
+
+def weighted(eta):
+    pm.Potential("y", WEIGHTS * pm.logp(pm.Bernoulli.dist(logit_p=eta), y))
+
+
+REASONS = {
+    "ICAR": ("an ICAR field", lambda: normal("a") + sd() * pm.ICAR("v", W=chain(ROWS))),
+    "ICAR in a convolution": (
+        "an ICAR field",
+        lambda: (effects(levels=10) + sd() * pm.ICAR("v", W=chain(10)))[g % 10],
+    ),
+    "CAR": ("a CAR field", lambda: pm.CAR("v", np.zeros(GROUPS), chain(GROUPS), 0.9, sd())[g]),
+    "frailties": (
+        "its prior, Gamma,",
+        lambda: counts(pm.Gamma("v", 2, 2, shape=ROWS) * pt.exp(X @ beta())),
+    ),
+    "a positive slope": ("its prior, HalfNormal,", lambda: normal("a") + sd("v") * x),
+    "a transform": (
+        "its prior, Normal with a transform,",
+        lambda: x * pm.Normal("v", transform=pm.distributions.transforms.log, initval=1),
+    ),
+    "a rate of decay": ("inside the design", lambda: normal("b") * pt.exp(-sd("v") * x)),
+    "many scales": (
+        "more than 64 scales",
+        lambda: normal("u", ROWS, sigma=sd("v", 70)[np.arange(ROWS) % 70]),
+    ),
+    "a scale of the latent": (
+        "both the predictor and the cut-points",
+        lambda: pm.OrderedProbit("y", X @ beta(), [-1.0, 1.0], sigma=sd("v"), observed=y),
+    ),
+    "weights": ("Potential 'y'.*weights.*Binomial", lambda: weighted(x * normal("v"))),
+    "a scale behind weights": (
+        "Potential 'y'",
+        lambda: weighted(normal("u", GROUPS, sigma=sd("v"))[g]),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", REASONS)
+def test_reason(name):
+    words, write = REASONS[name]
+    step, reason = pma.explain(build(write)).loc["v"]
+    assert step == "PyMC" and re.search(words, reason)
+    assert ("inside the design" in reason) == (name == "a rate of decay")
+
+
+def by_halves(observe):
+    for half, name in enumerate("yz"):
+        observe(name, half, slice(half, None, 2))
+
+
+def negative_binomials(split):
+    mean, alpha = pt.exp(X @ beta()), sd("alpha", 2)
+    if not split:
+        return pm.NegativeBinomial("y", mu=mean, alpha=alpha[HALVES], observed=count)
+    by_halves(
+        lambda name, half, rows: pm.NegativeBinomial(
+            name, mu=mean[rows], alpha=alpha[half], observed=count[rows]
+        )
+    )
+
+
+REMEDIES = {
+    "weights": (
+        "pm.Binomial",
+        lambda: weighted(X @ beta()),
+        lambda: pm.Binomial("y", WEIGHTS, logit_p=X @ beta(), observed=WEIGHTS * y),
+    ),
+    "alpha by group": (
+        "observed variable of its own",
+        lambda: negative_binomials(split=False),
+        lambda: negative_binomials(split=True),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", REMEDIES)
+def test_remedy(name):
+    words, *spellings = REMEDIES[name]
+    refused, mended = map(build, spellings)
+    with pytest.raises(pma.UnsupportedModelError, match=words):
+        pma.auto_step(refused)
+    assert not left_out(mended, select(mended))
+    rng, values = np.random.default_rng(0), refused.value_vars
+    for _ in range(2):
+        point = {v.name: rng.normal(size=v.type.shape) for v in values}
+        first, second = (
+            evaluate([m.logp()], {v: point[v.name] for v in m.value_vars})[0]
+            for m in (refused, mended)
+        )
+        assert first == pytest.approx(second)
+
+
+def test_a_change_point_between_two_rates_follows_its_place():
+    def write():
+        early = pm.DiscreteUniform("k", 1, ROWS - 1) > np.arange(ROWS)
+        counts(pt.switch(early, pt.exp(normal("a")), pt.exp(normal("b"))))
+
+    model = build(write)
+    step = pma.AuxiliaryMixtureStep(model=model, rng=0)
+    assert [value.name for value in step.vars] == ["a", "b"]
+    point, grid = {"a": np.zeros(()), "b": np.zeros(()), "k": np.array(5)}, np.linspace(-5, 5, 999)
+    draws = np.array([(point := step.step(point)[0])["a"] for _ in range(1200)])[200:]
+    exact = grid_moments(lambda a: (count[:5].sum() * a - 5 * np.exp(a) - a**2 / 2)[:, 0], grid)
+    assert_moments(draws, *exact)
