@@ -18,6 +18,7 @@ from pymc_augment.gaussian.prior import NORMAL, Prior
 from pymc_augment.gaussian.tape import ONE, ZERO, Tape
 from pymc_augment.moves.description import Description, Outcome, Predictor
 from pymc_augment.reading import roles
+from pymc_augment.reading.affine import rules
 from pymc_augment.reading.affine.flatten import TooDense
 from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.affine.recorder import Recorder, TooLong
@@ -26,6 +27,7 @@ from pymc_augment.reading.centring import centre_cutpoints
 from pymc_augment.reading.coordinates import Coordinates
 from pymc_augment.reading.formula import Formula
 from pymc_augment.reading.graph import ModelGraph, Point, Unreadable, Values, quoted
+from pymc_augment.reading.hypers import Hypers
 from pymc_augment.reading.layout.grouping import PADDING
 from pymc_augment.reading.layout.terms import Layout, RowByRow, fold_offsets
 from pymc_augment.reading.likelihood import Likelihood
@@ -75,22 +77,22 @@ class Component:
     ) -> None:
         self.graph, self.part, self._first = graph, part, first
         starts = [np.ravel(point[graph.values[rv].name]) for rv in part.hypers]
-        self._hyper_owner = np.repeat(np.arange(len(starts)), list(map(len, starts))).astype(int)
+        self._hypers = Hypers(part.hypers, list(map(len, starts)))
         size = sum(np.size(point[graph.values[rv].name]) for rv in part.gaussians)
         recorder = Recorder(np.concatenate([[], *starts]), size)
         values = Values(graph, point, part.constants)
-        reader = Interpreter(graph, values, recorder, part.gaussians, part.hypers)
-        for number, rv in enumerate(part.hypers):
+        reader = Interpreter(graph, values, recorder, part.gaussians, part.hypers, rules.apply)
+        for rv in part.hypers:
             value = graph.values[rv]
-            own = recorder.hypers[self._hyper_owner == number].reshape(np.shape(point[value.name]))
-            reader.known[value] = Affine.of_registers(own)
+            own = recorder.hypers[sorted(self._hypers.positions(rv))]
+            reader.known[value] = Affine.of_registers(own.reshape(np.shape(point[value.name])))
         self.coefficients: list[Coefficient] = []
         try:
             self._read(reader, table, point, accelerate)
         except TooLong:
             raise Unreadable(part.hypers, ROW_BY_ROW) from None
         except RowByRow as error:
-            culprits = self.hyper_variables(recorder.hypers_behind(error.gains[error.gains >= 0]))
+            culprits = self._hypers.owners(recorder.hypers_behind(error.gains[error.gains >= 0]))
             raise Unreadable(culprits or part.gaussians, ROW_BY_ROW) from None
         except TooDense as error:
             raise Unreadable(
@@ -99,14 +101,6 @@ class Component:
             ) from None
         if first and self.design_names:
             part.constants.update(values.constants())
-
-    def hyper_variables(self, hypers: frozenset[int]) -> list[Variable]:
-        """Return the variables that some hyperparameters belong to."""
-        return [self.part.hypers[n] for n in np.unique(self._hyper_owner[list(hypers)])]
-
-    def hyper_positions(self, rv: Variable) -> frozenset[int]:
-        """Return the hyperparameters of one variable."""
-        return frozenset(np.flatnonzero(self._hyper_owner == self.part.hypers.index(rv)).tolist())
 
     def gaussian_variables(self, coordinates: Array) -> list[Variable]:
         """Return the variables that some coordinates belong to."""
@@ -133,7 +127,9 @@ class Component:
             Layout(parts, self.coefficients, reader)
             for parts in zip(*(rows.predictors for rows in self.rows), strict=True)
         ]
-        roles.check(self, layouts, recorder, self._first)
+        roles.check_coordinates(self.coefficients, layouts)
+        if self._first and part.hypers:  # Only then, so that no later point takes one away.
+            roles.check_hypers(self._hypers, self.coefficients, self.rows, layouts, recorder)
         dense = np.concatenate([layout.columns.loadings.coordinate for layout in layouts])
         dense = np.flatnonzero(np.bincount(dense[dense != CONSTANT]))
         width = max(dense.size, *(layout.columns.count for layout in layouts))

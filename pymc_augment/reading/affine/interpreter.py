@@ -5,7 +5,7 @@ step's other variables, and whatever is computed from them goes on the tape. The
 to other steps: what depends on it alone is evaluated with NumPy, and fed to registers.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,6 @@ from pytensor.graph.basic import Variable
 
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
-from pymc_augment.reading.affine import rules
 from pymc_augment.reading.affine.recorder import Recorder, TooLong
 from pymc_augment.reading.affine.tensor import Affine
 from pymc_augment.reading.dependence import Variables, postorder
@@ -22,7 +21,7 @@ from pymc_augment.reading.limits import ROW_BY_ROW
 
 
 class Interpreter:
-    """Turns graphs into `Affine` values.
+    """Turns graphs into `Affine` values. ``rule`` gives a node's value once its parents are read.
 
     Attributes
     ----------
@@ -45,7 +44,9 @@ class Interpreter:
         recorder: Recorder,
         gaussians: Sequence[Variable],
         hypers: Sequence[Variable],
+        rule: Callable[["Interpreter", Variable], Affine],
     ) -> None:
+        self._rule = rule
         self.graph, self.values, self.recorder = graph, values, recorder
         self._gaussians, self._hypers = frozenset(gaussians), frozenset(hypers)
         self._owned = self._gaussians | self._hypers
@@ -83,7 +84,7 @@ class Interpreter:
         for variable in postorder([root], parents, self.known):
             self._bake_lengths(variable)
             try:
-                self.known[variable] = rules.apply(self, variable)
+                self.known[variable] = self._rule(self, variable)
             except TooLong:
                 raise self.not_a_scale(variable, ROW_BY_ROW) from None
         return self.known[root]

@@ -1,10 +1,8 @@
 """The rules for products, which tell a design from a scale."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Variable
@@ -12,12 +10,10 @@ from scipy import sparse
 
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.gaussian.tape import ONE
+from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.affine.tensor import ABSENT, Affine, Product
 from pymc_augment.reading.graph import NotAffine, quoted
 from pymc_augment.reading.limits import SMALL
-
-if TYPE_CHECKING:
-    from pymc_augment.reading.affine.interpreter import Interpreter
 
 _MOST_SPELLED_OUT = 100_000_000  # Scalar products in a matrix product that is not a design.
 

@@ -1,9 +1,6 @@
 """A rule for each operation that keeps a graph affine, or that the tape can record."""
 
-from __future__ import annotations
-
 from functools import reduce
-from typing import TYPE_CHECKING
 
 import numpy as np
 from pytensor.compile.builders import OpFromGraph
@@ -17,13 +14,11 @@ from scipy import sparse
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian.tape import ONE, ZERO
 from pymc_augment.reading.affine import products, scalars
+from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.affine.tensor import ABSENT, Affine, join
 from pymc_augment.reading.dependence import WRITES
 from pymc_augment.reading.evaluate import evaluate, kind, perform
 from pymc_augment.reading.limits import SMALL, check_dense
-
-if TYPE_CHECKING:
-    from pymc_augment.reading.affine.interpreter import Interpreter
 
 _UNCHANGED = {"ViewOp", "DeepCopyOp", "SpecifyShape", "ScalarFromTensor", "TensorFromScalar"}
 _GATHERS = {"Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "Reshape", "Split", "Repeat"}
