@@ -9,7 +9,7 @@ from pymc_augment.analysis.structures import plot_structures, structure_table, t
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.latent.laplace import LatentLaplace
 from pymc_augment.link import t_link
-from pymc_augment.ordinal.model import CumulativeRegression
+from pymc_augment.ordinal.model.cumulative import CumulativeRegression
 from pymc_augment.steps.albert_chib import AlbertChibStep
 from pymc_augment.steps.auto import auto_step, explain
 from pymc_augment.steps.auxiliary_mixture import AuxiliaryMixtureStep

@@ -9,11 +9,11 @@ from pymc import Model
 from scipy.special import expit, ndtr
 
 from pymc_augment.analysis.results import posterior_variable, recorded, regression_name
-from pymc_augment.ordinal.arguments import read_numbers
-from pymc_augment.ordinal.bounds import check_inside
-from pymc_augment.ordinal.frames import check_order
-from pymc_augment.ordinal.regression import Regression, find_regressions
-from pymc_augment.ordinal.structures import EXCLUDED, NPO, PO
+from pymc_augment.ordinal.jump.structures import EXCLUDED, NPO, PO
+from pymc_augment.ordinal.model.arguments import read_numbers
+from pymc_augment.ordinal.model.bounds import check_inside
+from pymc_augment.ordinal.model.frames import check_order
+from pymc_augment.ordinal.model.regression import Regression, find_regressions
 
 _CONDITIONS = {None: (EXCLUDED, PO, NPO), "included": (PO, NPO), "po": (PO,), "npo": (NPO,)}
 # A row on a bound stays inside it, though it or the data were kept as float32.

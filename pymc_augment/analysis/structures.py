@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_augment.analysis.results import posterior_variable, recorded, regression_name
 from pymc_augment.compiling import Array
-from pymc_augment.ordinal.structures import EXCLUDED, PO, STRUCTURE_NAMES
+from pymc_augment.ordinal.jump.structures import EXCLUDED, PO, STRUCTURE_NAMES
 
 _LEAST_ESS = 100
 _SETTLED = 0.99

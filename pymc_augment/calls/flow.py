@@ -78,7 +78,7 @@ def copying(source: Array, out: Array) -> Call:
     """Return a call that copies floats to an array of the same size, or one float to all of it."""
     if source.size not in (1, out.size):
         raise ValueError(f"Cannot copy {source.size} values to {out.size}.")
-    return partial(_copy, flat(source), flat(out))
+    return partial(copy, flat(source), flat(out))
 
 
 def clearing(out: Array) -> Call:
@@ -87,11 +87,12 @@ def clearing(out: Array) -> Call:
 
 
 @kernel
-def _copy(source: Array, out: Array) -> None:
+def copy(source: Array, out: Array) -> None:
+    """Copy a contiguous array to another of its size, or one value to all of it."""
     if source.size == out.size:
         for i in range(out.size):
-            out[i] = source[i]
+            out.flat[i] = source.flat[i]
     else:
-        value = source[0]
+        value = source.flat[0]
         for i in range(out.size):
-            out[i] = value
+            out.flat[i] = value

@@ -63,6 +63,13 @@ def cholesky(matrix: Array, precision: Array, coordinates: Array) -> None:
 
 
 @internal
+def solve_lower(root: Array, values: Array) -> None:
+    """Multiply a vector by the inverse of as much of ``L`` as its length takes, in place."""
+    for a in range(values.size):
+        values[a] = (values[a] - dot(values[:a], root[a])) / root[a, a]
+
+
+@internal
 def _whitened_mean(
     column: Array,
     local: Array,
@@ -79,7 +86,8 @@ def _whitened_mean(
     for i in range(column.size):
         mean[local[i]] += weight[i] * registers[gain[i]] * scores[column[i]]
     for a in range(size):
-        mean[a] = (mean[a] - root[size, a] - dot(mean[:a], root[a])) / root[a, a]
+        mean[a] -= root[size, a]
+    solve_lower(root, mean[:size])
 
 
 @kernel
@@ -103,14 +111,14 @@ def log_evidence(
 
 
 @internal
-def _place(root: Array, values: Array, keep: float, coordinates: Array, state: Array) -> None:
+def place(root: Array, values: Array, keep: float, coordinates: Array, state: Array) -> None:
     """Set ``x = keep * x + L'^-1 values``, overwriting ``values``."""
     for a in range(coordinates.size - 1, -1, -1):
         row = root[a]
         solved = values[a] / row[a]
         for c in range(a):
             values[c] -= solved * row[c]
-        state[coordinates[a]] = keep * state[coordinates[a]] + solved
+        state.flat[coordinates[a]] = keep * state.flat[coordinates[a]] + solved
 
 
 @kernel
@@ -134,7 +142,7 @@ def draw(
     spread = math.sqrt(1.0 - keep * keep)
     for a in range(noise.size):
         noise[a] = (1.0 - keep) * mean[a] + spread * noise[a]
-    _place(root, noise, keep, coordinates, state)
+    place(root, noise, keep, coordinates, state)
 
 
 @kernel
@@ -143,7 +151,7 @@ def standardise(root: Array, mean: Array, coordinates: Array, state: Array, out:
     for a in range(coordinates.size):
         out[a] = -mean[a]
         for c in range(a + 1):
-            out[c] += root[a, c] * state[coordinates[a]]
+            out[c] += root[a, c] * state.flat[coordinates[a]]
 
 
 @kernel
@@ -179,6 +187,6 @@ def map_each(
                 mean[a] += deviate[a]
                 state[coordinates[a]] = 0.0
         if forwards:
-            _place(root, mean, 0.0, coordinates, state)
+            place(root, mean, 0.0, coordinates, state)
         else:
             standardise(root, mean, coordinates, state, deviate)

@@ -1,8 +1,7 @@
 """What the augmentation steps share: taking variables, and PyMC's contract for a step."""
 
-import copy
-from collections.abc import Callable, Iterable
-from typing import Any, ClassVar, Self
+from collections.abc import Iterable
+from typing import Any, ClassVar
 
 import numpy as np
 from pymc import Model, modelcontext
@@ -10,8 +9,6 @@ from pymc.step_methods.compound import StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator
 from pytensor.graph.basic import Variable
-from rich.progress import TextColumn
-from rich.table import Column
 
 from pymc_augment.gaussian.threads import serial_blas
 from pymc_augment.moves.move import Tuned
@@ -23,12 +20,6 @@ from pymc_augment.steps.compat import ChainStep, cores_per_chain
 from pymc_augment.steps.lookahead import Draw, longest_run, new_lookahead, next_draw
 from pymc_augment.steps.source import Source
 from pymc_augment.steps.survey import Survey, free_variables
-
-_COLUMNS = {
-    "sweeps": ("Sweeps", "d"),
-    "marginal_accept": ("Marginal", "0.2f"),
-    "correction_accept": ("Correction", "0.2f"),
-}
 
 
 @dataclass_state
@@ -47,6 +38,7 @@ class AugmentedStep(ChainStep):
 
     families: ClassVar[FamilyTable]
     _state_class = AugmentedState
+    _shown = {"sweeps": "Sweeps", "marginal_accept": "Marginal", "correction_accept": "Correction"}
     # Each acceptance statistic, with its row of a sampler's tallies.
     _rates: tuple[tuple[str, int], ...] = ()
 
@@ -89,7 +81,7 @@ class AugmentedStep(ChainStep):
         """
         self._block.look_inside_data()
         self._follow_data()
-        return [{stat: kind for stat, (kind, _) in self.stats_dtypes_shapes.items()}]
+        return super().stats_dtypes
 
     def _follow_data(self) -> None:
         if self._block.is_stale():
@@ -159,25 +151,3 @@ class AugmentedStep(ChainStep):
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _cores=0)
         self._block.wake(self.families)
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        # The copy keeps the model's own variables, so that it can still sample that model.
-        twin = object.__new__(type(self))
-        state = copy.deepcopy({**vars(self), "vars": None}, memo)
-        twin.__setstate__({**state, "vars": list(self.vars)})
-        return twin
-
-    def __copy__(self) -> Self:
-        return self.__deepcopy__({})
-
-    def _progressbar_config(self, n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list]]:
-        columns = [
-            TextColumn(f"{{task.fields[{stat}]:{style}}}", table_column=Column(header, ratio=1))
-            for stat, (header, style) in _COLUMNS.items()
-            if stat in self.stats_dtypes_shapes
-        ]
-        return columns, {stat: [0] * n_chains for stat in self.stats_dtypes_shapes}
-
-    @staticmethod
-    def _make_progressbar_update_functions() -> tuple[Callable[[dict], dict]]:
-        return (dict,)

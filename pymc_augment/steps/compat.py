@@ -1,17 +1,22 @@
 """What differs between PyMC 5 and 6, and the little that we read of their internals."""
 
+import copy
 import inspect
 from abc import abstractmethod
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
 
 from pymc.step_methods.compound import BlockedStep
 from pymc.util import get_random_generator
+from rich.progress import TextColumn
+from rich.table import Column
 
 
 class ChainStep(BlockedStep):
     """A step with one hook, `start_chain`, however PyMC announces a new chain."""
 
     tune = True
+    _shown: ClassVar[dict[str, str]]  # The progress bar's statistics, with their headers.
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         # PyMC's version keeps the whole model for pickling, and the step needs none of it.
@@ -19,6 +24,37 @@ class ChainStep(BlockedStep):
 
     def __getnewargs_ex__(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
         return (), {}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # The copy keeps the model's own variables, so that it can still sample that model.
+        twin = object.__new__(type(self))
+        state = copy.deepcopy({**vars(self), "vars": None}, memo)
+        twin.__setstate__({**state, "vars": list(self.vars)})
+        return twin
+
+    def __copy__(self) -> Self:
+        return self.__deepcopy__({})
+
+    @property
+    def stats_dtypes(self) -> list[dict[str, type]]:
+        """The statistics' types."""
+        return [{stat: kind for stat, (kind, _) in self.stats_dtypes_shapes.items()}]
+
+    def _progressbar_config(self, n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list]]:
+        styles = {s: "d" if k is int else "0.2f" for s, (k, _) in self.stats_dtypes_shapes.items()}
+        columns = [
+            TextColumn(f"{{task.fields[{stat}]:{styles[stat]}}}", table_column=Column(top, ratio=1))
+            for stat, top in self._shown.items()
+            if stat in styles
+        ]
+        return columns, {stat: [0] * n_chains for stat in styles}
+
+    @staticmethod
+    def _make_progressbar_update_functions() -> tuple[Callable[[dict], dict]]:
+        return (dict,)
 
     @abstractmethod
     def start_chain(self) -> None:

@@ -1,8 +1,8 @@
 """The reversible-jump step for `CumulativeRegression`."""
 
-import copy
-from collections.abc import Callable, Sequence
-from typing import Any, Self
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any
 
 import numpy as np
 from pymc import Model, modelcontext
@@ -10,20 +10,17 @@ from pymc.step_methods.compound import StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from pytensor.tensor import TensorVariable
-from rich.progress import TextColumn
-from rich.table import Column
 
 from pymc_augment.errors import UnsupportedModelError
-from pymc_augment.ordinal.block import RegressionBlock
-from pymc_augment.ordinal.dependence import TRANSFORMS, own_variables
-from pymc_augment.ordinal.proposals import MOVE_NAMES
-from pymc_augment.ordinal.regression import Regression, find_regressions
-from pymc_augment.ordinal.sampler import Tuning
+from pymc_augment.ordinal.jump.proposals import MOVE_NAMES
+from pymc_augment.ordinal.jump.sampler import Tuning
+from pymc_augment.ordinal.model.block import RegressionBlock
+from pymc_augment.ordinal.model.dependence import TRANSFORMS, own_variables
+from pymc_augment.ordinal.model.regression import Regression, find_regressions
 from pymc_augment.reading.start import starting_point
 from pymc_augment.steps.compat import ChainStep
 
 _RATES = tuple(f"{move}_accept" for move in MOVE_NAMES)
-_SHOWN = {"add_drop_accept": "Add/drop", "switch_accept": "Switch", "within_accept": "Within"}
 
 
 @dataclass_state
@@ -32,7 +29,7 @@ class OrdinalJumpState(StepMethodState):
 
     tune: bool
     rates: list[float]
-    tunings: list[dict[str, Any] | None]
+    tunings: list[Tuning | None]
 
 
 class OrdinalJumpStep(ChainStep):
@@ -87,11 +84,7 @@ class OrdinalJumpStep(ChainStep):
     default_tune_steps = 300
     stats_dtypes_shapes: dict[str, Any] = {rate: (float, []) for rate in _RATES}
     _state_class = OrdinalJumpState
-
-    @property
-    def stats_dtypes(self) -> list[dict[str, type]]:
-        """The statistics' types."""
-        return [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
+    _shown = {"add_drop_accept": "Add/drop", "switch_accept": "Switch", "within_accept": "Within"}
 
     def __init__(
         self,
@@ -112,8 +105,7 @@ class OrdinalJumpStep(ChainStep):
         for block in self._blocks:
             block.check_against(model, point)
             # Compile now, once, and not in every chain's process.
-            tally = np.zeros((len(_RATES), 2))
-            block.update(dict(point), tally, np.random.default_rng(0), tune=False)
+            block.update(dict(point), np.random.default_rng(0), tune=False)
         self.reset_tuning()
 
     def start_chain(self) -> None:
@@ -122,48 +114,24 @@ class OrdinalJumpStep(ChainStep):
         self.tunings = [None] * len(self._blocks)
 
     @property
-    def tunings(self) -> list[dict[str, Any] | None]:
-        """What each regression's chain has learned, in a form that PyMC can compare."""
-        learned = (block.sampler.tuning for block in self._blocks)
-        return [None if tuning is None else tuning._asdict() for tuning in learned]
+    def tunings(self) -> list[Tuning | None]:
+        """What each regression's chain has learned."""
+        return [block.sampler.tuning for block in self._blocks]
 
     @tunings.setter
-    def tunings(self, tunings: list[dict[str, Any] | None]) -> None:
-        for block, fields in zip(self._blocks, tunings, strict=True):
-            block.sampler.restore(None if fields is None else Tuning(**fields))
+    def tunings(self, tunings: list[Tuning | None]) -> None:
+        for block, tuning in zip(self._blocks, tunings, strict=True):
+            block.sampler.restore(tuning)
 
     def step(self, point: dict[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         """Return the next point, and the draw's stats."""
-        point, tally = dict(point), np.zeros((len(_RATES), 2))
-        for block in self._blocks:
-            block.update(point, tally, self.rng, self.tune)
+        point = dict(point)
+        tally = reduce(np.add, (block.update(point, self.rng, self.tune) for block in self._blocks))
         self.rates = [
             accepted / tried if tried else rate
             for (tried, accepted), rate in zip(tally.tolist(), self.rates, strict=True)
         ]
         return point, [dict(zip(_RATES, self.rates, strict=True))]
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        # The copy keeps the model's own variables, so that it can still sample that model.
-        memo.update({id(value): value for value in self.vars})
-        twin = object.__new__(type(self))
-        twin.__dict__.update(copy.deepcopy(vars(self), memo))
-        return twin
-
-    def __copy__(self) -> Self:
-        return self.__deepcopy__({})
-
-    @staticmethod
-    def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[float]]]:
-        columns = [
-            TextColumn(f"{{task.fields[{stat}]:0.2f}}", table_column=Column(header, ratio=1))
-            for stat, header in _SHOWN.items()
-        ]
-        return columns, {stat: [0.0] * n_chains for stat in _SHOWN}
-
-    @staticmethod
-    def _make_progressbar_update_functions() -> tuple[Callable[..., dict[str, Any]]]:
-        return (lambda stats: {stat: stats[stat] for stat in _SHOWN},)
 
 
 def jump_variables(model: Model) -> list[TensorVariable]:

@@ -13,7 +13,7 @@ _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 
 def new_stream(rng: np.random.Generator) -> Array:
     """Return a stream seeded from a NumPy generator."""
-    return rng.integers(2**64, size=1, dtype=np.uint64)
+    return np.array([rng.integers(2**64, dtype=np.uint64)])  # size=1 would take twice as long.
 
 
 @inlined

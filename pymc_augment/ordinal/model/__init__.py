@@ -1,0 +1,1 @@
+"""The PyMC side: `CumulativeRegression`, its formulas and checks, and its part of a point."""
