@@ -49,6 +49,12 @@ def read_likelihoods(graph: ModelGraph, point: Point) -> Likelihoods:
         if not graph.depends(graph.terms[rv]) <= set(graph.free):
             found[rv] = f"'{rv.name}' is a minibatch or has other randomness; use all the rows"
             continue
+        if type(rv.owner.op).__module__.startswith("pymc_augment."):
+            found[rv] = (
+                f"it enters '{rv.name}', which is part of a CumulativeRegression; only "
+                "OrdinalJumpStep reads one, and it takes only that regression's own variables"
+            )
+            continue
         try:
             found[rv] = read_likelihood(rv, starts)
         except UnsupportedModelError as error:

@@ -66,6 +66,10 @@ REASONS = {
         "both the predictor and the cut-points",
         lambda: pm.OrderedProbit("y", X @ beta(), [-1.0, 1.0], sigma=sd("v"), observed=y),
     ),
+    "an offset of an ordinal regression": (
+        "only OrdinalJumpStep",
+        lambda: pma.CumulativeRegression("y", X, observed=count % 3, offset=normal("v", GROUPS)[g]),
+    ),
     "weights": ("Potential 'y'.*weights.*Binomial", lambda: weighted(x * normal("v"))),
     "a scale behind weights": (
         "Potential 'y'",
