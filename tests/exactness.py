@@ -6,7 +6,8 @@ import numpy as np
 from scipy import optimize, special, stats
 
 from pymc_augment.calls.routine import Routine
-from pymc_augment.moves import small
+from pymc_augment.moves.sweep import Sweep
+from pymc_augment.posterior import small
 from tests import chains
 from tests.programs import Numeric, build
 
@@ -94,6 +95,29 @@ def binding_of(step):
     """Return what joins a step's only sampler to the point."""
     (binding,) = step._block.bindings
     return binding
+
+
+def move_of(sampler, kind):
+    """Return a sampler's only move of a kind."""
+    (move,) = (move for move in sampler.moves if isinstance(move, kind))
+    return move
+
+
+def alone(kind):
+    """Return a ``move`` for `assert_invariant` that runs one kind of move."""
+    return lambda sampler: [*sampler.regression.drawing_idle(), *move_of(sampler, kind).bind()]
+
+
+def sweeps(correlation=0.0):
+    """Return a ``move`` for `assert_invariant` that sweeps, over-relaxed if asked."""
+
+    def move(sampler):
+        sweep = move_of(sampler, Sweep)
+        sweep.choose(0)
+        sweep._correlation[0] = correlation
+        return alone(Sweep)(sampler)
+
+    return move
 
 
 def assert_invariant(program, make_step, move=None, moved=None, starts=1000, times=2, tune=30):

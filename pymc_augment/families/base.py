@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import Self
 
+from pymc_augment import costs
 from pymc_augment.calls.flow import Call, Calls, run
 from pymc_augment.compiling import Array
 
@@ -25,9 +26,8 @@ class Family(ABC):
         The augmentation is approximate, and a draw must be accepted by `correcting`.
     base_correction : ndarray
         For a corrected family, a cell with `correcting`'s result where the latents were drawn.
-    sweep_cost, likelihood_cost : float
-        Rough work a row of `augmenting` and of `evaluating`, in nanoseconds. Tuning counts
-        with these, so that it never reads a clock.
+    cost : costs.Row
+        The counted work a row of `augmenting` and of `evaluating`.
     """
 
     rows: int
@@ -35,8 +35,7 @@ class Family(ABC):
     unit_precision: bool = False
     corrected: bool = False
     base_correction: Array
-    sweep_cost: float
-    likelihood_cost: float
+    cost: costs.Row
 
     @abstractmethod
     def augmenting(self, eta: Array, stream: Array, precision: Array, score: Array) -> Calls:

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from pymc_augment import costs
 from pymc_augment.calls.flow import Call, Calls
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.families.threshold import Binary, Ordered
@@ -23,8 +24,7 @@ class BinaryLogistic(Binary):
     [[0.5, 0.5]]
     """
 
-    sweep_cost = 10.0
-    likelihood_cost = 1.5
+    cost = costs.KS_LOGIT
 
     def augmenting(self, eta: Array, stream: Array, precision: Array, score: Array) -> Calls:
         return [
@@ -47,8 +47,7 @@ class OrderedLogistic(Ordered):
     [[0.25, 0.5, 0.25]]
     """
 
-    sweep_cost = 12.0
-    likelihood_cost = 3.5
+    cost = costs.ORDERED_KS_LOGIT
 
     def augmenting(self, eta: Array, stream: Array, precision: Array, score: Array) -> Calls:
         return [

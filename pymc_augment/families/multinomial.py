@@ -9,6 +9,7 @@ from typing import Self
 
 import numpy as np
 
+from pymc_augment import costs
 from pymc_augment.calls.flow import Call
 from pymc_augment.compiling import Array, internal, kernel
 from pymc_augment.variates.elementary import exp, log
@@ -21,7 +22,7 @@ class Softmax:
         self.counts = np.ascontiguousarray(counts, dtype=float)
         self.trials = self.counts.sum(axis=0)
         self.rows = self.trials.size
-        self.likelihood_cost = 1.0 + len(counts)
+        self.cost = costs.Row(0.0, costs.SOFTMAX_CLASS * (1 + len(counts)))
 
     def take(self, rows: Array | slice) -> Self:
         """Return the same likelihood on some of its rows."""

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.special import gammaln
 
+from pymc_augment import costs
 from pymc_augment.calls.flow import Call, Calls, Into, cell
 from pymc_augment.compiling import Array
 from pymc_augment.families import arrivals
@@ -58,7 +59,6 @@ class _Poisson(Family):
     """What the two schemes share: all but the latent times."""
 
     corrected = True
-    likelihood_cost = 1.0
 
     def __init__(self, counts: Array) -> None:
         self.counts = np.array(counts, dtype=np.float64)
@@ -127,7 +127,8 @@ class PoissonLog(_Poisson):
 
     def __init__(self, counts: Array) -> None:
         super().__init__(counts)
-        self.sweep_cost = 29.0 + 22.0 * np.count_nonzero(self.counts) / max(self.rows, 1)
+        events = costs.LAST_ARRIVAL * np.count_nonzero(self.counts) / max(self.rows, 1)
+        self.cost = costs.POISSON._replace(sweep=costs.POISSON.sweep + events)
 
     def _arrange_latents(self) -> _Latents:
         by_count = np.argsort(self.counts, kind="stable")
@@ -162,7 +163,8 @@ class InterarrivalPoisson(_Poisson):
 
     def __init__(self, counts: Array) -> None:
         super().__init__(counts)
-        self.sweep_cost = 23.0 + 12.0 * float(self.counts.sum()) / max(self.rows, 1)
+        events = costs.ARRIVAL_GAP * float(self.counts.sum()) / max(self.rows, 1)
+        self.cost = costs.INTERARRIVAL._replace(sweep=costs.INTERARRIVAL.sweep + events)
 
     def _arrange_latents(self) -> _Latents:
         rows = np.repeat(np.arange(self.rows), self.counts.astype(np.int64) + 1)

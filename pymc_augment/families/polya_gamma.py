@@ -12,6 +12,7 @@ from typing import Self
 import numpy as np
 from scipy.special import betaln, gammaln
 
+from pymc_augment import costs
 from pymc_augment.calls.flow import Call, Calls, Into, When, cell
 from pymc_augment.compiling import Array, inlined, kernel
 from pymc_augment.families.base import Family
@@ -55,8 +56,7 @@ class BinomialLogit(Family):
         self._bernoulli = bool((self.trials == 1).all())
         if self._bernoulli:
             self.successes = self.successes.astype(np.int8)
-        self.sweep_cost = 8.0 if self._bernoulli else 25.0
-        self.likelihood_cost = 1.5
+        self.cost = costs.PG_LOGIT if self._bernoulli else costs.BINOMIAL
 
     def augmenting(self, eta: Array, stream: Array, precision: Array, score: Array) -> Calls:
         scoring = partial(_score, self.successes, self.trials, eta, precision, score)
@@ -105,8 +105,7 @@ class NegativeBinomialLog(Family):
     0.125
     """
 
-    sweep_cost = 27.0
-    likelihood_cost = 2.0
+    cost = costs.NEGATIVE_BINOMIAL
 
     def __init__(self, counts: Array, alpha: Array) -> None:
         self.shape = np.ascontiguousarray(alpha, dtype=np.float64)

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from pymc_augment import costs
 from pymc_augment.calls.flow import Call, Calls
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.families.threshold import Binary, Ordered, fill_bounds
@@ -35,8 +36,7 @@ class BinaryProbit(Binary):
     """
 
     unit_precision = True
-    sweep_cost = 3.7
-    likelihood_cost = 2.2
+    cost = costs.PROBIT
 
     def augmenting(self, eta: Array, stream: Array, precision: Array, score: Array) -> Calls:
         return [partial(_augment_binary, self.y, eta, stream, score)]
@@ -57,8 +57,7 @@ class OrderedProbit(Ordered):
     """
 
     unit_precision = True
-    sweep_cost = 6.0
-    likelihood_cost = 4.5
+    cost = costs.ORDERED_PROBIT
 
     def augmenting(self, eta: Array, stream: Array, precision: Array, score: Array) -> Calls:
         return self._in_order(partial(_augment_ordered, self.y, self.shape, eta, stream, score))

@@ -8,6 +8,7 @@ from functools import lru_cache, partial
 
 import numpy as np
 
+from pymc_augment import costs
 from pymc_augment.calls.flow import Call, Calls, cell
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.families.threshold import Binary, Ordered, fill_bounds
@@ -37,12 +38,10 @@ class BinaryStudent(Binary):
     array([[0.25, 0.75]])
     """
 
-    likelihood_cost = 3.7
-
     def __init__(self, y: Array, nu: float) -> None:
         super().__init__(y)
         self.nu = _checked(nu)
-        self.sweep_cost = 11.5 + _retry_cost(self.nu)
+        self.cost = _with_retries(costs.STUDENT, self.nu)
 
     def augmenting(self, eta: Array, stream: Array, precision: Array, score: Array) -> Calls:
         return [partial(_augment_binary, self.y, cell(self.nu), eta, stream, precision, score)]
@@ -71,12 +70,10 @@ class OrderedStudent(Ordered):
     array([[0.25, 0.5 , 0.25]])
     """
 
-    likelihood_cost = 8.0
-
     def __init__(self, y: Array, cutpoints: Array, nu: float) -> None:
         super().__init__(y, cutpoints)
         self.nu = _checked(nu)
-        self.sweep_cost = 14.5 + _retry_cost(self.nu)
+        self.cost = _with_retries(costs.ORDERED_STUDENT, self.nu)
 
     def augmenting(self, eta: Array, stream: Array, precision: Array, score: Array) -> Calls:
         model = self.y, self.shape, cell(self.nu)
@@ -93,9 +90,9 @@ def _checked(nu: float) -> float:
     return min(max(float(nu), 1e-50), 1e50)
 
 
-def _retry_cost(nu: float) -> float:
-    """Return the nanoseconds a row that rejected proposals add. Heavy tails have more of them."""
-    return 70.0 / (1.0 + 4.0 * nu * nu)
+def _with_retries(cost: costs.Row, nu: float) -> costs.Row:
+    """Add the cost of rejected proposals. Heavy tails have more of them."""
+    return cost._replace(sweep=cost.sweep + costs.STUDENT_RETRIES / (1.0 + 4.0 * nu * nu))
 
 
 @kernel

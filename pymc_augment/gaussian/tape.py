@@ -19,6 +19,8 @@ OPERATIONS = (
     *("mul", "add", "sub", "div", "exp", "log", "switch", "lt", "le", "eq", "pow", "sqrt"),
     *("abs", "log1p", "expm1", "softplus", "gammaln", "erfc", "tanh", "sin", "arctan"),
 )
+_MUL, _ADD, _SUB, _DIV, _EXP, _LOG, _SWITCH, _LT, _LE, _EQ, _POW, _SQRT = range(12)
+_ABS, _LOG1P, _EXPM1, _SOFTPLUS, _GAMMALN, _ERFC, _TANH, _SIN, _ARCTAN = range(12, 21)
 
 
 @dataclass(frozen=True)
@@ -86,47 +88,46 @@ def _run(code: Array, registers: Array, hypers: Array, log_prior: int) -> float:
     for i in range(hypers.size):
         registers[FIRST_HYPER + i] = hypers[i]
     for i in range(code.shape[0]):
-        # The numbers are positions in OPERATIONS.
         operation, a, b = code[i, 0], registers[code[i, 2]], registers[code[i, 3]]
-        if operation == 0:
+        if operation == _MUL:
             value = a * b
-        elif operation == 1:
+        elif operation == _ADD:
             value = a + b
-        elif operation == 2:
+        elif operation == _SUB:
             value = a - b
-        elif operation == 3:
+        elif operation == _DIV:
             value = a / b
-        elif operation == 4:
+        elif operation == _EXP:
             value = math.exp(a)
-        elif operation == 5:
+        elif operation == _LOG:
             value = np.log(a)
-        elif operation == 6:
+        elif operation == _SWITCH:
             value = b if a != 0.0 else registers[code[i, 4]]
-        elif operation == 7:
+        elif operation == _LT:
             value = 1.0 if a < b else 0.0
-        elif operation == 8:
+        elif operation == _LE:
             value = 1.0 if a <= b else 0.0
-        elif operation == 9:
+        elif operation == _EQ:
             value = 1.0 if a == b else 0.0
-        elif operation == 10:
+        elif operation == _POW:
             value = a**b
-        elif operation == 11:
+        elif operation == _SQRT:
             value = np.sqrt(a)
-        elif operation == 12:
+        elif operation == _ABS:
             value = abs(a)
-        elif operation == 13:
+        elif operation == _LOG1P:
             value = math.log1p(a)
-        elif operation == 14:
+        elif operation == _EXPM1:
             value = math.expm1(a)
-        elif operation == 15:
+        elif operation == _SOFTPLUS:
             value = (a if a > 0.0 else 0.0) + math.log1p(math.exp(-abs(a)))
-        elif operation == 16:
+        elif operation == _GAMMALN:
             value = math.lgamma(a)
-        elif operation == 17:
+        elif operation == _ERFC:
             value = math.erfc(a)
-        elif operation == 18:
+        elif operation == _TANH:
             value = math.tanh(a)
-        elif operation == 19:
+        elif operation == _SIN:
             value = math.sin(a)
         else:
             value = math.atan(a)

@@ -1,1 +1,1 @@
-"""Markov moves on plain arrays, and the schedule that mixes them."""
+"""Markov kernels that leave a regression's posterior invariant, one to a file."""

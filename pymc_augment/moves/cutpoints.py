@@ -2,19 +2,29 @@
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_augment.calls.flow import Call, Calls, Into, clearing
 from pymc_augment.compiling import Array, kernel
+from pymc_augment.costs import CALL, SCALAR
 from pymc_augment.families.base import Family
-from pymc_augment.moves.conditional import Conditional
-from pymc_augment.moves.move import Move
-from pymc_augment.moves.shapes import whitened_directions
-from pymc_augment.moves.target import Target
+from pymc_augment.posterior.conditional import Conditional
+from pymc_augment.posterior.slicing import Slicer
+from pymc_augment.posterior.target import Target
 
 Summary = tuple[Calls, Call]
 """Calls that summarise the latents, and one that gives the log density of new cut-points."""
+
+
+class Latents(NamedTuple):
+    """Each row's latent is ``offset + slope / precision``, and has the mean ``eta``."""
+
+    slope: Array
+    precision: Array
+    offset: Array
+    eta: Array
 
 
 class LatentCutpoints:
@@ -26,47 +36,39 @@ class LatentCutpoints:
     mixes nearly as well as integrating the latents out.
     """
 
-    def __init__(self, move: Move, conditional: Conditional, textbook: bool) -> None:
-        self._move, self._conditional = move, conditional
+    def __init__(self, slicer: Slicer, conditional: Conditional, textbook: bool) -> None:
+        self._slicer, self._conditional = slicer, conditional
         self._summarise = _confined if textbook else _stretched
-        regression = move.regression
-        shape = len(regression.cut_hypers), regression.hypers.size
-        self._directions = move.tuned.setdefault("directions", np.zeros(shape))
-        self.work = 4 * conditional.slope.size + 1000 * (1 + len(regression.cut_hypers))
+        hypers = len(slicer.regression.roles.cut_hypers)
+        self.work = 4 * SCALAR * conditional.slope.size + 10 * CALL * (1 + hypers)
 
-    def refit(self) -> None:
-        """Choose the directions to slice along."""
-        regression = self._move.regression
-        self._directions[:] = whitened_directions(regression, regression.cut_hypers)
-
-    def updating(self) -> Calls:
+    def updating(self, directions: Array) -> Calls:
         """Return calls that move the cut-points. The latents are spent afterwards."""
-        regression, conditional = self._move.regression, self._conditional
-        equation, terms = conditional.equation, np.zeros(1 + len(regression.outcomes))
+        regression, conditional = self._slicer.regression, self._conditional
+        equation, terms = conditional.equation, np.zeros(1 + len(regression.likelihood.outcomes))
         arrays = conditional.slope, conditional.precision, equation.offset, equation.eta
         calls = [*equation.locating()]
         weighing, start = [*regression.tape.running(regression.hypers, terms)], 0
-        for number, outcome in enumerate(regression.outcomes, 1):
+        for number, outcome in enumerate(regression.likelihood.outcomes, 1):
             family = outcome.families[0]
             rows = slice(start, start := start + family.rows)
             if outcome.cutpoints is not None:
                 old, new = np.empty((2, outcome.cutpoints.size))
-                summing, change = self._summarise(family, old, new, *(a[rows] for a in arrays))
+                latents = Latents(*(array[rows] for array in arrays))
+                summing, change = self._summarise(family, old, new, latents)
                 calls += [regression.reading(outcome.cutpoints, old), *summing]
                 weighing.append(regression.reading(outcome.cutpoints, new))
                 weighing.append(Into(terms[number:], change))
-        calls += self._move.slicing_each(self._directions, Target(weighing, terms), "cut")
+        calls += self._slicer.each("cut", directions, Target(weighing, terms))
         return [*calls, *regression.syncing()]
 
 
-def _confined(
-    family: Family, old: Array, new: Array, slope: Array, precision: Array, offset: Array, _: Array
-) -> Summary:
+def _confined(family: Family, old: Array, new: Array, rows: Latents) -> Summary:
     cutpoints, levels = family.shape, family.outcomes()[:, 0]
     down, up = np.empty((2, cutpoints.size))
 
     def find_room() -> None:
-        latent = offset + slope / precision
+        latent = rows.offset + rows.slope / rows.precision
         highest, lowest = np.full((2, cutpoints.size + 1), [[-np.inf], [np.inf]])
         np.maximum.at(highest, levels, latent)
         np.minimum.at(lowest, levels, latent)
@@ -82,7 +84,7 @@ def _confined(
     return [find_room], change
 
 
-def _stretched(family: Family, old: Array, new: Array, *rows: Array) -> Summary:
+def _stretched(family: Family, old: Array, new: Array, rows: Latents) -> Summary:
     sums = np.empty((family.shape.size + 1, 6))
     arrays = family.outcomes()[:, 0], *rows, family.shape, sums
     summing = partial(_sum_levels, *arrays)

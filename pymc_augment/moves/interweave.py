@@ -4,30 +4,53 @@ A sweep integrates a block out to update the scales that are its own. This move 
 that several blocks share, and any scale whose latents mix slowly, since it uses none.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from pymc_augment.calls.flow import Calls, Into, When, cell
 from pymc_augment.compiling import Array
+from pymc_augment.costs import PYTHON_CALL
 from pymc_augment.gaussian.factor import FactorBlock
 from pymc_augment.gaussian.loadings import CONSTANT
-from pymc_augment.moves.move import Move, Tuned
-from pymc_augment.moves.regression import Regression
-from pymc_augment.moves.target import EVALUATIONS, Target
+from pymc_augment.moves.learnt import Learnt
+from pymc_augment.moves.move import Move
+from pymc_augment.moves.setting import Setting
+from pymc_augment.posterior.laplace import Laplace
+from pymc_augment.posterior.slicing import EVALUATIONS
+from pymc_augment.posterior.target import Target
 
 
-class Interweave(Move):
-    """Slice-sample each scale with the effects held fixed, and then with the coordinates."""
+class Interweave(Move[Learnt]):
+    """Slice-sample the scales twice.
 
-    def __init__(self, regression: Regression, tuned: Tuned, required: bool) -> None:
-        super().__init__(regression, tuned)
+    1. `_centred`: each scale with the effects held fixed, so that only their prior counts. The
+       coordinates then become the effects over the new scale.
+    2. Non-centred: each scale with the coordinates held fixed, on the exact likelihood.
+    """
+
+    @staticmethod
+    def applying(setting: Setting, laplace: Laplace) -> Iterator[Learnt]:
+        scales, collapsed = (
+            setting.regression.roles.scale_hypers,
+            setting.regression.roles.collapsed,
+        )
+        if scales and (setting.accelerate or not collapsed.issuperset(scales)):
+            yield Learnt()
+
+    def __init__(self, setting: Setting, learnt: Learnt) -> None:
+        super().__init__(setting, learnt)
+        regression = self.regression
+        required = not regression.roles.collapsed.issuperset(regression.roles.scale_hypers)
         self.counts = (1, 2, 4, 8) if required else (0, 1 / 4, 1, 2, 4)
         self.first_count = 1 if required else 1 / 4
         passes = sum(equation.pass_work() for equation in regression.equations)
-        self.work = passes + len(regression.scale_hypers) * (EVALUATIONS * passes + 40000)
-        coordinates, gains = regression.gains_by_coordinate()
+        each = EVALUATIONS * passes + 8 * PYTHON_CALL
+        self.work = passes + len(regression.roles.scale_hypers) * each
+        coordinates, gains = regression.roles.gains
         self._scaled = {}
         uses = np.bincount(coordinates[coordinates != CONSTANT], minlength=regression.size)
-        for hyper in regression.scale_hypers:
+        for hyper in regression.roles.scale_hypers:
             reached = [r for r, parents in regression.tape.parents.items() if hyper in parents]
             chosen = np.isin(gains, reached)
             mine = coordinates[chosen]
@@ -46,7 +69,7 @@ class Interweave(Move):
         for hyper, scaled in self._scaled.items():
             calls += self._centred(hyper, *scaled)
         target = regression.target(of_coordinates=False)
-        return [*calls, *self.slicing_each(regression.scale_hypers, target, "non-centred")]
+        return [*calls, *self.slicer.each("non-centred", regression.roles.scale_hypers, target)]
 
     def _centred(self, hyper: int, coordinates: Array, gains: Array, which: Array) -> Calls:
         regression, registers = self.regression, self.regression.tape.registers
@@ -68,5 +91,5 @@ class Interweave(Move):
             regression.state[coordinates] *= (old / registers[gains])[which]
 
         target = Target([*regression.syncing(terms), Into(terms[1:], log_density)], terms)
-        moving = self.slicing_each([hyper], target, f"centred {hyper}")
+        moving = self.slicer.each(f"centred {hyper}", [hyper], target)
         return [Into(usable, hold_effects), When(usable, [*moving, keep_effects])]

@@ -5,6 +5,8 @@ other. Latents creep there, and a quadratic fitted to the wall is far too narrow
 """
 
 import math
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -13,12 +15,17 @@ from scipy import sparse
 
 from pymc_augment.calls.flow import Call, Calls, Into, While, cell
 from pymc_augment.compiling import Array, kernel
+from pymc_augment.costs import CALL, SCALAR
 from pymc_augment.gaussian.prior import log_prior
-from pymc_augment.moves.move import Move, Tuned
-from pymc_augment.moves.natural import from_natural, natural_units, row_slopes, to_natural
-from pymc_augment.moves.regression import Regression
-from pymc_augment.moves.separation import Directions
-from pymc_augment.moves.target import MOST_SHRINKS, Target
+from pymc_augment.moves.learnt import Learnt
+from pymc_augment.moves.move import Move
+from pymc_augment.moves.setting import Setting
+from pymc_augment.posterior.density import Density
+from pymc_augment.posterior.laplace import Laplace
+from pymc_augment.posterior.natural import from_natural, natural_units, row_slopes, to_natural
+from pymc_augment.posterior.separation import Directions, loose_directions
+from pymc_augment.posterior.slicing import MOST_SHRINKS
+from pymc_augment.posterior.target import Target
 from pymc_augment.variates.stream import next_uniform
 
 _WIDTH = 16.0  # Of the interval, in arcsinh of the position: from the centre it reaches 1e6 sds.
@@ -52,28 +59,29 @@ class Rows(NamedTuple):
     slopes: Array
 
 
-def choose_lines(found: Directions, has_proposal: bool, fits_well: bool) -> Tuned:
-    """Return what each `LineMove` needs: one for the long tails, and one that tuning may drop."""
-    falls, chosen = found.falls, {}
-    is_long = falls < (_LONG_BESIDE_GOOD_FIT if fits_well else _LONG)
-    if is_long.any():
-        chosen["long lines"] = _lines_among(found, is_long)
-    wanted = is_long.any() or (not fits_well and (has_proposal or (falls < _SKEWED).any()))
-    if wanted and not is_long.all():
-        chosen["short lines"] = _lines_among(found, ~is_long)
-    return chosen
+@dataclass(eq=False)
+class Bundle(Learnt):
+    """Some lines, longest tail first, and whether tuning must keep them.
+
+    A design that is read anew may change the number of coordinates, so the entries that are
+    hyperparameters count from the state's end.
+    """
+
+    required: bool
+    starts: Array
+    entry: Array
+    amount: Array
+    centre: Array
 
 
-def _lines_among(found: Directions, mask: Array) -> Tuned:
+def _bundle(found: Directions, mask: Array, required: bool) -> Bundle:
     vectors = found.vectors[np.flatnonzero(mask)[np.argsort(found.falls[mask], kind="stable")]]
-    entry = vectors.indices.astype(int)
-    # A design that is read anew may change the number of coordinates, so hypers count from the end.
+    starts, entry = vectors.indptr.astype(int), vectors.indices.astype(int)
     anchored = np.where(entry < found.size, entry, entry - found.centre.size)
-    values = {"amount": vectors.data, "centre": found.centre[entry]}
-    return {"starts": vectors.indptr.astype(int), "entry": anchored, **values}
+    return Bundle(required, starts, anchored, vectors.data, found.centre[entry])
 
 
-class LineMove(Move):
+class LineMove(Move[Bundle]):
     """Slice-sample the exact density along each of some fixed lines, then along a ray from zero.
 
     1. A line's *position* is the projection of the state on it, in sds from the fit's centre.
@@ -85,12 +93,27 @@ class LineMove(Move):
        separation, which widens as it goes.
     """
 
-    def __init__(self, regression: Regression, tuned: Tuned, required: bool) -> None:
-        super().__init__(regression, tuned)
+    @staticmethod
+    def applying(setting: Setting, laplace: Laplace) -> Iterator[Bundle]:
+        if not setting.accelerate:
+            return
+        if not setting.regression.roles.is_static:  # The groups and scales have moved since.
+            laplace = Laplace(Density(setting.regression, merge=False))
+        found, fits = loose_directions(laplace), setting.proposals_fit
+        is_long = found.falls < (_LONG_BESIDE_GOOD_FIT if fits else _LONG)
+        if is_long.any():
+            yield _bundle(found, is_long, required=True)
+        may_help = not fits and (setting.density is not None or (found.falls < _SKEWED).any())
+        if (is_long.any() or may_help) and not is_long.all():
+            yield _bundle(found, ~is_long, required=False)
+
+    def __init__(self, setting: Setting, learnt: Bundle) -> None:
+        super().__init__(setting, learnt)
+        regression, required = self.regression, learnt.required
         self.counts = (1, 2, 4, 8) if required else (0, 1, 2, 4)
         self._natural, size = natural_units(regression), regression.state.size
-        starts, self._entry = tuned["starts"], tuned["entry"] % size
-        parts, shape = (tuned["amount"], self._entry, starts), (starts.size - 1, size)
+        starts, self._entry = learnt.starts, learnt.entry % size
+        parts, shape = (learnt.amount, self._entry, starts), (starts.size - 1, size)
         vectors = sparse.csr_array(parts, shape, copy=True)  # SciPy may reorder it in place.
         unsteady = abs(vectors) @ ~self._natural.steady > 0
         slopes = row_slopes(regression, sparse.diags_array(1.0 - unsteady) @ vectors)
@@ -108,26 +131,26 @@ class LineMove(Move):
             line, rows = own.row[order].astype(int), own.col[order].astype(int)
             values = np.array([each[batch][:, rows].sum(axis=0) for each in slopes])
             self._batches.append((self._lines(batch), Rows(rows, line, values)))
-        one_pass = 300 + sum(equation.pass_work() for equation in regression.equations)
+        one_pass = 3 * CALL + sum(equation.pass_work() for equation in regression.equations)
         self.work = one_pass * (2 + _EVALUATIONS * (len(self._whole) + bool(self._ray.size)))
         for lines, rows in self._batches:
-            each = 250 + 4 * rows.slopes.size + 20 * lines.entry.size
+            each = 2.5 * CALL + SCALAR * (4 * rows.slopes.size + 20 * lines.entry.size)
             self.work += each * (_EVALUATIONS + 1.5 * math.log(lines.starts.size))
 
     def _lines(self, chosen: Array) -> Lines:
-        starts, tuned, (gain, form, _) = self.tuned["starts"], self.tuned, self._natural
+        starts, (gain, form, _) = self.learnt.starts, self._natural
         lengths = np.diff(starts)[chosen]
         own = np.r_[0, lengths.cumsum()]
         items = np.arange(own[-1]) + np.repeat(starts[chosen] - own[:-1], lengths)
         entry = self._entry[items].astype(int)
-        values = tuned["amount"][items], tuned["centre"][items]
+        values = self.learnt.amount[items], self.learnt.centre[items]
         return Lines(own, entry, *values, gain[entry], form[entry])
 
     def bind(self) -> Calls:
         regression = self.regression
         calls: list[Call] = []
         if self._batches:
-            locating, etas = regression.locating()
+            locating, etas = regression.likelihood.locating()
             calls += locating
             for lines, rows in self._batches:
                 calls += self._slicing_locally(lines, rows, etas)
@@ -158,7 +181,7 @@ class LineMove(Move):
         priors = prior.kind, prior.nu, regression.tape.registers, regression.state
         calls: list[Call] = [
             partial(_move_rows, *rows, etas, steps, moved),
-            *regression.evaluating_rows(rows.rows, moved, values),
+            *regression.likelihood.evaluating_rows(rows.rows, moved, values),
             partial(_sum_by_line, lines.starts, lines.entry, *priors, rows.line, values, terms),
         ]
         slicing = self._slicing(lines, Target(calls, terms), steps)

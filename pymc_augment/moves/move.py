@@ -1,25 +1,26 @@
-"""What the schedule needs from a move."""
+"""What the sampler needs from a move."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
-from typing import Any, TypeAlias
+from collections.abc import Iterator
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from pymc_augment.calls.flow import ON, Calls, cell
-from pymc_augment.calls.routine import Routine
+from pymc_augment.calls.flow import Calls, cell
 from pymc_augment.compiling import Array
-from pymc_augment.moves.regression import Regression
-from pymc_augment.moves.target import Line, Target, slicing
+from pymc_augment.moves.learnt import Learnt
+from pymc_augment.moves.setting import Setting
+from pymc_augment.posterior.laplace import Laplace
+from pymc_augment.posterior.slicing import Slicer
 
-Tuned: TypeAlias = dict[str, Any]
-"""All that a chain learns, as nested dicts of arrays and numbers, so that it can be restored."""
-
+State = TypeVar("State", bound=Learnt)
 _SLOW_DIRECTIONS = 1.3
 
 
-class Move(ABC):
+class Move(ABC, Generic[State]):
     """A Markov kernel that leaves a regression's posterior invariant.
+
+    It is built anew whenever a chain is restored, so all that it learns belongs in ``learnt``.
 
     Attributes
     ----------
@@ -28,75 +29,51 @@ class Move(ABC):
     first_count : float
         The count until tuning has chosen one.
     work, setup_work : float
-        The counted cost of each run, and of starting on any number of them, in nanoseconds.
-    tuned : dict
-        Its share of what the chain learns.
-    tally : ndarray
-        How many of its Metropolis proposals were accepted, and how many were made.
+        The counted cost of each run, and of starting on any number of them, in nanoseconds. A move
+        with a set-up cost makes as many runs at once as the cell ``runs`` says.
+    variants : int
+        In how many ways it can run. The schedule passes its pick to `choose`.
+    most_refreshed : float
+        One less the lowest autocorrelation that a run can leave.
     """
 
     counts: tuple[float, ...]
     work: float
-    setup_work = 0.0
     first_count: float = 1
+    setup_work, most_refreshed = 0.0, 1.0
 
-    def __init__(self, regression: Regression, tuned: Tuned) -> None:
-        self.regression, self.tuned = regression, tuned
-        self.tally = np.zeros(2)
-        self._bound_to: object = None
+    @staticmethod
+    @abstractmethod
+    def applying(setting: Setting, laplace: Laplace) -> Iterator[State]:
+        """Yield a fresh state if the move applies, given a Gaussian fit at the posterior's bulk."""
+
+    def __init__(self, setting: Setting, learnt: State) -> None:
+        self.setting, self.regression, self.learnt = setting, setting.regression, learnt
+        self.slicer, self.runs = Slicer(self.regression, learnt.widths), cell(1)
 
     @abstractmethod
     def bind(self) -> Calls:
-        """Return new calls that run the move once."""
+        """Return new calls that run the move. They hold until the regression gets new outcomes."""
 
-    def routine(self) -> Routine:
-        """Return the calls of `bind`, which hold until the regression gets new likelihoods."""
-        if self._bound_to is not self.regression.likelihoods:
-            self._routine = Routine(self.bind())
-            self._bound_to = self.regression.likelihoods  # Last, in case of an interrupt.
-        return self._routine
+    @property
+    def variants(self) -> int:
+        return 1
 
-    def calls(self, count: int) -> Calls:
-        """Return calls that run the move ``count`` times."""
-        return [*self.routine().calls] * count
+    def choose(self, variant: int) -> None:
+        """Run in this way from now on."""
 
-    def run(self, count: int) -> None:
-        """Run the move ``count`` times."""
-        routine = self.routine()
-        for _ in range(count):
-            routine()
+    def fit(self, laplace: Laplace) -> None:
+        """Learn what every chain will start from. The regression is at the bulk."""
+        self.observe(refit=True)
 
-    def release(self) -> None:
-        """Free the buffers for good. They are in cycles, which the collector may leave for long."""
-        vars(self).clear()
-
-    def observe(self, refit: bool) -> None:  # noqa: B027
+    def observe(self, refit: bool) -> None:
         """Learn from the state after a tuning draw; ``refit`` marks the end of a window."""
+
+    def stop_tuning(self) -> None:
+        """Drop what only tuning needs."""
 
     def persistence(self, refreshed: Array, count: float) -> Array:
         """Return the autocorrelation left by ``count`` runs, if one leaves ``1 - refreshed``."""
         # An entry is a mix of directions, and the slow ones count for more than their share.
         refreshed = np.minimum(refreshed, refreshed**_SLOW_DIRECTIONS)
         return 1 - count * refreshed if count < 1 else (1 - refreshed) ** int(count)
-
-    def slicing(self, key: str, direction: int | Array, target: Target, reach: Array = ON) -> Calls:
-        """Return calls that slice-sample a target which is current, and leave it so.
-
-        ``key`` names the slice's tuned width. ``direction`` is one hyperparameter's number, or a
-        vector over the last entries of the state.
-        """
-        regression = self.regression
-        if isinstance(direction, int):
-            values, direction = regression.hypers[direction : direction + 1], ON
-        else:
-            values = regression.state[-direction.size :]
-        width = self.tuned.setdefault("widths", {}).setdefault(key, cell(2))
-        line = Line(values, direction, width, reach, regression.tuning)
-        return slicing(target, line, regression.stream)
-
-    def slicing_each(
-        self, directions: Iterable[int | Array], target: Target, key: str = "line"
-    ) -> Calls:
-        """Return calls that evaluate a target, and slice it along each direction in turn."""
-        slices = [self.slicing(f"{key} {n}", along, target) for n, along in enumerate(directions)]
-        return [call for calls in (target.calls, *slices) for call in calls]

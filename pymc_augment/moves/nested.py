@@ -4,16 +4,22 @@ Given the effects of classes, those of their schools are all but fixed, and so i
 Holding only their sums fixed frees it, and needs no pass over the rows.
 """
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
 from pymc_augment.calls.flow import Calls, Into
 from pymc_augment.compiling import Array, kernel
-from pymc_augment.moves.move import Move, Tuned
-from pymc_augment.moves.regression import Regression
-from pymc_augment.moves.target import EVALUATIONS, Target
+from pymc_augment.costs import CALL, SCALAR
+from pymc_augment.moves.learnt import Learnt
+from pymc_augment.moves.move import Move
+from pymc_augment.moves.setting import Setting
 from pymc_augment.moves.translation import Translations
+from pymc_augment.posterior.laplace import Laplace
+from pymc_augment.posterior.regression import Regression
+from pymc_augment.posterior.slicing import EVALUATIONS
+from pymc_augment.posterior.target import Target
 from pymc_augment.variates.elementary import log
 
 
@@ -21,32 +27,36 @@ def nested_scales(regression: Regression, translations: Translations) -> dict[in
     """For each shift of many directions, list the scales that act through its effects alone."""
     found, behind = {}, regression.tape.hypers_behind
     for number, shift in enumerate(translations.shifts):
-        if shift.group.max() > 1 and regression.scale_hypers:
-            coordinates, gains = regression.gains_by_coordinate()
+        if shift.group.max() > 1 and regression.roles.scale_hypers:
+            coordinates, gains = regression.roles.gains
             outside = behind(gains[~np.isin(coordinates, shift.coordinate)])
-            if scales := behind(shift.gain).intersection(regression.scale_hypers) - outside:
+            if scales := behind(shift.gain).intersection(regression.roles.scale_hypers) - outside:
                 found[number] = sorted(scales)
     return found
 
 
-class NestedScales(Move):
-    """Slice-sample the `nested_scales`, then draw the directions that were integrated out."""
+class NestedScales(Move[Learnt]):
+    """Update the `nested_scales` of each shift.
+
+    1. Read the effects that the shift moves.
+    2. Slice each scale on `_log_evidence`, their prior integrated along the shift's directions.
+    3. `_keep` the effects under the new scales, and draw the directions from their conditional.
+    """
 
     counts = (0, 1, 2, 3, 4, 6, 8)
 
-    def __init__(
-        self,
-        regression: Regression,
-        tuned: Tuned,
-        translations: Translations,
-        scales: dict[int, list[int]],
-    ) -> None:
-        super().__init__(regression, tuned)
-        self._translations, self._scales = translations, scales
-        self.work = sum(
-            (200 + 2.5 * translations.shifts[number].gain.size) * (4 + EVALUATIONS * len(hypers))
-            for number, hypers in scales.items()
-        )
+    @staticmethod
+    def applying(setting: Setting, laplace: Laplace) -> Iterator[Learnt]:
+        if setting.accelerate and nested_scales(setting.regression, setting.translations):
+            yield Learnt()
+
+    def __init__(self, setting: Setting, learnt: Learnt) -> None:
+        super().__init__(setting, learnt)
+        self._translations = translations = setting.translations
+        self._scales, self.work = nested_scales(self.regression, translations), 0.0
+        for number, hypers in self._scales.items():
+            evaluation = 2 * CALL + 2.5 * SCALAR * translations.shifts[number].gain.size
+            self.work += evaluation * (4 + EVALUATIONS * len(hypers))
 
     def bind(self) -> Calls:
         regression, registers = self.regression, self.regression.tape.registers
@@ -59,7 +69,7 @@ class NestedScales(Move):
             target = Target([*running, Into(terms[1:], partial(_log_evidence, *inputs))], terms)
             calls += [
                 regression.reading(shift.gain, effects, shift.coordinate),
-                *self.slicing_each(hypers, target, str(number)),
+                *self.slicer.each(str(number), hypers, target),
                 partial(_keep, shift.coordinate, shift.gain, registers, effects, regression.state),
                 *self._translations.drawing_along(shift),
             ]

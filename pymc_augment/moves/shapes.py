@@ -1,35 +1,62 @@
 """Cut-points and dispersions, updated on the exact likelihood with the latents integrated out."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
+
 import numpy as np
 
 from pymc_augment.calls.flow import Calls
 from pymc_augment.compiling import Array
+from pymc_augment.costs import CALL
 from pymc_augment.gaussian.design import dot
-from pymc_augment.moves.move import Move, Tuned
-from pymc_augment.moves.regression import Regression
-from pymc_augment.moves.target import EVALUATIONS
+from pymc_augment.moves.learnt import Learnt
+from pymc_augment.moves.move import Move
+from pymc_augment.moves.setting import Setting
+from pymc_augment.posterior.laplace import Laplace
+from pymc_augment.posterior.regression import Regression
+from pymc_augment.posterior.slicing import EVALUATIONS
 
 _DIFFERENCE = 1e-5
 
 
-class ShapeMove(Move):
-    """Slice-sample the families' shapes given the coordinates (Cowles, 1996)."""
+@dataclass(eq=False)
+class Directions(Learnt):
+    """Directions x hyperparameters to slice along."""
 
-    def __init__(self, regression: Regression, tuned: Tuned, least: float) -> None:
-        super().__init__(regression, tuned)
-        self.counts = tuple(count for count in (0, 1 / 32, 1 / 8, 1 / 2, 1, 2, 4) if count >= least)
+    directions: Array
+
+
+class ShapeMove(Move[Directions]):
+    """Slice-sample the families' shapes given the coordinates (Cowles, 1996).
+
+    1. `observe` finds directions along which the shapes are about independent.
+    2. `bind` slices the exact density along each in turn.
+    """
+
+    @staticmethod
+    def applying(setting: Setting, laplace: Laplace) -> Iterator[Directions]:
+        roles = setting.regression.roles
+        if roles.shape_hypers and (setting.accelerate or roles.shape_hypers != roles.cut_hypers):
+            yield Directions(np.zeros((len(roles.shape_hypers), setting.regression.hypers.size)))
+
+    def __init__(self, setting: Setting, learnt: Directions) -> None:
+        super().__init__(setting, learnt)
+        roles = self.regression.roles
+        # It always has some turn, so that cut-points do move with the latents integrated out.
+        least = 1 if roles.shape_hypers != roles.cut_hypers and setting.density is None else 1 / 32
+        self.counts = tuple(count for count in (1 / 32, 1 / 8, 1 / 2, 1, 2, 4) if count >= least)
         self.first_count = max(least, 1 / 2)
-        passes = 1 + EVALUATIONS * len(regression.shape_hypers)
-        self.work = passes * (200 + regression.equations[0].pass_work())
-        shape = len(regression.shape_hypers), regression.hypers.size
-        self._directions = tuned.setdefault("directions", np.zeros(shape))
+        passes = 1 + EVALUATIONS * len(roles.shape_hypers)
+        self.work = passes * (2 * CALL + self.regression.equations[0].pass_work())
 
     def bind(self) -> Calls:
-        return self.slicing_each(self._directions, self.regression.target(of_coordinates=False))
+        target = self.regression.target(of_coordinates=False)
+        return self.slicer.each("line", self.learnt.directions, target)
 
     def observe(self, refit: bool) -> None:
         if refit:
-            self._directions[:] = whitened_directions(self.regression, self.regression.shape_hypers)
+            hypers = self.regression.roles.shape_hypers
+            self.learnt.directions[:] = whitened_directions(self.regression, hypers)
 
 
 def whitened_directions(regression: Regression, hypers: list[int]) -> Array:
@@ -37,13 +64,13 @@ def whitened_directions(regression: Regression, hypers: list[int]) -> Array:
 
     The information is the outer product of the rows' scores, plus one for the prior.
     """
-    state, base = regression.state.copy(), regression.row_log_likelihoods()
+    state, base = regression.state.copy(), regression.likelihood.by_row()
     scores = np.empty((len(hypers), base.size), np.float32)
     for score, hyper in zip(scores, hypers, strict=True):
         regression.hypers[hyper] += _DIFFERENCE
         regression.sync()
         with np.errstate(invalid="ignore", over="ignore"):
-            score[:] = (regression.row_log_likelihoods() - base) / _DIFFERENCE
+            score[:] = (regression.likelihood.by_row() - base) / _DIFFERENCE
         score[~np.isfinite(score)] = 0.0
         regression.restore(state)
     information = np.eye(len(hypers))

@@ -7,18 +7,23 @@ the design changes.
 """
 
 import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from functools import partial
+from typing import TypeGuard
 
 import numpy as np
 
 from pymc_augment.calls.flow import ON, Call, Calls, Into, When, cell, clearing, copying, run
 from pymc_augment.compiling import Array, kernel, summing_kernel
+from pymc_augment.costs import CALL, SCALAR
 from pymc_augment.gaussian.factor import FactorBlock
-from pymc_augment.moves.conditional import Conditional, Stage, rebase
-from pymc_augment.moves.move import Move, Tuned
-from pymc_augment.moves.regression import Regression
-from pymc_augment.moves.target import deciding
-from pymc_augment.moves.translation import Translations
+from pymc_augment.moves.learnt import Learnt
+from pymc_augment.moves.move import Move
+from pymc_augment.moves.setting import Setting
+from pymc_augment.posterior.conditional import Conditional, Pace, Stage, rebase
+from pymc_augment.posterior.laplace import Laplace
+from pymc_augment.posterior.target import deciding
 from pymc_augment.variates.elementary import log, softplus
 from pymc_augment.variates.stream import reserve, uniform_at
 
@@ -27,150 +32,196 @@ _LONGEST_NEWTON_STEP = 3.0
 _TARGET_ACCEPTANCE = 0.35
 
 
-class SiteMove(Move):
-    """Metropolis updates of every level by itself, then of each stage as a whole.
+@dataclass(eq=False)
+class Sites(Learnt):
+    """What `SiteMove` learns.
 
-    In the second, levels keep their standardised values while scales and dense coordinates move,
-    so acceptance does not fall with the number of levels.
+    Attributes
+    ----------
+    quadratics : ndarray
+        Equations x 2 x rows: each site's curvature, and its slope at a predictor of zero.
+    steps : dict
+        For each stage, cells with the length of its step and the correlation that this leaves.
+    sums : ndarray or None
+        Slope, curvature and predictor, over ``summed`` of the window's ``seen`` draws.
     """
 
-    def __init__(
-        self, regression: Regression, tuned: Tuned, translations: Translations, required: bool
-    ) -> None:
-        super().__init__(regression, tuned)
-        self._translations = translations
-        rows = regression.equations[0].design.rows
+    quadratics: Array
+    steps: dict[str, Array] = field(default_factory=dict)
+    sums: Array | None = None
+    seen: int = 0
+    summed: int = 0
+
+
+class SiteMove(Move[Sites]):
+    """For each equation, and each stage of its `Conditional` under the sites:
+
+    1. `_moving_levels`: propose every level of the stage's factor near its Gaussian conditional.
+       Levels share no row, so each is accepted by itself, on the change in its rows' excess.
+    2. `_moving_stage`: run the stage's Gaussian update, in which the levels keep their standardised
+       values while scales and dense coordinates move. Accept on the change in the total excess.
+
+    The posterior is the one under the sites, times the exponential of the excess. An update that
+    is reversible for the first therefore has the change in excess as its log Metropolis ratio,
+    whatever the sites are. Better sites only raise the acceptance.
+    """
+
+    @staticmethod
+    def applying(setting: Setting, laplace: Laplace) -> Iterator[Sites]:
+        if setting.accelerate and not setting.proposals_fit:
+            yield blank_sites(setting)
+
+    def __init__(self, setting: Setting, learnt: Sites) -> None:
+        super().__init__(setting, learnt)
+        first = self.regression.equations[0]
+        required = any(family.corrected for family in first.families)  # Sweeps may all be rejected.
         self.counts = (0, 1, 2, 3, 4, 6, 8, 12)[required:]
-        # Curvature, and slope at a predictor of zero, for each equation.
-        self._sites = tuned.setdefault("sites", np.zeros((len(regression.active), 2, rows)))
-        slope, self._excess, self._spare = np.empty((3, rows))
-        # The sums by tile of a proposal's excess, and of the state's own.
-        self._proposed, self._current = np.zeros((2, len(regression.equations[0].spans)))
+        # Each row's excess at the state and at a proposal, and the sums of those by tile.
+        slope, self._excess, self._new_excess = np.empty((3, rows := first.design.rows))
+        self._new_total, self._total = np.zeros((2, len(first.spans)))
         self._conditionals = [
-            Conditional(equation, self, sites[0], slope)
-            for equation, sites in zip(regression.active, self._sites, strict=True)
+            Conditional(equation, self.slicer, own[0], slope)
+            for equation, own in zip(
+                self.regression.likelihood.active, learnt.quadratics, strict=True
+            )
         ]
-        self.work = translations.work + sum(
-            c.work(False) + (1 + 2 * len(c.stages)) * (c.equation.pass_work() + rows + 300)
-            for c in self._conditionals
-        )
+        self.work = setting.translations.work
+        for conditional in self._conditionals:
+            measuring = conditional.equation.pass_work() + SCALAR * rows + 3 * CALL
+            self.work += conditional.work(False) + (1 + 2 * len(conditional.stages)) * measuring
 
     def bind(self) -> Calls:
-        regression = self.regression
-        turns = [self._moving(number) for number in range(len(self._conditionals))]
-        moving = regression.in_turn(turns)
-        return [*regression.drawing_prior_precision(), *moving, *self._translations.drawing()]
+        self._measuring = [self._measuring_excess(c) for c in self._conditionals]
+        return self._for_each_equation(self._moving)
 
-    def _moving(self, number: int) -> Calls:
-        conditional = self._conditionals[number]
-        measuring = self._measuring(conditional)
-        calls = [self._focusing(number), *measuring, copying(self._spare, self._excess)]
-        calls += [copying(self._proposed, self._current), *conditional.summing()]
-        for position, stage in enumerate(conditional.stages):
+    def _for_each_equation(self, calls: Callable[[int], Calls]) -> Calls:
+        regression, translations = self.regression, self.setting.translations
+        turns = regression.likelihood.in_turn([calls(n) for n in range(len(self._conditionals))])
+        return [*regression.drawing_prior_precision(), *turns, *translations.drawing()]
+
+    def _moving(self, equation: int) -> Calls:
+        conditional = self._conditionals[equation]
+        calls = [self._focusing(equation), *self._measuring[equation]]
+        calls += copying(self._new_excess, self._excess), copying(self._new_total, self._total)
+        calls += conditional.summing()
+        for stage in conditional.stages:
             calls += conditional.preparing(stage)
-            if free := isinstance(stage, FactorBlock) and not stage.factor.zero_sum:
-                calls += self._moving_levels(stage, measuring)
-            calls += self._moving_stage(conditional, stage, free, f"{number} {position}", measuring)
+            calls += self._moving_levels(equation, stage) if _has_free_levels(stage) else []
+            calls += self._moving_stage(equation, stage)
         return calls
 
-    def _focusing(self, number: int) -> Call:
-        conditional, (curvature, slope) = self._conditionals[number], self._sites[number]
+    def _focusing(self, equation: int) -> Call:
+        """Return a call that gives the conditional each site's slope at the present offset."""
+        conditional, (curvature, slope) = (
+            self._conditionals[equation],
+            self.learnt.quadratics[equation],
+        )
         ends = np.zeros(slope.size), conditional.equation.offset
         return partial(rebase, slope, curvature, *ends, conditional.slope)
 
-    def _measuring(self, conditional: Conditional) -> Calls:
-        """Return calls that put each row's excess in the spare buffer, and sum it by tile."""
+    def _measuring_excess(self, conditional: Conditional) -> Calls:
+        """Return calls that write the new excess, and its totals, at the regression's state."""
         equation = conditional.equation
 
         def calls(tile: int) -> Calls:
-            span = equation.spans[tile]
-            sites, out = (conditional.precision[span], conditional.slope[span]), self._spare[span]
-            subtract = partial(
-                _subtract_sites, *sites, equation.offsets[tile], equation.eta[span], out
-            )
-            return [equation.evaluating(tile, out), Into(self._proposed[tile:], subtract)]
+            span, out = equation.spans[tile], self._new_excess[equation.spans[tile]]
+            sites = conditional.precision[span], conditional.slope[span], equation.offsets[tile]
+            subtract = partial(_subtract_sites, *sites, equation.eta[span], out)
+            return [equation.evaluating(tile, out), Into(self._new_total[tile:], subtract)]
 
         return equation.locating(calls)
 
-    def _moving_levels(self, factor: FactorBlock, measuring: Calls) -> Calls:
+    def _moving_levels(self, equation: int, factor: FactorBlock) -> Calls:
         stream = self.regression.stream
         old, new, work = (factor.new_deviates() for _ in range(3))
         log_ratio = np.empty(old.shape[1])
-        proposal = factor.factor.level, self._spare, new, log_ratio
-        settle = partial(_settle_levels, *proposal, stream, self._excess, old)
+        proposal = factor.factor.level, self._new_excess, new, log_ratio
         return [
             *factor.standardising(ON, stream, old),
             partial(_propose_levels, old, stream, new, log_ratio),
             copying(new, work),
             *factor.placing(work),
-            *measuring,
-            clearing(self._current),
-            Into(self._current, settle),
+            *self._measuring[equation],
+            clearing(self._total),
+            Into(self._total, partial(_settle_levels, *proposal, stream, self._excess, old)),
             *factor.placing(old),
         ]
 
-    def _moving_stage(
-        self, conditional: Conditional, stage: Stage, keep_levels: bool, key: str, measuring: Calls
-    ) -> Calls:
-        regression, accepted = self.regression, cell()
-        # The step, and the correlation that it leaves.
-        step, correlation = self.tuned.setdefault("steps", {}).setdefault(key, np.eye(2, 1))
+    def _moving_stage(self, equation: int, stage: Stage) -> Calls:
+        regression, conditional, accepted = self.regression, self._conditionals[equation], cell()
+        key = f"{equation} {conditional.stages.index(stage)}"
+        step, correlation = self.learnt.steps.setdefault(key, np.eye(2, 1))
 
         def adapt() -> None:
             growth = math.exp((accepted[0] - _TARGET_ACCEPTANCE) / 6)
             step[0] = min(1.0, max(1e-3, step[0] * growth))
             correlation[0] = math.sqrt(1 - step[0] ** 2)
 
+        pace = Pace(correlation, ON if _has_free_levels(stage) else correlation, reach=step)
         save, undo = regression.undoing()
-        terms, outcomes = (
-            (self._proposed, self._current),
-            ([copying(self._spare, self._excess)], undo),
-        )
+        totals, keep = (self._new_total, self._total), [copying(self._new_excess, self._excess)]
         return [
             save,
-            *conditional.updating(stage, correlation, ON if keep_levels else correlation, step),
-            *measuring,
-            *deciding(terms, regression.stream, self.tally, accepted, outcomes),
+            *conditional.updating(stage, pace),
+            *self._measuring[equation],
+            *deciding(
+                totals, regression.stream, self.setting.marginal_tally, accepted, (keep, undo)
+            ),
             When(regression.tuning, [adapt]),
         ]
 
     def observe(self, refit: bool) -> None:
         """Average slope and curvature over a window's draws, as a variational fit would."""
-        tuned = self.tuned
-        tuned["seen"] = tuned.get("seen", 0) + 1
+        learnt = self.learnt
+        if learnt.sums is None:
+            learnt.sums = np.zeros((len(self._conditionals), 3, self._excess.size))
+        learnt.seen += 1
         # Beyond a few dozen draws the average hardly improves.
-        if tuned["seen"] <= 24 or tuned["seen"] % 8 == 0 or refit:
-            sums = tuned.setdefault("sums", np.zeros((len(self._sites), 3, self._excess.size)))
-            tuned["summed"] = tuned.get("summed", 0) + 1
-            pairs = zip(self._conditionals, sums, strict=True)
-            run(self.regression.in_turn([[partial(_add_derivatives, *pair)] for pair in pairs]))
+        if learnt.seen <= 24 or learnt.seen % 8 == 0 or refit:
+            learnt.summed += 1
+            pairs = zip(self._conditionals, learnt.sums, strict=True)
+            run(
+                self.regression.likelihood.in_turn([[partial(_add_derivatives, *p)] for p in pairs])
+            )
         if refit:
-            for number, means in enumerate(tuned.pop("sums") / tuned.pop("summed")):
-                self._set_sites(number, *means)
-            tuned["seen"] = 0
+            for equation, means in enumerate(learnt.sums / learnt.summed):
+                self._set_sites(equation, *means)
+            self.stop_tuning()
 
-    def _set_sites(self, number: int, slope: Array, curvature: Array, eta: Array) -> None:
-        self._sites[number] = curvature, slope + curvature * eta
-        self._conditionals[number].forget()
+    def stop_tuning(self) -> None:
+        self.learnt.sums, self.learnt.seen, self.learnt.summed = None, 0, 0
+
+    def _set_sites(self, equation: int, slope: Array, curvature: Array, eta: Array) -> None:
+        self.learnt.quadratics[equation] = curvature, slope + curvature * eta
+        self._conditionals[equation].forget()
 
     def approaching(self) -> Calls:
         """Return calls for a damped, noisy and uncorrected Newton step towards the bulk."""
-        regression, turns = self.regression, []
-        for number, conditional in enumerate(self._conditionals):
-            calls: list[Call] = []
+
+        def calls(equation: int) -> Iterator[Call]:
+            conditional = self._conditionals[equation]
             for stage in conditional.stages:
-                calls += [partial(self._fit_here, number), self._focusing(number)]
-                calls += conditional.summing()
-                calls += [*conditional.preparing(stage), *conditional.updating(stage)]
-            turns.append(calls)
-        moving = regression.in_turn(turns)
-        return [*regression.drawing_prior_precision(), *moving, *self._translations.drawing()]
+                yield from (partial(self._fit_here, equation), self._focusing(equation))
+                yield from (*conditional.summing(), *conditional.preparing(stage))
+                yield from conditional.updating(stage, Pace())
+
+        return self._for_each_equation(lambda equation: list(calls(equation)))
 
     def _fit_here(self, number: int) -> None:
         equation = self._conditionals[number].equation
         slope, curvature = equation.derivatives()
         curvature = np.maximum(curvature, np.abs(slope) / _LONGEST_NEWTON_STEP)
         self._set_sites(number, slope, curvature, equation.eta)
+
+
+def blank_sites(setting: Setting) -> Sites:
+    """Return sites that are yet to be fitted."""
+    active = setting.regression.likelihood.active
+    return Sites(np.zeros((len(active), 2, active[0].design.rows)))
+
+
+def _has_free_levels(stage: Stage) -> TypeGuard[FactorBlock]:
+    return isinstance(stage, FactorBlock) and not stage.factor.zero_sum
 
 
 def _add_derivatives(conditional: Conditional, sums: Array) -> None:

@@ -1,6 +1,8 @@
 """The augmentation sweep: latents given coefficients, then coefficients given latents."""
 
 import math
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -8,19 +10,23 @@ import numpy as np
 
 from pymc_augment.calls.flow import OFF, Call, Calls, When, cell, copying
 from pymc_augment.compiling import Array, kernel, summing_kernel
+from pymc_augment.costs import CALL
 from pymc_augment.families.threshold import Binary
 from pymc_augment.gaussian.design import shared_if_constant
-from pymc_augment.moves.conditional import Conditional, rebase
 from pymc_augment.moves.cutpoints import LatentCutpoints
-from pymc_augment.moves.low_rank import LowRankConditional
-from pymc_augment.moves.move import Move, Tuned
-from pymc_augment.moves.regression import Regression
-from pymc_augment.moves.target import deciding
-from pymc_augment.moves.translation import Translations
+from pymc_augment.moves.learnt import Learnt
+from pymc_augment.moves.move import Move
+from pymc_augment.moves.setting import Setting
+from pymc_augment.moves.shapes import whitened_directions
+from pymc_augment.posterior.conditional import Conditional, Pace, rebase
+from pymc_augment.posterior.laplace import Laplace
+from pymc_augment.posterior.low_rank import LowRankConditional, informed_directions
+from pymc_augment.posterior.target import deciding
 from pymc_augment.variates.gamma import next_gamma
 from pymc_augment.variates.stream import split
 
 _LEAST_PERSISTENCE = 0.3
+_OVER_RELAXATION = -0.7
 
 
 class SweepKind(NamedTuple):
@@ -38,42 +44,58 @@ class SweepKind(NamedTuple):
     with_hypers: bool = True
 
 
-class Sweep(Move):
-    """Draw every equation's latents, and then its blocks.
+@dataclass(eq=False)
+class SweepState(Learnt):
+    """The directions of the cut-points' slices, and the `informed_directions` of a wide block."""
 
-    Parameters
-    ----------
-    translations : Translations or None
-        Moves to run after each sweep. None makes it the textbook sampler, which also has no
-        scale move, and keeps cut-points between their neighbouring latents.
+    directions: Array
+    basis: Array | None
+
+
+class Sweep(Move[SweepState]):
+    """For each equation in turn, then for the whole model:
+
+    1. `_augmenting`: draw the latents, which make every row Gaussian. With no offset, `_rescale`
+       binary latents and the coefficients together.
+    2. `_drawing_blocks`: draw each stage of the `Conditional`. Where the latents are approximate,
+       accept the stage on the ratio of their true to their approximate density.
+    3. Move the cut-points with the latents, and draw along the translations.
+
+    The textbook sweep has no rescaling or translations, and confines the cut-points.
     """
 
     counts = (1, 2, 3, 4, 6, 8, 12)
 
-    def __init__(
-        self, regression: Regression, tuned: Tuned, translations: Translations | None
-    ) -> None:
-        super().__init__(regression, tuned)
-        self._translations = translations
+    @staticmethod
+    def applying(setting: Setting, laplace: Laplace) -> Iterator[SweepState]:
+        regression = setting.regression
+        refactors = not all(family.unit_precision for family in regression.equations[0].families)
+        wide = setting.accelerate and refactors
+        directions = np.zeros((len(regression.roles.cut_hypers), regression.hypers.size))
+        yield SweepState(directions, informed_directions(regression, laplace) if wide else None)
+
+    def __init__(self, setting: Setting, learnt: SweepState) -> None:
+        super().__init__(setting, learnt)
+        regression = self.regression
         self._correlation, self._with_hypers = cell(0), cell(1)
         first = regression.equations[0]
         rows, families = first.design.rows, first.families
         self.unit = all(family.unit_precision for family in families)
         self.corrected = any(family.corrected for family in families)
         self._rescales = (
-            translations is not None
-            and regression.softmax is None
-            and "basis" not in tuned
+            setting.accelerate
+            and regression.likelihood.softmax is None
+            and learnt.basis is None
             and all(isinstance(family, Binary) for family in families)
-            and not (first.groups or regression.has_offset())
+            and not (first.groups or regression.roles.has_offset)
         )
         # The classes of a softmax take turns, so one pair of buffers serves them all.
         precision, slope = np.ones(rows), np.empty(rows)
         self._conditionals = [
-            LowRankConditional(equation, self, precision, slope, tuned["basis"])
-            if "basis" in tuned
-            else Conditional(equation, self, precision, slope)
-            for equation in regression.active
+            Conditional(equation, self.slicer, precision, slope)
+            if learnt.basis is None
+            else LowRankConditional(equation, self.slicer, precision, slope, learnt.basis)
+            for equation in regression.likelihood.active
         ]
         self._seeds = np.empty(len(first.spans), np.uint64)
         self._streams = [self._seeds[tile : tile + 1] for tile in range(self._seeds.size)]
@@ -83,35 +105,45 @@ class Sweep(Move):
         if self.unit:
             for conditional in self._conditionals:
                 conditional.precisions = list(map(shared_if_constant, conditional.precisions))
-        self.collapsed = [h for c in self._conditionals for h in c.collapsed]
         self._cutpoints = None
-        if regression.cut_hypers:
-            self._cutpoints = LatentCutpoints(self, self._conditionals[0], translations is None)
+        if regression.roles.cut_hypers:
+            self._cutpoints = LatentCutpoints(
+                self.slicer, self._conditionals[0], not setting.accelerate
+            )
+        self.choose(0)
 
-    def choose(self, kind: SweepKind) -> None:
-        """Run in this way from now on."""
-        self._correlation[0], self._with_hypers[0] = kind
+    def _kinds(self) -> list[SweepKind]:
+        roles, kinds = self.regression.roles, [SweepKind()]
+        if self.setting.accelerate and not self.corrected:
+            kinds.append(SweepKind(_OVER_RELAXATION))
+        # Proposals that fit badly stick in the tails, more often than a short tuning can see.
+        if self.setting.proposals_fit and (roles.cut_hypers or roles.collapsed):
+            kinds.append(SweepKind(with_hypers=False))
+        return kinds
 
     @property
-    def work(self) -> float:  # type: ignore[override]
-        """The counted cost of one sweep."""
-        with_hypers = bool(self._with_hypers[0])
-        total = self._cutpoints.work if self._cutpoints and with_hypers else 0.0
-        total += self._translations.work if self._translations else 0.0
+    def variants(self) -> int:
+        return len(self._kinds())
+
+    def choose(self, variant: int) -> None:
+        self._correlation[0], self._with_hypers[0] = kind = self._kinds()[variant]
+        self.most_refreshed = 1 - kind.correlation
+        self.work = self._cutpoints.work if self._cutpoints and kind.with_hypers else 0.0
+        self.work += self.setting.translations.work if self.setting.accelerate else 0.0
         for conditional in self._conditionals:
             equation = conditional.equation
-            total += sum(600 + family.rows * family.sweep_cost for family in equation.families)
-            total += equation.design.rows * (0.08 * equation.design.columns + len(equation.groups))
-            total += conditional.work(not self.unit, with_hypers)
-        return total
+            self.work += sum(6 * CALL + f.rows * f.cost.sweep for f in equation.families)
+            self.work += equation.predicting_work + conditional.work(
+                not self.unit, kind.with_hypers
+            )
 
     def bind(self) -> Calls:
         regression = self.regression
         turns = [[*self._augmenting(c), *self._drawing_blocks(c)] for c in self._conditionals]
-        calls = [*regression.drawing_prior_precision(), *regression.in_turn(turns)]
+        calls = [*regression.drawing_prior_precision(), *regression.likelihood.in_turn(turns)]
         if self._cutpoints:
-            calls.append(When(self._with_hypers, self._cutpoints.updating()))
-        return [*calls, *self._translations.drawing()] if self._translations else calls
+            calls.append(When(self._with_hypers, self._cutpoints.updating(self.learnt.directions)))
+        return [*calls, *self.setting.translations.drawing()] if self.setting.accelerate else calls
 
     def persistence(self, refreshed: Array, count: float) -> Array:
         """Latents remember the tails even when a sweep leaves no correlation in the mean."""
@@ -119,7 +151,8 @@ class Sweep(Move):
 
     def observe(self, refit: bool) -> None:
         if refit and self._cutpoints:
-            self._cutpoints.refit()
+            hypers = self.regression.roles.cut_hypers
+            self.learnt.directions[:] = whitened_directions(self.regression, hypers)
 
     def _augmenting(self, conditional: Conditional) -> Calls:
         regression, equation = self.regression, conditional.equation
@@ -158,15 +191,17 @@ class Sweep(Move):
             for family, term in zip(equation.families, current[:, None], strict=True):
                 calls.append(copying(family.base_correction if family.corrected else OFF, term))
             save, undo = regression.undoing()
+            stream, tally = regression.stream, self.setting.correction_tally
             deciding_calls = [
                 *equation.correcting(proposed),
-                *deciding((proposed, current), regression.stream, self.tally, cell(), ([], undo)),
+                *deciding((proposed, current), stream, tally, cell(), ([], undo)),
             ]
         for stage in conditional.stages:
             calls += conditional.preparing(stage)
             # Each factor redraws the dense block, and two reflections of it would cancel.
-            correlations = self._correlation if stage is None else OFF, self._correlation
-            update = conditional.updating(stage, *correlations, with_scales=self._with_hypers)
+            dense = self._correlation if stage is None else OFF
+            pace = Pace(dense, self._correlation, with_scales=self._with_hypers)
+            update = conditional.updating(stage, pace)
             calls += [save, *update, *deciding_calls] if self.corrected else update
         return calls
 

@@ -16,13 +16,14 @@ from scipy.sparse.csgraph import connected_components
 
 from pymc_augment.calls.flow import Calls
 from pymc_augment.compiling import Array, kernel
+from pymc_augment.costs import CALL, SCALAR
 from pymc_augment.gaussian.design import widen
 from pymc_augment.gaussian.factor import Factor
 from pymc_augment.gaussian.loadings import CONSTANT
 from pymc_augment.gaussian.sparse import SparseColumns
 from pymc_augment.gaussian.tape import ZERO
-from pymc_augment.moves.description import Predictor
-from pymc_augment.moves.regression import Regression
+from pymc_augment.posterior.description import Predictor
+from pymc_augment.posterior.regression import Regression
 from pymc_augment.variates.normal import fill_normal
 
 
@@ -45,7 +46,7 @@ class _Slot(NamedTuple):
 
 
 class Translations:
-    """All the sets of such directions that a regression has."""
+    """All the sets of such directions that a regression has. Other moves end with `drawing`."""
 
     def __init__(self, regression: Regression) -> None:
         self._regression = regression
@@ -61,7 +62,7 @@ class Translations:
             Shift(*(np.concatenate(column) for column in zip(*parts, strict=True)))
             for parts in found
         ]
-        self.work = sum(200 + 5 * shift.gain.size for shift in self.shifts)
+        self.work = sum(2 * CALL + 5 * SCALAR * shift.gain.size for shift in self.shifts)
 
     def drawing(self) -> Calls:
         """Return calls that draw along every direction."""

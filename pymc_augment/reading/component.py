@@ -16,7 +16,7 @@ from pymc_augment.gaussian.factor import Factor
 from pymc_augment.gaussian.loadings import CONSTANT
 from pymc_augment.gaussian.prior import NORMAL, Prior
 from pymc_augment.gaussian.tape import ONE, ZERO, Tape
-from pymc_augment.moves.description import Description, Outcome, Predictor
+from pymc_augment.posterior.description import Description, Outcome, Predictor
 from pymc_augment.reading import roles
 from pymc_augment.reading.affine import rules
 from pymc_augment.reading.affine.flatten import TooDense

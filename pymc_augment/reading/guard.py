@@ -10,7 +10,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
-from pymc_augment.moves.regression import Regression
+from pymc_augment.posterior.regression import Regression
 from pymc_augment.reading.component import Component
 from pymc_augment.reading.graph import Point, Values, quoted
 from pymc_augment.reading.outcomes import Rows
@@ -97,8 +97,10 @@ def _terms(
     regression.sync()
     coordinates.solve(registers, regression.state)
     values = component.graph.log_densities(point, _owners(component))
-    by_row, start, found = regression.row_log_likelihoods(), 0, []
-    for rows, outcome, theirs in zip(component.rows, regression.outcomes, values, strict=False):
+    by_row, start, found = regression.likelihood.by_row(), 0, []
+    for rows, outcome, theirs in zip(
+        component.rows, regression.likelihood.outcomes, values, strict=False
+    ):
         ours = by_row[start : (start := start + rows.predictors[0].size)]
         counts = outcome.families[0].outcomes().max(axis=1).astype(float)
         if rows.likelihood.outcome == "negative_binomial":

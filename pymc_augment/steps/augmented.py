@@ -11,7 +11,6 @@ from pymc.util import get_random_generator
 from pytensor.graph.basic import Variable
 
 from pymc_augment.gaussian.threads import serial_blas
-from pymc_augment.moves.move import Tuned
 from pymc_augment.reading.component import Component
 from pymc_augment.reading.graph import Point
 from pymc_augment.reading.outcomes import FamilyTable
@@ -20,6 +19,7 @@ from pymc_augment.steps.compat import ChainStep, cores_per_chain
 from pymc_augment.steps.lookahead import Draw, longest_run, new_lookahead, next_draw
 from pymc_augment.steps.source import Source
 from pymc_augment.steps.survey import Survey, free_variables
+from pymc_augment.tuning.sampler import Tuned
 
 
 @dataclass_state
@@ -64,7 +64,7 @@ class AugmentedStep(ChainStep):
         self.vars = [survey.graph.values[rv] for rv in block.owned]
         self._names = [value.name for value in self.vars]
         self.rng = get_random_generator(rng)
-        static = all(binding.sampler.regression.is_static() for binding in block.bindings)
+        static = all(binding.sampler.regression.roles.is_static for binding in block.bindings)
         self.default_tune_steps = 100 if static else 200
         if accelerate:
             self._rates = (("marginal_accept", 0), *self._rates)
@@ -125,7 +125,7 @@ class AugmentedStep(ChainStep):
     def _longest_run(self) -> int:
         samplers = [binding.sampler for binding in self._block.bindings]
         size = sum(s.regression.state.size + s.regression.tape.registers.size for s in samplers)
-        return longest_run(sum(sampler.work() for sampler in samplers), size)
+        return longest_run(sum(sampler.schedule.work() for sampler in samplers), size)
 
     def _draw(self, point: Point, count: int) -> list[Draw]:
         """Make draws that follow a point. More than one needs independent parts."""

@@ -8,14 +8,13 @@ import numpy as np
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.gaussian.threads import serial_blas
-from pymc_augment.moves.move import Tuned
-from pymc_augment.moves.propriety import impropriety
-from pymc_augment.moves.sampler import Sampler
+from pymc_augment.posterior.propriety import impropriety
 from pymc_augment.reading.component import Component
 from pymc_augment.reading.graph import Point, Unreadable, quoted
 from pymc_augment.reading.guard import check_against_model, other_variables
 from pymc_augment.reading.outcomes import FamilyTable
 from pymc_augment.reading.probes import other_points
+from pymc_augment.tuning.sampler import Sampler, Tuned
 
 # The draws of a chain that are checked against the model: the first, and some while tuning. With
 # no other step in play, the constructor has already looked where the chain will go.
@@ -53,9 +52,10 @@ class Binding:
                 "wide to make up for it in double precision. Drop a redundant column, or narrow "
                 "the prior."
             )
-        fitted, bulk = sampler.tuned, sampler.tuned["bulk"]
+        fitted, bulk = sampler.tuned, sampler.tuned.bulk
         sampler.restore(fitted)
-        sampler.rehearse()
+        sampler.regression.stream[0] = 0
+        sampler.schedule.rehearse()
         spread = bulk + 2 * (sampler.regression.state - bulk)
         self._check_around(point, [start, bulk, spread])
         sampler.restore(fitted)
@@ -98,7 +98,7 @@ class Binding:
         for rows in self.component.rows:
             if rows.cutpoints is not None:
                 cutpoints = regression.tape.registers[rows.cutpoints]
-                bad_hyper = not np.isfinite(regression.hypers[regression.cut_hypers]).all()
+                bad_hyper = not np.isfinite(regression.hypers[regression.roles.cut_hypers]).all()
                 if bad_hyper or not (np.diff(cutpoints) >= 0).all():
                     raise StartError(
                         f"Cannot augment '{rows.name}': its starting cut-points {cutpoints} are "

@@ -10,11 +10,11 @@ from pytensor.graph.basic import Variable
 from scipy import sparse
 
 from pymc_augment.gaussian.threads import serial_blas
-from pymc_augment.moves.move import Tuned
 from pymc_augment.reading.component import Component
 from pymc_augment.reading.outcomes import FamilyTable
 from pymc_augment.steps.binding import Binding, StartError
 from pymc_augment.steps.survey import Survey
+from pymc_augment.tuning.sampler import Tuned
 
 
 class Block:

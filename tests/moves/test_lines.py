@@ -6,7 +6,7 @@ import pytest
 import pymc_augment as pma
 from pymc_augment.moves import lines
 from pymc_augment.moves.lines import LineMove
-from pymc_augment.moves.regression import Regression
+from pymc_augment.posterior.regression import Regression
 from tests.exactness import WRONG, assert_invariant, treat_as_large
 
 GROUP = np.arange(12) % 4
@@ -61,7 +61,7 @@ CASES = {
 
 
 def only_lines(sampler):
-    moves = [move for move in sampler.helpers if isinstance(move, LineMove)]
+    moves = [move for move in sampler.moves if isinstance(move, LineMove)]
     assert moves
     return [call for move in moves for call in move.bind()]
 

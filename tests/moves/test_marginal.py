@@ -5,14 +5,15 @@ import pytest
 from scipy import stats
 
 from pymc_augment.moves import nested as nested_move
-from pymc_augment.moves import sites, target, translation
+from pymc_augment.moves import sites, translation
 from pymc_augment.moves.independence import Independence
 from pymc_augment.moves.interweave import Interweave
 from pymc_augment.moves.shapes import ShapeMove
 from pymc_augment.moves.sites import SiteMove
+from pymc_augment.posterior import target
 from pymc_augment.variates.stream import new_stream
 from tests import small_models as models
-from tests.exactness import WRONG, assert_invariant, treat_as_large
+from tests.exactness import WRONG, alone, assert_invariant, move_of, treat_as_large
 from tests.small_models import case
 
 
@@ -21,28 +22,10 @@ def large(monkeypatch):
     treat_as_large(monkeypatch)
 
 
-def helper(sampler, kind):
-    (move,) = (move for move in sampler.helpers if isinstance(move, kind))
-    return move
-
-
-def rebound(move):
-    """Make a move bind its calls anew, so that they show what a test has changed."""
-    move._bound_to = None
-    return move
-
-
 def reweighted(right, term, weight):
     """Return a target in which some terms have a wrong weight."""
     part = right.terms[term]
     return right._replace(calls=[*right.calls, lambda: np.multiply(part, weight, out=part)])
-
-
-def alone(kind):
-    def move(sampler):
-        return [*sampler.regression.drawing_idle(), *rebound(helper(sampler, kind)).calls(1)]
-
-    return move
 
 
 @pytest.mark.parametrize(
@@ -72,8 +55,8 @@ def test_a_wrong_proposal_density_is_caught(monkeypatch):
 
 def poor_sites(sampler):
     """Any sites are valid, and good ones would hide a fault in their correction."""
-    move = helper(sampler, SiteMove)
-    for number, (curvature, slope) in enumerate(move._sites.copy()):
+    move = move_of(sampler, SiteMove)
+    for number, (curvature, slope) in enumerate(move.learnt.quadratics.copy()):
         move._set_sites(number, 0.6 * slope + 0.2 * np.sqrt(curvature), 0.6 * curvature, 0.0)
     return alone(SiteMove)(sampler)
 
@@ -96,15 +79,15 @@ def test_site_move(family, predictor):
 
 
 def levels_only(sampler):
-    sampler.marginal._moving_stage = lambda *_: []
+    move_of(sampler, SiteMove)._moving_stage = lambda *_: []
     return poor_sites(sampler)
 
 
 def stages_only(sampler):
     """Also take short steps, as a large model would."""
-    move = sampler.marginal
+    move = move_of(sampler, SiteMove)
     move._moving_levels = lambda *_: []
-    for step in move.tuned["steps"].values():
+    for step in move.learnt.steps.values():
         step[:, 0] = 0.7, np.sqrt(1 - 0.7**2)
     return poor_sites(sampler)
 
@@ -168,13 +151,13 @@ def test_a_shape_move_that_overweights_its_prior_is_caught():
 
 
 def centred_half(sampler):
-    move = helper(sampler, Interweave)
+    move = move_of(sampler, Interweave)
     each = [move._centred(hyper, *scaled) for hyper, scaled in move._scaled.items()]
     return sum(each, sampler.regression.drawing_prior_precision())
 
 
 def non_centred_half(sampler):
-    helper(sampler, Interweave)._scaled = {}
+    move_of(sampler, Interweave)._scaled = {}
     return alone(Interweave)(sampler)
 
 
@@ -189,7 +172,7 @@ def test_each_half_of_interweaving(predictor, half):
 
 def test_a_zero_sum_counted_with_all_its_levels_is_caught():
     def broken(sampler):
-        helper(sampler, Interweave)._freedom[:] = 1
+        move_of(sampler, Interweave)._freedom[:] = 1
         return centred_half(sampler)
 
     with pytest.raises(AssertionError, match=WRONG):
@@ -203,8 +186,8 @@ def nested(m, tag=""):
 
 
 def translations(sampler):
-    assert sampler._translations.shifts
-    return [*sampler.regression.drawing_prior_precision(), *sampler._translations.drawing()]
+    assert sampler.setting.translations.shifts
+    return [*sampler.regression.drawing_prior_precision(), *sampler.setting.translations.drawing()]
 
 
 @pytest.mark.parametrize(

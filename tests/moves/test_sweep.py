@@ -9,10 +9,11 @@ import pymc_augment as pma
 from pymc_augment.families import logistic
 from pymc_augment.gaussian.factor import FactorBlock
 from pymc_augment.gaussian.prior import Prior
-from pymc_augment.moves import cutpoints, regression, sweep, target
-from pymc_augment.moves.regression import Regression
+from pymc_augment.moves import cutpoints, sweep
+from pymc_augment.posterior import likelihood, target
+from pymc_augment.posterior.roles import Roles
 from tests import small_models as models
-from tests.exactness import WRONG, assert_invariant, treat_as_large
+from tests.exactness import WRONG, assert_invariant, sweeps, treat_as_large
 from tests.small_models import FAMILIES, case
 
 
@@ -21,21 +22,13 @@ def large(monkeypatch):
     treat_as_large(monkeypatch)
 
 
-def sweeps(correlation=0.0):
-    def move(sampler):
-        sampler.sweep.choose(sweep.SweepKind(correlation))
-        return [*sampler.regression.drawing_idle(), *sampler.sweep.calls(1)]
-
-    return move
-
-
 @pytest.mark.parametrize("family", FAMILIES)
 def test_textbook_sweep(family):
     assert_invariant(*case(family, models.shifted, accelerate=False), times=3, move=textbook)
 
 
 def textbook(sampler):
-    return [call for move in (sampler.sweep, *sampler.helpers) for call in move.calls(1)]
+    return [call for move in sampler.moves for call in move.bind()]
 
 
 @pytest.mark.parametrize(
@@ -49,8 +42,8 @@ def textbook(sampler):
 )
 def test_scale_move(family, predictor):
     def rescale_only(sampler):
-        assert sampler.sweep._rescales
-        augmenting = sampler.sweep._augmenting(sampler.sweep._conditionals[0])
+        assert sampler.moves[0]._rescales
+        augmenting = sampler.moves[0]._augmenting(sampler.moves[0]._conditionals[0])
         return [*sampler.regression.drawing_prior_precision(), *augmenting]
 
     assert_invariant(*case(family, predictor), rescale_only, times=4)
@@ -58,7 +51,7 @@ def test_scale_move(family, predictor):
 
 def test_scale_move_is_wrong_with_an_offset(monkeypatch):
     assert_invariant(*case("probit", models.shifted), sweeps(), times=4)
-    monkeypatch.setattr(Regression, "has_offset", lambda self: False)
+    monkeypatch.setattr(Roles, "has_offset", False)
     with pytest.raises(AssertionError, match=WRONG):
         assert_invariant(*case("probit", models.shifted), sweeps(-0.7), times=4, starts=3000)
 
@@ -99,7 +92,7 @@ def test_a_prior_precision_that_is_never_drawn_is_caught(monkeypatch):
 
 def test_idle_coordinates_follow_their_prior():
     def move(sampler):
-        assert sampler.regression.idle.size == 1
+        assert sampler.regression.roles.idle.size == 1
         return sampler.regression.drawing_idle()
 
     def program(m):
@@ -110,8 +103,8 @@ def test_idle_coordinates_follow_their_prior():
 
 
 def cutpoints_only(sampler):
-    augmenting = sampler.sweep._augmenting(sampler.sweep._conditionals[0])
-    return [*augmenting, *sampler.sweep._cutpoints.updating()]
+    augmenting = sampler.moves[0]._augmenting(sampler.moves[0]._conditionals[0])
+    return [*augmenting, *sampler.moves[0]._cutpoints.updating(sampler.moves[0].learnt.directions)]
 
 
 @pytest.mark.parametrize("accelerate", [False, True], ids=["confined", "stretched"])
@@ -162,7 +155,7 @@ def three_classes(m):
 @pytest.mark.parametrize("line", ["residual", "response"])
 def test_log_c_is_needed_in_both_lines_of_the_correction(line, monkeypatch):
     """Holmes and Held's pseudo-code of 2006 left log C out of these two lines."""
-    subtract_others = regression.subtract_others
+    subtract_others = likelihood.subtract_others
     mix_residuals, rebase = logistic.mix_residuals, sweep.rebase
     log_c = np.empty(3 * models.CLASS.size)
 
@@ -182,7 +175,7 @@ def test_log_c_is_needed_in_both_lines_of_the_correction(line, monkeypatch):
         step = partial(pma.HolmesHeldStep, accelerate=False)
         assert_invariant(three_classes, step, sweeps(), times=3)
 
-    monkeypatch.setattr(regression, "subtract_others", remember)
+    monkeypatch.setattr(likelihood, "subtract_others", remember)
     check()
     if line == "residual":
         monkeypatch.setattr(logistic, "mix_residuals", wrong_residual)

@@ -4,7 +4,7 @@ import numpy as np
 
 import pymc_augment as pma
 from pymc_augment.gaussian.factor import Factor
-from pymc_augment.moves.regression import Regression
+from pymc_augment.posterior.regression import Regression
 from pymc_augment.reading.component import Component
 from pymc_augment.reading.evaluate import evaluate
 from pymc_augment.reading.graph import ModelGraph

@@ -9,7 +9,7 @@ import pytest
 from scipy import special
 
 import pymc_augment as pma
-from pymc_augment.moves.regression import Regression
+from pymc_augment.posterior.regression import Regression
 from pymc_augment.steps import binding
 from tests import chains
 from tests import small_models as models

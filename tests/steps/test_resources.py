@@ -16,8 +16,8 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import pymc_augment as pma
-from pymc_augment.moves.sampler import Sampler
 from pymc_augment.steps import augmented
+from pymc_augment.tuning.sampler import Sampler
 from tests.steps import contract
 from tests.steps.contract import advance, chain
 

@@ -68,9 +68,9 @@ def test_a_deep_copy_still_belongs_to_the_model(case):
 def test_short_tuning_stops_when_told(case, tune):
     _, model, step, _ = case
     point, _ = chain(model, step, tune + 1, tune=tune)
-    plan = copy.deepcopy(step.tuned[0]["schedule"]["plan"])
+    plan = copy.deepcopy(step.tuned[0].plan.counts)
     _, draws = advance(step, point, 60, tune + 1, tune)
-    assert step.tuned[0]["schedule"]["plan"] == plan
+    assert step.tuned[0].plan.counts == plan
     assert np.isfinite(draws).all() and (draws[:, 3].std() > 0 or draws[:, 0].std() > 0)
 
 
@@ -161,7 +161,7 @@ def test_a_draw_without_a_marginal_move_reports_the_average_so_far(monkeypatch):
     [step] = pma.auto_step(model := contract.dense())
     point, draws = chain(model, step, 20, tune=0)
     state = step.sampling_state
-    state.tuned[0]["schedule"]["plan"] = [1, 0]
+    state.tuned[0].plan.counts = [1, 0]
     step.sampling_state = state
     assert advance(step, point, 1, 20, tune=0)[1][0, -1] == pytest.approx(draws[:, -1].mean())
     assert draws[:, -1].mean() > 0.5

@@ -17,10 +17,10 @@ from pymc_augment.families.multinomial import Softmax
 from pymc_augment.gaussian.design import widen
 from pymc_augment.gaussian.factor import Factor
 from pymc_augment.gaussian.prior import NORMAL
-from pymc_augment.moves.density import Density
-from pymc_augment.moves.equation import Equation
-from pymc_augment.moves.laplace import Laplace
-from pymc_augment.moves.natural import (
+from pymc_augment.posterior.density import Density
+from pymc_augment.posterior.equation import Equation
+from pymc_augment.posterior.laplace import Laplace
+from pymc_augment.posterior.natural import (
     EXPONENTIAL,
     LINEAR,
     Natural,
@@ -28,7 +28,7 @@ from pymc_augment.moves.natural import (
     natural_units,
     row_slopes,
 )
-from pymc_augment.moves.regression import Regression
+from pymc_augment.posterior.regression import Regression
 
 _TIGHT = np.array([0.1, 0.4, 1.6, 6.4])  # Variances below which a margin counts as held, in turn.
 _SLOW = 0.3  # An eigenvalue of the correlations below which one direction at a time creeps.
@@ -94,7 +94,7 @@ def _dense_directions(laplace: Laplace, natural: Natural) -> tuple[sparse.csr_ar
     """Return directions in the state's own units, with their falls."""
     density, centre = laplace.density, laplace.centre
     regression = density.regression
-    cuts = regression.size + np.array(regression.cut_hypers, int)
+    cuts = regression.size + np.array(regression.roles.cut_hypers, int)
     kept = (laplace.free < regression.size) | np.isin(laplace.free, cuts)
     free = laplace.free[kept]
     spread, grams = laplace.spread[:, kept], np.zeros((_TIGHT.size + 1, free.size, free.size))
@@ -134,7 +134,7 @@ def _jacobians(laplace: Laplace, free: Array) -> tuple[list[Array], list[Array |
     effects = [differences(values) for values in inputs.effects]
     for out, (matrix, where) in zip(effects, laplace.maps, strict=True):
         out[:, where] = matrix
-    pairs = zip(regression.outcomes, inputs.shapes, strict=True)
+    pairs = zip(regression.likelihood.outcomes, inputs.shapes, strict=True)
     return effects, [None if o.cutpoints is None else differences(own) for o, own in pairs]
 
 

@@ -5,10 +5,10 @@ import pytest
 
 from pymc_augment.calls.flow import copying
 from pymc_augment.gaussian.sparse import SparseBlock
-from pymc_augment.moves.sweep import SweepKind
+from pymc_augment.moves.sites import SiteMove
 from pymc_augment.reading.layout import terms
 from tests import small_models as models
-from tests.exactness import WRONG, assert_chain_matches, assert_invariant
+from tests.exactness import WRONG, alone, assert_chain_matches, assert_invariant, sweeps
 from tests.small_models import case
 
 FIRST, SECOND = np.arange(12), np.roll(np.arange(12), 1)
@@ -33,8 +33,7 @@ def only(name, correlation=0.0):
     def move(sampler):
         (columns,) = sampler.regression.equations[0].groups
         assert isinstance(columns, SparseBlock)
-        sampler.sweep.choose(SweepKind(correlation))
-        return getattr(sampler, name).calls(1)
+        return (sweeps(correlation) if name == "sweep" else alone(SiteMove))(sampler)
 
     return move
 
@@ -51,7 +50,7 @@ def test_sparse_columns(family, name, correlation):
 def test_translation_of_all_the_columns(predictor):
     def move(sampler):
         only("sweep")(sampler)
-        return sampler._translations.drawing()
+        return sampler.setting.translations.drawing()
 
     assert_invariant(*case("binomial", predictor), move, moved=["u"], times=1)
 

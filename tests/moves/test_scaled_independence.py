@@ -2,22 +2,21 @@
 
 import pytest
 
-from pymc_augment.moves import small
-from pymc_augment.moves.sweep import SweepKind
+from pymc_augment.moves import scaled_independence as scaled
 from tests import small_models as models
-from tests.exactness import WRONG, assert_invariant
+from tests.exactness import WRONG, assert_invariant, move_of, sweeps
 from tests.small_models import case
 
 
 def marginal(sampler):
-    assert isinstance(sampler.marginal, small.ScaledIndependence)
-    return sampler.marginal.calls(2)
+    move = move_of(sampler, scaled.ScaledIndependence)
+    move.runs[0] = 2
+    return move.bind()
 
 
 def sweep(sampler):
     assert not sampler.regression.equations[0].groups
-    sampler.sweep.choose(SweepKind(-0.7))
-    return sampler.sweep.calls(1)
+    return sweeps(-0.7)(sampler)
 
 
 @pytest.mark.parametrize("move", [marginal, sweep])
@@ -35,7 +34,7 @@ def test_moves_of_a_small_model(family, predictor, move):
 
 
 def test_a_proposal_without_its_jacobian_is_caught(monkeypatch):
-    divide = small._divide_by_t
-    monkeypatch.setattr(small, "_divide_by_t", lambda x, root, *rest: divide(x, 0 * root, *rest))
+    divide = scaled._divide_by_t
+    monkeypatch.setattr(scaled, "_divide_by_t", lambda x, root, *rest: divide(x, 0 * root, *rest))
     with pytest.raises(AssertionError, match=WRONG):
         assert_invariant(*case("binomial", models.centred), marginal)

@@ -10,11 +10,12 @@ import numpy as np
 from pymc_augment.calls.flow import Call, Calls, clearing, run
 from pymc_augment.calls.routine import Routine
 from pymc_augment.compiling import Array, kernel
+from pymc_augment.costs import BATCH_ENTRY, PRODUCT
 from pymc_augment.families.multinomial import Softmax
 from pymc_augment.gaussian.design import Tile, dot, predict, prediction, widen
 from pymc_augment.gaussian.loadings import apply_loadings, reading
 from pymc_augment.gaussian.tape import ZERO
-from pymc_augment.moves.regression import Regression
+from pymc_augment.posterior.regression import Regression
 
 _CACHED_VALUES = 16_384  # Candidates x rows evaluated at a time.
 _SMALL_DESIGN = 500_000
@@ -45,13 +46,13 @@ class Density:
     """
 
     def __init__(self, regression: Regression, merge: bool) -> None:
-        self.regression, self.likelihoods = regression, regression.likelihoods
+        self.regression, self.likelihood = regression, regression.likelihood
         equations = regression.equations
         for equation in equations:
-            if regression.softmax is not None:
+            if regression.likelihood.softmax is not None:
                 run(equation.resetting_offset())
             run(equation.refreshing())
-        ends = np.cumsum([outcome.families[0].rows for outcome in regression.outcomes])
+        ends = np.cumsum([outcome.families[0].rows for outcome in regression.likelihood.outcomes])
         spans = equations[0].spans
         ones = np.ones(max(span.stop - span.start for span in spans))
         self.parts = [
@@ -63,7 +64,7 @@ class Density:
                 ones[: likelihood.rows],
                 int(np.searchsorted(ends, spans[tile].stop)),
             )
-            for tile, likelihood in enumerate(regression.tile_likelihoods())
+            for tile, likelihood in enumerate(regression.likelihood.by_tile())
         ]
         if merge:
             self.parts = _merge_rows(self.parts)
@@ -75,10 +76,8 @@ class Density:
         self._scratch = np.empty((stripes, (len(equations) + 1) * self._batch * longest))
         self._batches: dict[int, tuple[Routine, Array, Array]] = {}
         columns = sum(equation.design.columns for equation in equations)
-        self.work = sum(
-            part.repeats.size * (0.3 + 0.06 * columns + part.likelihood.likelihood_cost)
-            for part in self.parts
-        )
+        row = 3 * PRODUCT + BATCH_ENTRY * columns
+        self.work = sum(p.repeats.size * (row + p.likelihood.cost.likelihood) for p in self.parts)
 
     def __call__(self, states: Array) -> Array:
         """Return the log density of each row of ``states``, up to a constant."""
@@ -142,9 +141,11 @@ class Inputs:
             self.registers = np.empty((count, tape.registers.size))
             self.calls.append(tape.running_many(states, regression.size, self.registers))
         self.effects = [np.empty((count, e.design.columns)) for e in regression.equations]
-        self.shapes = [np.empty((count, outcome.shape.size)) for outcome in regression.outcomes]
+        self.shapes = [
+            np.empty((count, outcome.shape.size)) for outcome in regression.likelihood.outcomes
+        ]
         maps = [equation.predictor.loadings for equation in regression.equations]
-        maps += [reading(outcome.shape) for outcome in regression.outcomes]
+        maps += [reading(outcome.shape) for outcome in regression.likelihood.outcomes]
         for loadings, out in zip(maps, self.effects + self.shapes, strict=True):
             if out.size:
                 self.calls.append(partial(apply_loadings, *loadings, self.registers, states, out))

@@ -2,22 +2,31 @@
 
 from collections.abc import Callable
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_augment.calls.flow import Call, Calls, Into, copying, run
 from pymc_augment.calls.routine import Routine
 from pymc_augment.compiling import Array
+from pymc_augment.costs import CALL, DESIGN_ENTRY, SCALAR
 from pymc_augment.families.base import Family
 from pymc_augment.gaussian.dense import DenseBlock
 from pymc_augment.gaussian.design import prediction, shared_if_constant
 from pymc_augment.gaussian.factor import Factor, FactorBlock
 from pymc_augment.gaussian.sparse import SparseBlock
 from pymc_augment.gaussian.threads import run_stripes
-from pymc_augment.moves.description import Predictor
+from pymc_augment.posterior.description import Predictor
 
 _DIFFERENCE = 1e-4
+
+
+class Buffers(NamedTuple):
+    """What every block reads of a chain: the tape's registers, the state, the prior precisions."""
+
+    registers: Array
+    state: Array
+    precision: Array
 
 
 class Equation:
@@ -31,16 +40,13 @@ class Equation:
         Each tile's part of `offset`, and of `eta` as one row.
     """
 
-    def __init__(
-        self, predictor: Predictor, registers: Array, state: Array, precision: Array, is_class: bool
-    ) -> None:
-        self.predictor, self.design = predictor, predictor.design
-        self.arrays = registers, state, precision
-        self.dense = DenseBlock(predictor.loadings, self.design.columns, *self.arrays)
+    def __init__(self, predictor: Predictor, buffers: Buffers, is_class: bool) -> None:
+        self.predictor, self.design, self.buffers = predictor, predictor.design, buffers
+        self.dense = DenseBlock(predictor.loadings, self.design.columns, *buffers)
         self.groups: list[FactorBlock | SparseBlock] = [
-            FactorBlock(group, self.design.columns, *self.arrays)
+            FactorBlock(group, self.design.columns, *buffers)
             if isinstance(group, Factor)
-            else SparseBlock(group, self.design.rows, *self.arrays)
+            else SparseBlock(group, self.design.rows, *buffers)
             for group in predictor.groups
         ]
         self.spans = [slice(*span) for span in pairwise(self.design.bounds)]
@@ -55,7 +61,9 @@ class Equation:
             self.offsets = list(map(shared_if_constant, self.offsets))
         self.eta = np.empty(self.design.rows)
         self.etas = [self.eta[None, span] for span in self.spans]
-        self.families: list[Family] = []
+        self.families: list[Family] = []  # Each tile's, which `Likelihood` sets.
+        row = DESIGN_ENTRY * self.design.columns + SCALAR * len(self.groups)
+        self.predicting_work = self.design.rows * row
         self.locate = Routine(self.locating())
 
     def resetting_offset(self) -> Calls:
@@ -65,11 +73,7 @@ class Equation:
 
     def _add_moving_offset(self) -> None:
         for rows, gain, weight in self.predictor.moving_offset:
-            self.offset[rows] += weight * self.arrays[0][gain]
-
-    def set_families(self, families: list[Family]) -> None:
-        """Share out the rows of consecutive families among the tiles."""
-        self.families = share_out(families, self.design.bounds)
+            self.offset[rows] += weight * self.buffers.registers[gain]
 
     def scratch(self, tile: int) -> Array:
         """Return three vectors as long as a tile, which no other thread is using."""
@@ -140,10 +144,8 @@ class Equation:
 
     def pass_work(self) -> float:
         """Count the work of evaluating the likelihood, in nanoseconds."""
-        row = 0.08 * self.design.columns + len(self.groups)
-        return 200 * len(self.groups) + sum(
-            300 + family.rows * (row + family.likelihood_cost) for family in self.families
-        )
+        tiles = sum(3 * CALL + f.rows * f.cost.likelihood for f in self.families)
+        return 2 * CALL * len(self.groups) + self.predicting_work + tiles
 
 
 def share_out(likelihoods: list[Any], bounds: list[int]) -> list[Any]:

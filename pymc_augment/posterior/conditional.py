@@ -2,21 +2,37 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_augment.calls.flow import OFF, ON, Call, Calls, Into, When, cell, clearing, copying
 from pymc_augment.compiling import Array, kernel
+from pymc_augment.costs import CALL, CHOLESKY, GRAM_ENTRY, PRODUCT, SCALAR
 from pymc_augment.gaussian.dense import DenseBlock
 from pymc_augment.gaussian.design import adding_gram, ones, scoring
 from pymc_augment.gaussian.factor import FactorBlock
 from pymc_augment.gaussian.sparse import SparseBlock
-from pymc_augment.moves.equation import Equation
-from pymc_augment.moves.move import Move
-from pymc_augment.moves.target import EVALUATIONS, Target
+from pymc_augment.posterior.equation import Equation
+from pymc_augment.posterior.slicing import EVALUATIONS, Slicer
+from pymc_augment.posterior.target import Target
 from pymc_augment.variates.stream import toss
 
 Stage = FactorBlock | SparseBlock | None
+
+
+class Pace(NamedTuple):
+    """Cells that say how far an update goes.
+
+    The correlations are between old and new standardised coordinates, dense and in levels: 0 is a
+    Gibbs draw, a negative one over-relaxes, and a positive one takes a Crank-Nicolson step.
+    ``reach`` narrows the scales' slices, and ``with_scales`` can hold the dense block's still.
+    """
+
+    correlation: Array = OFF
+    level_correlation: Array = OFF
+    reach: Array = ON
+    with_scales: Array = ON
 
 
 @kernel
@@ -41,21 +57,20 @@ class Conditional:
         Drops the sums that depend on `precision`. Call it after changing that.
     """
 
-    def __init__(self, equation: Equation, move: Move, precision: Array, slope: Array) -> None:
+    def __init__(self, equation: Equation, slicer: Slicer, precision: Array, slope: Array) -> None:
         self.equation, self.precision, self.slope = equation, precision, slope
-        self._move, self._regression = move, move.regression
-        design = equation.design
-        self.dense = DenseBlock(equation.predictor.loadings, design.columns, *equation.arrays)
+        self._slicer, self._regression = slicer, slicer.regression
+        design, roles = equation.design, slicer.regression.roles
+        self.dense = DenseBlock(equation.predictor.loadings, design.columns, *equation.buffers)
         self.stages: list[Stage] = list(equation.groups)
         if not any(isinstance(stage, FactorBlock) for stage in self.stages):
             self.stages.insert(0, None)
         self._hypers: dict[Stage, list[int]] = {
-            stage: self._regression.private_hypers(stage)
+            stage: roles.private_hypers(stage.gain)
             for stage in equation.groups
             if isinstance(stage, FactorBlock)
         }
-        self._hypers[None] = self._regression.private_hypers(equation.dense)
-        self.collapsed = [h for hypers in self._hypers.values() for h in hypers]
+        self._hypers[None] = roles.private_hypers(equation.predictor.loadings.gain)
         self._prior_moves = self._regression.has_mixtures or bool(
             self._regression.tape.hypers_behind(equation.predictor.loadings.gain)
         )
@@ -140,39 +155,28 @@ class Conditional:
             *factor.factorizing(curvature, self._terms[1:]),
         ]
 
-    def updating(
-        self,
-        stage: Stage,
-        correlation: Array = OFF,
-        level_correlation: Array = OFF,
-        reach: Array = ON,
-        with_scales: Array = ON,
-    ) -> Calls:
-        """Return calls that run one prepared stage, as these cells say at the time.
-
-        The correlations are between old and new standardised coordinates: 0 is a Gibbs draw, a
-        negative one over-relaxes, and a positive one takes a Crank-Nicolson step. ``reach``
-        narrows the scales' slices.
-        """
+    def updating(self, stage: Stage, pace: Pace) -> Calls:
+        """Return calls that run one prepared stage, at the pace that the cells give at the time."""
         stream = self._regression.stream
         if stage is None:
-            return self._updating_dense((self._gram, self.scores), correlation, reach, with_scales)
+            return self._updating_dense((self._gram, self.scores), pace)
         # A fair coin for the order of the parts keeps their composition reversible.
         backwards = cell()
         calls: list[Call] = [Into(backwards, partial(toss, stream))]
         if isinstance(stage, SparseBlock):
             rows = self.precision, self._net
-            return [*calls, *stage.drawing(*rows, level_correlation, backwards, stream)]
+            return [*calls, *stage.drawing(*rows, pace.level_correlation, backwards, stream)]
         deviates = stage.new_deviates()
-        forward_scales, backward_scales = self._updating_scales(stage, reach)
-        calls += stage.standardising(level_correlation, stream, deviates)
+        forward_scales, backward_scales = self._updating_scales(stage, pace.reach)
+        calls += stage.standardising(pace.level_correlation, stream, deviates)
         calls.append(When(backwards, [], forward_scales))
         if self.equation.design.columns:
             whole = self._gram, self.scores
             left = np.empty(self._gram.shape), np.empty(self.scores.size)
             calls += stage.integrating_out(self._curvatures[stage], self.dense.effects, whole, left)
             calls.append(copying(ON, self._stale_root))
-            calls += [*self._updating_dense(left, correlation, reach), *self._conditioning(stage)]
+            calls += self._updating_dense(left, pace._replace(with_scales=ON))
+            calls += self._conditioning(stage)
         return [*calls, When(backwards, backward_scales), *stage.placing(deviates)]
 
     def _updating_scales(self, factor: FactorBlock, reach: Array) -> tuple[Calls, Calls]:
@@ -187,16 +191,11 @@ class Conditional:
 
     def _slices(self, scales: list[int], target: Target, reach: Array) -> tuple[Calls, Calls]:
         """Return calls that slice each scale in order, and calls that do so in reverse."""
-        each = [self._move.slicing(str(hyper), hyper, target, reach) for hyper in scales]
+        each = [self._slicer.along(str(hyper), hyper, target, reach) for hyper in scales]
         return [call for own in each for call in own], [call for own in each[::-1] for call in own]
 
-    def _updating_dense(
-        self,
-        quadratic: tuple[Array, Array],
-        correlation: Array,
-        reach: Array,
-        with_scales: Array = ON,
-    ) -> Calls:
+    def _updating_dense(self, quadratic: tuple[Array, Array], pace: Pace) -> Calls:
+        correlation, _, reach, with_scales = pace
         regression, dense, (gram, scores) = self._regression, self.dense, quadratic
         calls = factorizing = dense.factorizing(gram)
         if not self._prior_moves:
@@ -228,18 +227,21 @@ class Conditional:
         """Count the work of preparing and running every stage, in nanoseconds."""
         design, size = self.equation.design, self.dense.coordinates.size
         rows, columns = design.rows, design.columns
-        factoring = 200 + size**3 / 25 + (10 + size) * self.equation.predictor.loadings.gain.size
+        whitening = SCALAR * (10 + size) * self.equation.predictor.loadings.gain.size
+        factoring = 2 * CALL + CHOLESKY * size**3 + whitening
         scales = len(self._hypers[None]) if with_scales else 0
         refactors = fresh_precision or self._prior_moves or bool(self.equation.groups)
-        total = fresh_precision * rows * columns**2 * 0.025
+        total = fresh_precision * rows * columns**2 * GRAM_ENTRY
         for stage in self.stages:
-            total += 500 + rows * (0.08 * columns + len(self.equation.groups)) + 0.2 * size**2
-            total += refactors * factoring + scales * (1 + EVALUATIONS) * (factoring + 500)
+            total += 5 * CALL + self.equation.predicting_work + 2 * PRODUCT * size**2
+            total += refactors * factoring + scales * (1 + EVALUATIONS) * (factoring + 5 * CALL)
             if isinstance(stage, FactorBlock):
                 slots, entries = len(stage.gain), stage.gain.size
-                total += 1500 + rows * slots * (1 + fresh_precision * (1 + 0.25 * columns))
-                total += entries * (8 + columns + 0.1 * columns**2)
-                total += len(self._hypers[stage]) * EVALUATIONS * (300 + 4 * entries)
+                total += 15 * CALL + SCALAR * rows * slots * (
+                    1 + fresh_precision * (1 + columns / 4)
+                )
+                total += entries * (SCALAR * (8 + columns) + PRODUCT * columns**2)
+                total += len(self._hypers[stage]) * EVALUATIONS * (3 * CALL + 4 * SCALAR * entries)
             elif stage is not None:
-                total += 5 * rows + 20 * stage.gain.size
+                total += SCALAR * (5 * rows + 20 * stage.gain.size)
         return total

@@ -8,8 +8,8 @@ from scipy import linalg, special
 from pymc_augment.compiling import Array
 from pymc_augment.families.multinomial import Softmax
 from pymc_augment.gaussian.design import widen
-from pymc_augment.moves.density import Density, Rows
-from pymc_augment.moves.equation import slope_and_curvature
+from pymc_augment.posterior.density import Density, Rows
+from pymc_augment.posterior.equation import slope_and_curvature
 
 _DIFFERENCE = 1e-4
 _MOST_ITERATIONS = 100
@@ -34,7 +34,7 @@ class Laplace:
         self.density, regression = density, density.regression
         dense = [equation.dense.coordinates for equation in regression.equations]
         self._coordinates = np.sort(np.concatenate(dense))
-        self._shapes = regression.size + np.array(regression.shape_hypers, int)
+        self._shapes = regression.size + np.array(regression.roles.shape_hypers, int)
         self.free = np.concatenate([self._coordinates, self._shapes])
         self._variance = np.ones(regression.size)
         self.maps = []
@@ -89,6 +89,7 @@ class Laplace:
             values, vectors = linalg.eigh(balanced)
             self.spread = (vectors / np.sqrt(np.maximum(np.abs(values), 1e-8))).T * scale
             self.smallest_pivot = float(np.abs(values).min())
+        self._variance = self._variance.copy()  # A copy of the fit may be refined.
         self._variance[self._coordinates] = (self.spread**2).sum(axis=0)[: self._coordinates.size]
         whitened = self.spread @ slope
         self._gain = float(whitened @ whitened)

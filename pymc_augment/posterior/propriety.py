@@ -12,9 +12,9 @@ from scipy import linalg
 
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian.prior import FLAT
-from pymc_augment.moves.density import Density
-from pymc_augment.moves.regression import Regression
-from pymc_augment.moves.separation import margins
+from pymc_augment.posterior.density import Density
+from pymc_augment.posterior.regression import Regression
+from pymc_augment.posterior.separation import margins
 
 _TOLERANCE = 1e-9
 
@@ -22,7 +22,9 @@ _TOLERANCE = 1e-9
 def impropriety(regression: Regression) -> tuple[str, Array] | None:
     """Return "rank" or "separation" with the coordinates at fault, or None if all is well."""
     flat = np.flatnonzero(regression.prior.kind == FLAT)
-    if not flat.size and not any(outcome.flat_cutpoints for outcome in regression.outcomes):
+    if not flat.size and not any(
+        outcome.flat_cutpoints for outcome in regression.likelihood.outcomes
+    ):
         return None
     density = Density(regression, merge=False)
     gram, total = 0.0, 0.0
@@ -78,7 +80,7 @@ def _constraints(density: Density, flat: Array) -> Iterator[Array]:
         )
         shape = equation.design.columns, flat.size
         maps.append(loadings._replace(coordinate=local).matrix(regression.tape.registers, shape))
-    cuts = [o.cutpoints if o.flat_cutpoints else None for o in regression.outcomes]
+    cuts = [o.cutpoints if o.flat_cutpoints else None for o in regression.likelihood.outcomes]
     free = np.unique(np.concatenate([[], *(c for c in cuts if c is not None)]))
     eye = np.eye(flat.size + free.size)
     cuts = [c if c is None else eye[flat.size + np.searchsorted(free, c)] for c in cuts]

@@ -16,8 +16,8 @@ from pymc_augment.gaussian.design import widen
 from pymc_augment.gaussian.factor import Factor
 from pymc_augment.gaussian.loadings import CONSTANT
 from pymc_augment.gaussian.tape import ONE
-from pymc_augment.moves.description import Predictor
-from pymc_augment.moves.regression import Regression
+from pymc_augment.posterior.description import Predictor
+from pymc_augment.posterior.regression import Regression
 
 LINEAR, EXPONENTIAL, LOGISTIC = range(3)
 _PROBES = np.arange(-1.0, 3.0)
@@ -46,17 +46,19 @@ class Natural(NamedTuple):
 def natural_units(regression: Regression) -> Natural:
     """Return the natural units of a regression. They do not depend on its state."""
     tape, size = regression.tape, regression.state.size
-    coordinates, gains = regression.gains_by_coordinate()
+    coordinates, gains = regression.roles.gains
     coordinates, gains = coordinates[coordinates != CONSTANT], gains[coordinates != CONSTANT]
     varies = _varying(regression)[gains]
     # A scale that moves with the cut-points would add to the Jacobian.
-    cutting = [r for r, own in tape.parents.items() if not own.isdisjoint(regression.cut_hypers)]
+    cutting = [
+        r for r, own in tape.parents.items() if not own.isdisjoint(regression.roles.cut_hypers)
+    ]
     scaled = varies & (np.bincount(coordinates)[coordinates] == 1) & ~np.isin(gains, cutting)
     gain, steady = np.full(size, ONE), np.arange(size) < regression.size
     gain[coordinates[scaled]] = gains[scaled]
     steady[coordinates[varies & ~scaled]] = False
     form = np.full(size, LINEAR)
-    for hyper in regression.cut_hypers:
+    for hyper in regression.roles.cut_hypers:
         form[regression.size + hyper] = _form(regression, hyper)
     return Natural(gain, form, steady)
 
@@ -72,7 +74,9 @@ def _form(regression: Regression, hyper: int) -> int:
     tape, states = regression.tape, np.zeros((_PROBES.size, regression.hypers.size))
     states[:, hyper] = _PROBES
     tape.running_many(states, 0, registers := np.empty((_PROBES.size, tape.registers.size)))()
-    cuts = np.concatenate([o.cutpoints for o in regression.outcomes if o.cutpoints is not None])
+    cuts = np.concatenate(
+        [o.cutpoints for o in regression.likelihood.outcomes if o.cutpoints is not None]
+    )
     candidates = np.diff([_PROBES, np.exp(_PROBES), special.expit(_PROBES)])
     with np.errstate(all="ignore"):
         steps = np.nan_to_num(np.abs(np.diff(registers[:, cuts], axis=0))).sum(axis=1)

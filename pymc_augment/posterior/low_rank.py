@@ -11,15 +11,16 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg
 
-from pymc_augment.calls.flow import OFF, ON, Calls
+from pymc_augment.calls.flow import Calls
 from pymc_augment.compiling import Array
+from pymc_augment.costs import GRAM_ENTRY, PRODUCT, PYTHON_CALL
 from pymc_augment.gaussian.design import widen
 from pymc_augment.gaussian.prior import NORMAL
-from pymc_augment.moves.conditional import Conditional, Stage
-from pymc_augment.moves.equation import Equation
-from pymc_augment.moves.laplace import Laplace
-from pymc_augment.moves.move import Move
-from pymc_augment.moves.regression import Regression
+from pymc_augment.posterior.conditional import Conditional, Pace, Stage
+from pymc_augment.posterior.equation import Equation
+from pymc_augment.posterior.laplace import Laplace
+from pymc_augment.posterior.regression import Regression
+from pymc_augment.posterior.slicing import Slicer
 from pymc_augment.variates.normal import fill_normal
 from pymc_augment.variates.stream import uniform
 
@@ -31,7 +32,7 @@ def informed_directions(regression: Regression, laplace: Laplace) -> Array | Non
     """Return orthonormal directions x dense coordinates, if a few hold all the information."""
     coordinates = regression.equations[0].dense.coordinates
     size = coordinates.size
-    if size < WIDE or regression.softmax is not None or not regression.is_static():
+    if size < WIDE or regression.likelihood.softmax is not None or not regression.roles.is_static:
         return None
     if (regression.prior.kind[coordinates] != NORMAL).any():
         return None
@@ -46,31 +47,24 @@ class LowRankConditional(Conditional):
     """A `Conditional` for one dense block, which never forms its Gram matrix."""
 
     def __init__(
-        self, equation: Equation, move: Move, precision: Array, slope: Array, basis: Array
+        self, equation: Equation, slicer: Slicer, precision: Array, slope: Array, basis: Array
     ) -> None:
-        super().__init__(equation, move, precision, slope)
-        self.collapsed, self._basis = [], basis
-        regression, coordinates = move.regression, self.dense.coordinates
+        super().__init__(equation, slicer, precision, slope)
+        self._basis = basis
+        regression, coordinates = slicer.regression, self.dense.coordinates
         shape = equation.design.columns, regression.size
         loadings = equation.predictor.loadings.matrix(regression.tape.registers, shape)
         effects = basis @ loadings[:, coordinates].T
         self._reduced = np.hstack([effects @ widen(tile) for tile in equation.design.tiles])
-        self._has_offset = regression.has_offset()
+        self._has_offset = regression.roles.has_offset
 
     def summing(self, before: Callable[[int], Calls] = lambda tile: []) -> Calls:
         """Return a pass that only makes ``before(tile)``, which must leave ``eta`` current."""
         return self.equation.over_rows(before)
 
-    def updating(
-        self,
-        stage: Stage,
-        correlation: Array = OFF,
-        level_correlation: Array = OFF,
-        reach: Array = ON,
-        with_scales: Array = ON,
-    ) -> Calls:
+    def updating(self, stage: Stage, pace: Pace) -> Calls:
         """Return calls that propose in the informed directions, and correct for the others."""
-        return [lambda: self._update(correlation.item())]
+        return [lambda: self._update(pace.correlation.item())]
 
     def _update(self, correlation: float) -> None:
         regression, equation = self._regression, self.equation
@@ -105,4 +99,6 @@ class LowRankConditional(Conditional):
     def work(self, fresh_precision: bool, with_scales: bool = True) -> float:
         """Count the work of one update, in nanoseconds."""
         (rank, rows), columns = self._reduced.shape, self.equation.design.columns
-        return 35000 + rows * (0.03 * rank**2 + 0.1 * columns) + rank**3 / 40
+        return (
+            7 * PYTHON_CALL + GRAM_ENTRY * rank**2 * (1.2 * rows + rank) + PRODUCT * rows * columns
+        )

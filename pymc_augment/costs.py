@@ -1,0 +1,44 @@
+"""Counted costs, in nanoseconds. Tuning adds these up, so that it never reads a clock.
+
+``python -m benchmarks.costs`` measures them, and holds each move's count against its time. A count
+that is off by a factor of two costs little speed, and never exactness.
+"""
+
+from typing import NamedTuple
+
+CALL = 100
+"""One call of a kernel on short arrays."""
+PYTHON_CALL = 5000
+"""A return to Python for a few NumPy operations."""
+SCALAR = 1.0
+"""One indexed load and multiply-add, in a loop that does not vectorise."""
+PRODUCT = 0.1
+"""One multiply-add in a short vector loop."""
+DESIGN_ENTRY, BATCH_ENTRY = 0.08, 0.06
+"""One entry of the design: in a pass for one state, and for each of a batch of candidates."""
+GRAM_ENTRY = 0.025
+"""A Gram matrix, for each of rows x columns**2."""
+CHOLESKY = 0.04
+"""A Cholesky factor, for each of size**3."""
+SAMPLE_DRAW, OTHER_STEPS = 120_000, 400_000
+"""What ``pm.sample`` adds to a draw, and what PyMC's steps are taken to add."""
+
+
+class Row(NamedTuple):
+    """One row of a family: drawing its latents, and evaluating its likelihood."""
+
+    sweep: float
+    likelihood: float
+
+
+PROBIT, ORDERED_PROBIT = Row(3.7, 2.2), Row(6.0, 4.5)
+STUDENT, ORDERED_STUDENT = Row(11.5, 3.7), Row(14.5, 8.0)
+KS_LOGIT, ORDERED_KS_LOGIT = Row(10.0, 1.5), Row(12.0, 3.5)
+PG_LOGIT, BINOMIAL, NEGATIVE_BINOMIAL = Row(8.0, 1.5), Row(25.0, 1.5), Row(27.0, 2.0)
+POISSON, INTERARRIVAL = Row(29.0, 1.0), Row(23.0, 1.0)
+STUDENT_RETRIES = 70.0
+"""What rejected proposals add to a t link's sweep as ``nu`` nears zero, a row."""
+LAST_ARRIVAL, ARRIVAL_GAP = 22.0, 12.0
+"""What a Poisson sweep adds for each row with an event, and for each event."""
+SOFTMAX_CLASS = 1.0
+"""One class of one row, in a softmax's likelihood."""

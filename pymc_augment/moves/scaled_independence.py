@@ -1,0 +1,152 @@
+"""The marginal move for a small model with scales, where calls cost more than arithmetic.
+
+Its groups are written out as dense columns. A proposal then draws the hyperparameters from a t, and
+the coordinates from their approximate conditional, so it follows a funnel and can still be queued.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from pymc_augment.calls.flow import Calls, cell
+from pymc_augment.calls.routine import Routine
+from pymc_augment.compiling import Array, kernel
+from pymc_augment.costs import CALL, SCALAR
+from pymc_augment.gaussian.dense import DenseBlock
+from pymc_augment.gaussian.design import dot, widen
+from pymc_augment.moves.independence import (
+    GOOD_EFFICIENCY,
+    REFINING_WORK,
+    Proposals,
+    QueuedProposals,
+    blank_proposals,
+    weighing_work,
+)
+from pymc_augment.moves.setting import Setting
+from pymc_augment.posterior.density import Inputs
+from pymc_augment.posterior.equation import slope_and_curvature
+from pymc_augment.posterior.laplace import Laplace
+
+_AVERAGED = 32
+
+
+@dataclass(eq=False, kw_only=True)
+class ScaledProposals(Proposals):
+    """Also the coordinates' conditional: a t with this freedom, about a Gaussian approximation.
+
+    It has this prior ``precision``, and effects ``e`` the log likelihood ``(scores - gram e/2)'e``.
+    """
+
+    precision: Array
+    gram: Array
+    scores: Array
+    freedom: Array
+
+
+class ScaledIndependence(QueuedProposals[ScaledProposals]):
+    """Propose the hyperparameters from the t, and `_complete` them with coordinates."""
+
+    @staticmethod
+    def applying(setting: Setting, laplace: Laplace) -> Iterator[ScaledProposals]:
+        regression = setting.regression
+        if setting.density is not None and regression.roles.scale_hypers:
+            size, columns = regression.size, regression.equations[0].design.columns
+            yield ScaledProposals(
+                *blank_proposals(
+                    regression.hypers.size, regression.state.size, weighing_work(setting.density)
+                ),
+                precision=np.ones(size),
+                gram=np.zeros((columns, columns)),
+                scores=np.zeros(columns),
+                freedom=cell(max(3, size**2 / 10)),
+            )
+
+    def __init__(self, setting: Setting, learnt: ScaledProposals) -> None:
+        super().__init__(setting, learnt)
+        equation, self.first = self.regression.equations[0], self.regression.size
+        buffers = equation.buffers._replace(precision=learnt.precision)
+        self._dense = DenseBlock(equation.predictor.loadings, equation.design.columns, *buffers)
+        self._completions: dict[int, tuple[Routine, Array, Array, Array]] = {}
+        self.work += 3 * CALL + 6 * SCALAR * self.first**2
+        self.setup_work = self.work + 15 * CALL
+
+    def fit(self, laplace: Laplace) -> None:
+        """Fit the proposal by importance sampling, starting around the regression's state."""
+        regression, learnt = self.regression, self.learnt
+        count = int(np.clip(REFINING_WORK / self.work, 4 * _AVERAGED, 2000))
+        spread = np.ones(regression.hypers.size)
+        spread[regression.roles.shape_hypers] = 3 / np.sqrt(regression.equations[0].design.rows)
+        self._set_proposal(regression.hypers.copy(), np.diag(spread), 4.0)
+        self._fit_likelihood(regression.state[None])
+        for _ in range(5):
+            states, log_weights = self._propose(count)
+            if not np.isfinite(log_weights).any():
+                break
+            self._match_moments(states, log_weights)
+            quantiles = (np.arange(_AVERAGED) + 0.5) / _AVERAGED
+            self._fit_likelihood(
+                states[np.cumsum(special.softmax(log_weights)).searchsorted(quantiles)]
+            )
+        learnt.recent = self._propose(count)[1]
+        if self.efficiency() < GOOD_EFFICIENCY:
+            learnt.freedom[0] = 3.0
+            learnt.recent = self._propose(count)[1]
+        self.setting.proposals_fit = self.efficiency() >= GOOD_EFFICIENCY
+
+    def _fit_likelihood(self, states: Array) -> None:
+        """Set the quadratic in the effects that matches the derivatives averaged over states."""
+        inputs, gram, scores = self._density.inputs(states), 0.0, 0.0
+        for part in self._density.parts:
+            eta = part.predictors(inputs.effects, np.empty((1, len(states), part.repeats.size)))[0]
+            slope, curvature = slope_and_curvature(
+                part.likelihood, eta, inputs.shapes[part.outcome]
+            )
+            block = widen(part.tiles[0])
+            gram += (block * (curvature * part.repeats)) @ block.T
+            scores += block @ (slope * part.repeats)
+        regression = self.regression
+        moment = np.mean(states[:, : self.first] ** 2, axis=0) + 1 / len(states)
+        self.learnt.precision[:] = regression.prior.expected_precision(inputs.registers[0], moment)
+        self.learnt.gram[:] = gram
+        self.learnt.scores[:] = scores + gram @ inputs.effects[0].mean(axis=0)
+
+    def _complete(self, drawn: Array) -> tuple[Array, Array]:
+        count = len(drawn)
+        if count not in self._completions:
+            states, out = np.zeros((count, self.regression.state.size)), np.empty(count)
+            deviates = np.empty((count, self.first))
+            routine = Routine(self._weighing(states, deviates, out, placing=True))
+            self._completions = {count: (routine, states, deviates, out)}
+        routine, states, deviates, out = self._completions[count]
+        deviates[:] = self._student_noise(count, self.first, self.learnt.freedom.item())
+        states[:, self.first :] = drawn
+        routine()
+        return states.copy(), out.copy()
+
+    def _weighing_current(self, out: Array) -> Calls:
+        state = self.regression.state[None]
+        return self._weighing(state, np.empty((1, self.first)), out, placing=False)
+
+    def _weighing(self, states: Array, deviates: Array, out: Array, placing: bool) -> Calls:
+        """Return calls that weigh states, whose coordinates they place or else standardise."""
+        inputs, log_roots = Inputs(self.regression, states), np.empty(out.size)
+        taping, *rest = inputs.calls
+        quadratic, buffers = (self.learnt.gram, self.learnt.scores), (deviates, states, log_roots)
+        return [
+            taping,
+            self._dense.mapping(inputs.registers, quadratic, *buffers, forwards=placing),
+            *rest,
+            *self._density.weighing(states, out, inputs),
+            partial(_divide_by_t, deviates, log_roots, self.learnt.freedom, out),
+        ]
+
+
+@kernel
+def _divide_by_t(deviates: Array, log_root: Array, freedom: Array, out: Array) -> None:
+    power = 0.5 * (freedom[0] + deviates.shape[1])
+    for row in range(out.size):
+        distance = dot(deviates[row], deviates[row])
+        out[row] += power * np.log1p(distance / freedom[0]) - log_root[row]

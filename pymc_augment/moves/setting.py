@@ -1,0 +1,35 @@
+"""What the moves of one chain share."""
+
+from pymc_augment.compiling import Array
+from pymc_augment.moves.translation import Translations
+from pymc_augment.posterior.density import Density
+from pymc_augment.posterior.description import Description
+from pymc_augment.posterior.regression import Regression
+from pymc_augment.posterior.small import as_small
+
+
+class Setting:
+    """A regression, and the facts from which each move decides whether it applies.
+
+    Attributes
+    ----------
+    accelerate : bool
+        False asks for the textbook sampler: only the moves without which some entry is stuck.
+    density : Density or None
+        Weighs many whole states at once, where the model is dense and fixed enough for that.
+    proposals_fit : bool
+        The first fit found independent proposals that serve the whole posterior.
+    marginal_tally, correction_tally : ndarray
+        Acceptances and proposals: with the latents integrated out, and of approximate latents.
+    """
+
+    def __init__(self, description: Description, accelerate: bool, tallies: Array) -> None:
+        self.accelerate, self.proposals_fit = accelerate, False
+        self.marginal_tally, self.correction_tally = tallies
+        self.regression, small = Regression(description), None
+        if accelerate and self.regression.roles.scale_hypers and (small := as_small(description)):
+            self.regression = Regression(small)
+        self.translations = Translations(self.regression)
+        self.density = None
+        if small or (accelerate and self.regression.roles.is_static):
+            self.density = Density(self.regression, merge=not description.outcomes_move)

@@ -1,0 +1,1 @@
+"""A regression in plain arrays: a chain's state, its densities and its conditionals."""

@@ -1,0 +1,124 @@
+"""A described regression together with the state of one chain."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from pymc_augment.calls.flow import Call, Calls, cell, copying, run
+from pymc_augment.calls.routine import Routine
+from pymc_augment.compiling import Array
+from pymc_augment.families.multinomial import Softmax
+from pymc_augment.gaussian.loadings import CONSTANT, apply_loadings, reading
+from pymc_augment.gaussian.prior import FLAT, STUDENT
+from pymc_augment.posterior.description import Description, Outcome
+from pymc_augment.posterior.equation import Buffers, Equation
+from pymc_augment.posterior.likelihood import Likelihood
+from pymc_augment.posterior.roles import Roles
+from pymc_augment.posterior.target import Target
+from pymc_augment.variates.normal import fill_normal
+
+
+class Regression:
+    """What the moves share: the state, the equations that it drives, and a random stream.
+
+    Attributes
+    ----------
+    state : ndarray
+        The coordinates, then the hyperparameters; `hypers` is a view of the latter. After
+        writing to them, call `sync`.
+    precision : ndarray
+        Each coordinate's prior precision. For a scale mixture it is a latent variable.
+    tuning : ndarray
+        A cell that is on while moves may learn.
+    likelihood : Likelihood
+        Replaced by `set_outcomes`, after which calls that were bound to the families are void.
+    """
+
+    def __init__(self, description: Description) -> None:
+        self.description, self.roles = description, Roles(description)
+        self.tape, self.prior = description.tape, description.prior
+        self.size = self.prior.kind.size
+        self.state = np.zeros(self.size + description.hypers)
+        self.hypers = self.state[self.size :]
+        self.precision = (self.prior.kind != FLAT).astype(float)
+        self.has_mixtures = bool((self.prior.kind >= STUDENT).any())
+        self.stream, self.tuning = np.zeros(1, np.uint64), cell()
+        self.buffers = Buffers(self.tape.registers, self.state, self.precision)
+        classes = description.softmax is not None
+        self.equations = [Equation(p, self.buffers, classes) for p in description.predictors]
+        self.epoch = 0
+        self.set_outcomes(description.outcomes, description.softmax)
+        self.refresh()
+
+    def set_outcomes(self, outcomes: list[Outcome], softmax: Softmax | None) -> None:
+        """Take new likelihoods for the same rows."""
+        self.epoch += 1
+        self.likelihood, self._log_prior = Likelihood(self.equations, outcomes, softmax), cell()
+        self._sync = Routine(self.syncing(self._log_prior))
+
+    def refresh(self) -> None:
+        """Take in new inputs on the tape. Moves drop their caches when `epoch` changes."""
+        self.epoch += 1
+        self.tape.run_context()
+        for equation in self.equations:
+            if equation.predictor.moving_offset:
+                run(equation.resetting_offset())
+
+    def syncing(self, log_prior: Array | None = None) -> Calls:
+        """Return calls that update the registers and the families, and a cell's log prior."""
+        calls = [*self.tape.running(self.hypers, cell() if log_prior is None else log_prior)]
+        for outcome in self.likelihood.outcomes:
+            if outcome.shape.size:
+                calls.append(self.reading(outcome.shape, outcome.families[0].shape))
+        return calls
+
+    def reading(self, gain: Array, out: Array, coordinate: Array | int = CONSTANT) -> Call:
+        """Return a call that writes some registers, each times its coordinate if it has one."""
+        rows = self.tape.registers[None], self.state[None], out[None]
+        return partial(apply_loadings, *reading(gain, coordinate), *rows)
+
+    def sync(self) -> float:
+        """Make the calls of `syncing`, and return the tape's log prior."""
+        if self._sync.calls:
+            self._sync()
+        return self._log_prior.item()
+
+    def restore(self, state: Array) -> None:
+        """Go to another state."""
+        self.state[:] = state
+        self.sync()
+
+    def drawing_prior_precision(self) -> Calls:
+        """Return calls that draw the latent precisions of the scale mixtures afresh."""
+        arrays = self.tape.registers, self.state, self.stream, self.precision
+        return [self.prior.drawing_precision(*arrays)] if self.has_mixtures else []
+
+    def drawing_idle(self) -> Calls:
+        """Return calls that draw the coordinates that reach no row from their prior."""
+        return [*self.drawing_prior_precision(), self._draw_idle] if self.roles.idle.size else []
+
+    def _draw_idle(self) -> None:
+        noise = np.empty((idle := self.roles.idle).size)
+        fill_normal(self.stream, noise)
+        self.state[idle] = noise / np.sqrt(self.precision[idle])
+
+    def target(self, of_coordinates: bool) -> Target:
+        """Return the log density of the hyperparameters, or of the coordinates too. It syncs."""
+        terms = np.zeros(2 + len(self.equations[0].spans))
+        calls = [*self.syncing(terms), *self.likelihood.evaluating(terms[2:])]
+        if of_coordinates:
+            rows = self.tape.registers[None], self.state[None]
+            calls.append(self.prior.evaluating(*rows, terms[1:2]))
+        return Target(calls, terms)
+
+    def log_density(self) -> float:
+        """Return the state's log density, up to a constant."""
+        calls, terms = self.target(of_coordinates=True)
+        run(calls)
+        return -math.inf if terms[0] == -math.inf else float(terms.sum())
+
+    def undoing(self) -> tuple[Call, Calls]:
+        """Return a call that saves the state, and calls that go back to it."""
+        saved = np.empty(self.state.size)
+        return copying(self.state, saved), [copying(saved, self.state), *self.syncing()]

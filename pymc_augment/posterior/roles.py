@@ -1,0 +1,84 @@
+"""What each entry of a regression's state does."""
+
+from collections import Counter
+from functools import cached_property
+
+import numpy as np
+
+from pymc_augment.compiling import Array
+from pymc_augment.gaussian.factor import Factor
+from pymc_augment.gaussian.loadings import CONSTANT
+from pymc_augment.gaussian.sparse import SparseColumns
+from pymc_augment.gaussian.tape import ZERO
+from pymc_augment.posterior.description import Description
+
+
+class Roles:
+    """Facts that follow from a description alone.
+
+    Attributes
+    ----------
+    shape_hypers, cut_hypers, scale_hypers : list of int
+        The hyperparameters behind any family's shape, those behind cut-points, and all the others.
+    idle : ndarray
+        The coordinates that reach no row: those of a group without data, or that pad a level.
+    is_static : bool
+        The predictor is one fixed, dense function of the state.
+    """
+
+    def __init__(self, description: Description) -> None:
+        self._description, predictors = description, description.predictors
+        self._behind = behind = description.tape.hypers_behind
+        shaping = [behind(outcome.shape) for outcome in description.outcomes]
+        cutting = [behind(o.cutpoints) for o in description.outcomes if o.cutpoints is not None]
+        self.cut_hypers = sorted(frozenset().union(*cutting))
+        self.shape_hypers = sorted(frozenset().union(*shaping, *cutting))
+        self.scale_hypers = [h for h in range(description.hypers) if h not in self.shape_hypers]
+        reaching = [behind(block.gain) for p in predictors for block in (p.loadings, *p.groups)]
+        self._uses = Counter(h for hypers in (*reaching, *shaping) for h in hypers)
+        self.is_static = not (self.scale_hypers or description.design_moves) and not any(
+            p.groups or p.moving_offset or description.tape.moving[p.loadings.gain].any()
+            for p in predictors
+        )
+        used = np.zeros(description.prior.kind.size, bool)
+        for predictor in predictors:
+            _, coordinate, gain, weight = predictor.loadings
+            used[coordinate[(coordinate != CONSTANT) & (weight != 0) & (gain != ZERO)]] = True
+            for group in predictor.groups:
+                reaches = (group.gain != ZERO).any(axis=0) if isinstance(group, Factor) else ...
+                used[group.coordinates[reaches]] = True
+        self.idle = np.flatnonzero(~used)
+
+    def private_hypers(self, gain: Array) -> list[int]:
+        """Return the hyperparameters that reach the rows through one block's ``gain`` alone."""
+        return sorted(h for h in self._behind(gain) if self._uses[h] == 1)
+
+    @cached_property
+    def collapsed(self) -> set[int]:
+        """The hyperparameters that can be drawn with their block integrated out."""
+        blocks = [b for p in self._description.predictors for b in (p.loadings, *p.groups)]
+        gains = [block.gain for block in blocks if not isinstance(block, SparseColumns)]
+        return {hyper for gain in gains for hyper in self.private_hypers(gain)}
+
+    @cached_property
+    def gains(self) -> tuple[Array, Array]:
+        """The distinct pairs of a coordinate and a register that multiplies it."""
+        pairs = [np.empty((2, 0), np.int64)]
+        for predictor in self._description.predictors:
+            loadings = predictor.loadings
+            pairs.append(np.stack([loadings.coordinate, loadings.gain])[:, loadings.weight != 0])
+            for group in predictor.groups:
+                every = np.broadcast_arrays(group.coordinates, group.gain)
+                pairs.append(np.reshape(every, (2, -1)))
+        coordinates, gains = np.concatenate(pairs, axis=1)
+        span = self._description.tape.registers.size
+        distinct = np.unique((coordinates * span + gains)[gains != ZERO])
+        return distinct // span, distinct % span
+
+    @property
+    def has_offset(self) -> bool:
+        """Whether the predictor is ever other than zero where the coordinates are."""
+        return any(
+            p.moving_offset or p.offset.any() or (p.loadings.coordinate == CONSTANT).any()
+            for p in self._description.predictors
+        )

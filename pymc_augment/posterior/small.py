@@ -1,0 +1,54 @@
+"""Write out a small model's groups as dense columns, where calls cost more than arithmetic."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_augment.compiling import Array
+from pymc_augment.gaussian.design import pack, widen
+from pymc_augment.gaussian.factor import Factor
+from pymc_augment.gaussian.loadings import Loadings
+from pymc_augment.gaussian.tape import ONE
+from pymc_augment.posterior.description import Description
+
+MOST_COORDINATES = 40
+_MOST_ENTRIES = 60_000
+
+
+def as_small(description: Description) -> Description | None:
+    """Return the same model with every coordinate in the dense block, if it is small enough."""
+    predictor, size = description.predictors[0], description.prior.kind.size
+    factors = [g for g in predictor.groups if isinstance(g, Factor) and not g.zero_sum]
+    if description.softmax is not None or description.context_moves or not description.hypers:
+        return None
+    design = predictor.design
+    columns = design.columns + sum(f.gain.shape[0] * f.gain.shape[2] for f in factors)
+    if len(factors) < len(predictor.groups) or not 0 < size <= MOST_COORDINATES:
+        return None
+    if not 0 < columns <= 2 * MOST_COORDINATES or (
+        factors and design.rows * columns > _MOST_ENTRIES
+    ):
+        return None
+    # Entries of no weight bring in the coordinates that reach no row.
+    entries: list[tuple[Array, ...]] = [
+        predictor.loadings,
+        (np.zeros(size), np.arange(size), np.full(size, ONE), np.zeros(size)),
+    ]
+    places = np.arange(columns)
+    if factors:
+        blocks = [np.hstack([widen(tile) for tile in design.tiles])]
+        for factor in factors:
+            slots, _, levels = factor.gain.shape
+            column = sum(map(len, blocks)) + np.arange(slots * levels).reshape(slots, 1, levels)
+            every = np.broadcast_arrays(column, factor.coordinates, factor.gain, 1.0)
+            entries.append(tuple(array.ravel() for array in every))
+            dummies = factor.level == np.arange(levels)[:, None]
+            blocks.append((factor.weights[:, None] * dummies).reshape(slots * levels, -1))
+        whole = np.vstack(blocks)
+        design, places = pack(lambda start, stop: whole[:, start:stop], design.bounds, columns)
+    *indices, weight = (np.concatenate(arrays) for arrays in zip(*entries, strict=True))
+    target, coordinate, gain = (array.astype(np.int32) for array in indices)
+    loadings = Loadings(places[target].astype(np.int32), coordinate, gain, weight)
+    return replace(
+        description, predictors=[replace(predictor, design=design, loadings=loadings, groups=[])]
+    )

@@ -1,0 +1,1 @@
+"""The sampler of one regression: its moves, their first fit, and how often each runs."""

@@ -1,0 +1,22 @@
+"""Every kind of move."""
+
+from pymc_augment.moves.independence import Independence
+from pymc_augment.moves.interweave import Interweave
+from pymc_augment.moves.lines import LineMove
+from pymc_augment.moves.move import Move
+from pymc_augment.moves.nested import NestedScales
+from pymc_augment.moves.scaled_independence import ScaledIndependence
+from pymc_augment.moves.shapes import ShapeMove
+from pymc_augment.moves.sites import SiteMove
+from pymc_augment.moves.sweep import Sweep
+
+MOVES: list[type[Move]] = [
+    Sweep,  # First, as the one that the `sweeps` statistic counts.
+    Interweave,
+    ShapeMove,
+    NestedScales,
+    Independence,
+    ScaledIndependence,
+    SiteMove,  # From here on, `Setting.proposals_fit` is known.
+    LineMove,
+]

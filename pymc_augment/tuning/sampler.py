@@ -1,0 +1,116 @@
+"""All the moves for one regression, from the first fit to each draw."""
+
+import copy
+import math
+from contextlib import nullcontext
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_augment.compiling import Array
+from pymc_augment.gaussian.design import BLAS_COLUMNS
+from pymc_augment.gaussian.threads import serial_blas
+from pymc_augment.moves.learnt import Learnt
+from pymc_augment.moves.move import Move
+from pymc_augment.moves.setting import Setting
+from pymc_augment.posterior.density import Density
+from pymc_augment.posterior.description import Description
+from pymc_augment.posterior.laplace import Laplace
+from pymc_augment.tuning.approach import approach_bulk
+from pymc_augment.tuning.catalogue import MOVES
+from pymc_augment.tuning.schedule import Plan, Schedule, first_plan
+
+
+@dataclass(eq=False)
+class Tuned(Learnt):
+    """All that a chain has learnt. With the state and a seed, it fixes the next draw."""
+
+    bulk: Array
+    proposals_fit: bool
+    moves: list[tuple[type[Move], Learnt]]
+    plan: Plan
+
+
+class Sampler:
+    """Draws into ``regression.state``. Call `fit` or `restore` before the first draw.
+
+    Attributes
+    ----------
+    tallies : ndarray
+        Acceptances and proposals so far: one row for the marginal moves, and one for the sweep.
+    """
+
+    def __init__(self, description: Description, accelerate: bool) -> None:
+        self.tallies = np.zeros((2, 2))
+        self.setting = Setting(description, accelerate, self.tallies)
+        self.regression = self.setting.regression
+
+    def fit(self) -> float:
+        """From the current state, find the posterior's bulk, and fit the moves that apply there.
+
+        Returns the smallest pivot of the dense posterior's correlation-scaled precision.
+        """
+        setting, regression, moves = self.setting, self.regression, []
+        regression.stream[0] = 0
+        laplace = Laplace(setting.density or Density(regression, merge=False))
+        regression.restore(laplace.centre)
+        if not regression.roles.is_static:
+            approach_bulk(setting)
+        for kind in MOVES:
+            for learnt in kind.applying(setting, laplace):
+                moves.append(kind(setting, learnt))
+                moves[-1].fit(laplace)
+        states = [(type(move), move.learnt) for move in moves]
+        self.tuned = Tuned(
+            regression.state.copy(), setting.proposals_fit, states, first_plan(moves)
+        )
+        self.moves, self.schedule = moves, Schedule(moves, self.tuned.plan)
+        return laplace.smallest_pivot
+
+    def rebind(self, description: Description) -> None:
+        """Take a new description of the same rows and state, and keep the tuning."""
+        self.setting = Setting(description, self.setting.accelerate, self.tallies)
+        self.regression = self.setting.regression
+        self._build_moves()
+
+    def restore(self, tuned: Tuned) -> None:
+        """Go back to a copy of earlier tuning."""
+        self.tuned = copy.deepcopy(tuned)
+        with serial_blas() if self.needs_blas() else nullcontext():
+            self._build_moves()
+
+    def _build_moves(self) -> None:
+        if hasattr(self, "schedule"):
+            del self.moves, self.schedule  # Frees their buffers first.
+        self.setting.proposals_fit = self.tuned.proposals_fit
+        self.moves = [kind(self.setting, learnt) for kind, learnt in self.tuned.moves]
+        self.schedule = Schedule(self.moves, self.tuned.plan)
+
+    def leave_hopeless_start(self) -> None:
+        """Jump to the bulk from a state that the posterior would never produce.
+
+        Far out, Gaussian proposals and mixture approximations are all but never accepted. The
+        margin is so wide that a chain already in its stationary distribution does not jump.
+        """
+        regression = self.regression
+        start, bulk = regression.state.copy(), self.tuned.bulk
+        here = regression.log_density()
+        if bulk.size == start.size:
+            regression.restore(bulk)
+            margin = 60 + 10 * math.sqrt(start.size) + start.size / 2
+            if not regression.log_density() > here + margin:
+                regression.restore(start)
+
+    def draw(self, seed: int, tuning: bool) -> int:
+        """Make one draw, and return its number of sweeps."""
+        self.regression.stream[0] = seed
+        return self.schedule.draw(tuning)
+
+    def use_cores(self, cores: int) -> None:
+        """Let passes over many rows run on this many cores."""
+        for equation in self.regression.equations:
+            equation.cores = cores
+
+    def needs_blas(self) -> bool:
+        """Say whether a draw may call BLAS on something large enough to start its threads."""
+        return bool(np.max([e.design.columns for e in self.regression.equations]) >= BLAS_COLUMNS)

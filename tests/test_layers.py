@@ -1,0 +1,72 @@
+"""Imports point down the layers, and close no circle among files or among folders."""
+
+import ast
+from graphlib import CycleError, TopologicalSorter
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(__file__).parents[1] / "pymc_augment"
+WITH_PYMC = "__init__ analysis driver steps ordinal.model latent reading link"
+PLAIN = (
+    "ordinal.jump tuning moves posterior families gaussian variates calls costs compiling errors"
+)
+LAYERS = f"{WITH_PYMC} {PLAIN}".split()
+
+
+def read_imports():
+    """Map each module to all that it imports, inside functions and for annotations too."""
+    paths = {
+        ".".join(p.relative_to(PACKAGE).with_suffix("").parts): p for p in PACKAGE.rglob("*.py")
+    }
+    found = {}
+    for module, path in paths.items():
+        names = set()
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Import):
+                names |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                assert not node.level, f"{module} has a relative import"
+                names |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+        own = {name.removeprefix("pymc_augment.") for name in names if "pymc_augment." in name}
+        found[module] = own & paths.keys() | {n.split(".")[0] for n in names} & {"pymc", "pytensor"}
+    return {module: names for module, names in found.items() if names}
+
+
+def rank(module):
+    if module in ("pymc", "pytensor"):
+        return len(WITH_PYMC.split()) - 0.5
+    [layer] = [layer for layer in LAYERS if f"{module}.".startswith(f"{layer}.")]
+    return LAYERS.index(layer)
+
+
+def check(imports):
+    for module, names in imports.items():
+        for name in names:
+            assert rank(module) <= rank(name), f"{module} imports {name}, which is above it"
+    for depth in (2, None):  # A sub-folder as a whole, then each file.
+        graph = {}
+        for module, names in imports.items():
+            cut = [".".join(name.split(".")[:depth]) for name in (module, *names)]
+            graph.setdefault(cut[0], set()).update(set(cut) - {cut[0]})
+        TopologicalSorter(graph).prepare()
+
+
+def test_the_package_keeps_its_layers():
+    imports = read_imports()
+    assert "moves.sweep" in imports["tuning.catalogue"]
+    check(imports)
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "error"),
+    [
+        ("posterior.density", "moves.move", AssertionError),
+        ("tuning.sampler", "pytensor", AssertionError),
+        ("posterior.equation", "posterior.laplace", CycleError),
+    ],
+)
+def test_a_wrong_import_is_caught(module, name, error):
+    imports = read_imports()
+    with pytest.raises(error):
+        check(imports | {module: {*imports[module], name}})
