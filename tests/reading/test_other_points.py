@@ -296,7 +296,7 @@ def test_a_draws_seed_has_64_bits(generator):
     step = pma.PolyaGammaStep(model=model, rng=np.random.Generator(generator(0)))
     stream = step._block.bindings[0].sampler.regression.stream
     seeds = []
-    step._block.bindings[0].sampler._schedule.draw = lambda tuning: seeds.append(stream[0]) or 1
+    step._block.bindings[0].sampler.schedule.draw = lambda tuning: seeds.append(stream[0]) or 1
     draws(model, step, "a", 20)
     assert min(seeds) > 2**32
     if generator is np.random.PCG64:
