@@ -112,6 +112,7 @@ def _terms(
         if impossible.any() and _may_have_rounded(rows, Values(component.graph, point)):
             # One underflow may fail a check on every row.
             impossible &= (ours > _NO_UNDERFLOW) & np.isneginf(theirs) & np.isfinite(theirs).any()
+            impossible &= counts * np.finfo(dtype).eps < 1e-3  # A huge alpha rounds p to 1.
         noise = np.where(np.isfinite(ours), _row_noise(rows, theirs, counts, dtype), np.nan)
         found.append(_Terms(f"'{rows.name}'", ours, theirs, noise, impossible))
     return [*found, _priors(component, regression, point, values[len(found) :], dtype)]
@@ -143,10 +144,11 @@ def _priors(
     theirs = np.array([sum(np.sum(value, dtype=float) for value in parts)], float)
     # The model factors a near-singular covariance in its own way, which squares the rounding.
     relative = 100 * rounding**0.75 + 10 * rounding * coordinates.conditioning(registers) ** 2
-    noise = relative * (np.abs(ours) + regression.state.size + sum(np.abs(p).sum() for p in parts))
-    # Far out, a transform rounds to the edge of its support, and a square overflows.
+    # Far out, a transform loses the digits that part a value from the edge of its support.
     transformed = graph.names(rv for rv in component.part.hypers if graph.transforms[rv])
-    moderate = all((np.abs(point[name]) < -_RELIABLE[dtype]).all() for name in transformed)
-    impossible = (np.abs(ours) < 1 / rounding) & ~np.isfinite(theirs) & moderate & (relative < 0.1)
+    furthest = max((float(np.abs(point[name]).max(initial=0)) for name in transformed), default=0)
+    relative += 10 * rounding * np.exp(furthest)
+    noise = relative * (np.abs(ours) + regression.state.size + sum(np.abs(p).sum() for p in parts))
+    impossible = (np.abs(ours) < 1 / rounding) & ~np.isfinite(theirs) & (relative < 0.1)
     noise = np.where(np.isfinite(noise), noise, np.nan)
     return _Terms("their priors", ours, theirs, noise, impossible)

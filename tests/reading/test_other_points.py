@@ -235,6 +235,29 @@ def test_the_guard_changes_no_draw(write, monkeypatch):
     np.testing.assert_array_equal(chain(), checked)
 
 
+def overdispersed(alpha):
+    pm.NegativeBinomial("y", mu=pt.exp(normal("a")), alpha=alpha, observed=1 + y)
+
+
+ROUNDING = {
+    "a huge alpha": lambda: overdispersed(pm.LogNormal("alpha", 30, 8)),
+    "a tiny inverse": lambda: overdispersed(1 / pm.Gamma("inverse", 0.02, 0.02)),
+    "a scale at its bound": lambda: normal("u", 8, sigma=pm.Beta("s", 5, 0.02))[y + 2 * level],
+    "separation": lambda: x * pm.Cauchy("b", 0, 25) * (2 * y - 1) * np.sign(x),
+}
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("name", ROUNDING)
+def test_the_guard_forgives_the_models_own_rounding(name, dtype, monkeypatch):
+    monkeypatch.setattr(binding, "_CHECKED_ALONE", range(100))
+    with pytensor.config.change_flags(floatX=dtype):
+        [step] = pma.auto_step(model := build(ROUNDING[name]))
+        step.set_rng(0)
+        farthest = max(abs(draws(model, step, value.name, 25)).max() for value in step.vars)
+    assert farthest > 20
+
+
 def test_another_steps_start_may_be_mended_later():
     seen = np.array([2, 6, 1, 4])
     with pm.Model() as model:
