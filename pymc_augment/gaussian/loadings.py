@@ -18,12 +18,11 @@ class Loadings(NamedTuple):
     gain: Array
     weight: Array
 
-    def matrix(self, registers: Array, shape: tuple[int, int]) -> Array:
-        """Return the linear part as a dense matrix."""
-        linear = self.coordinate != CONSTANT
-        out = np.zeros(shape)
-        values = self.weight * registers[self.gain]
-        np.add.at(out, (self.target[linear], self.coordinate[linear]), values[linear])
+    def matrix(self, registers: Array, targets: int, coordinates: Array) -> Array:
+        """Return the linear part in some ascending coordinates, as a dense matrix."""
+        chosen, out = np.isin(self.coordinate, coordinates), np.zeros((targets, coordinates.size))
+        places = self.target[chosen], np.searchsorted(coordinates, self.coordinate[chosen])
+        np.add.at(out, places, (self.weight * registers[self.gain])[chosen])
         return out
 
 

@@ -40,11 +40,7 @@ class Laplace:
         self.maps = []
         for equation, own in zip(regression.equations, dense, strict=True):
             loadings, columns = equation.predictor.loadings, equation.design.columns
-            local = np.searchsorted(own, loadings.coordinate)
-            local = np.where(loadings.coordinate < 0, loadings.coordinate, local)
-            matrix = loadings._replace(coordinate=local).matrix(
-                regression.tape.registers, (columns, own.size)
-            )
+            matrix = loadings.matrix(regression.tape.registers, columns, own)
             self.maps.append((matrix, np.searchsorted(self._coordinates, own)))
         self.centre = regression.state.copy()
         self._find_mode()

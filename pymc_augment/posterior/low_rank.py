@@ -51,10 +51,9 @@ class LowRankConditional(Conditional):
     ) -> None:
         super().__init__(equation, slicer, precision, slope)
         self._basis = basis
-        regression, coordinates = slicer.regression, self.dense.coordinates
-        shape = equation.design.columns, regression.size
-        loadings = equation.predictor.loadings.matrix(regression.tape.registers, shape)
-        effects = basis @ loadings[:, coordinates].T
+        regression, loadings = slicer.regression, equation.predictor.loadings
+        columns, coordinates = equation.design.columns, self.dense.coordinates
+        effects = basis @ loadings.matrix(regression.tape.registers, columns, coordinates).T
         self._reduced = np.hstack([effects @ widen(tile) for tile in equation.design.tiles])
         self._has_offset = regression.roles.has_offset
 

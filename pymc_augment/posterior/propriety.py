@@ -72,14 +72,10 @@ def _separating_direction(
 def _constraints(density: Density, flat: Array) -> Iterator[Array]:
     """Yield the rows of ``A``, over the flat coordinates and then any flat cut-points."""
     regression = density.regression
-    maps = []
-    for equation in regression.equations:
-        loadings = equation.predictor.loadings
-        local = np.where(
-            np.isin(loadings.coordinate, flat), np.searchsorted(flat, loadings.coordinate), -1
-        )
-        shape = equation.design.columns, flat.size
-        maps.append(loadings._replace(coordinate=local).matrix(regression.tape.registers, shape))
+    maps = [
+        equation.predictor.loadings.matrix(regression.tape.registers, equation.design.columns, flat)
+        for equation in regression.equations
+    ]
     cuts = [o.cutpoints if o.flat_cutpoints else None for o in regression.likelihood.outcomes]
     free = np.unique(np.concatenate([[], *(c for c in cuts if c is not None)]))
     eye = np.eye(flat.size + free.size)

@@ -7,37 +7,15 @@ from typing import Any
 import numpy as np
 
 from pymc_augment.compiling import Array
-from pymc_augment.gaussian.tape import ONE, ZERO
+from pymc_augment.gaussian.tape import ONE, OPERATIONS, ZERO
 from pymc_augment.reading.affine.recorder import Recorder
-
-_DIRECT = {
-    "Add": "add",
-    "Mul": "mul",
-    "Exp": "exp",
-    "Log": "log",
-    "Switch": "switch",
-    "LT": "lt",
-    "LE": "le",
-    "EQ": "eq",
-    "Pow": "pow",
-    "Sqrt": "sqrt",
-    "Abs": "abs",
-    "Log1p": "log1p",
-    "Expm1": "expm1",
-    "Softplus": "softplus",
-    "GammaLn": "gammaln",
-    "Erfc": "erfc",
-    "Tanh": "tanh",
-    "Sin": "sin",
-    "ArcTan": "arctan",
-}
 
 
 def record(recorder: Recorder, name: str, operands: list[Array]) -> Array | None:
     """Record the scalar operation of this name, or return None if the tape has no such thing."""
     do, number = recorder.apply, recorder.constants
-    if name in _DIRECT:
-        return do(_DIRECT[name], *operands)
+    if name.lower() in OPERATIONS:
+        return do(name.lower(), *operands)
 
     def negated(x: Array) -> Array:
         return do("sub", ZERO, x)
