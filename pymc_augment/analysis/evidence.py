@@ -19,7 +19,8 @@ from pymc_augment.analysis.replay import Replay, observed_values
 from pymc_augment.analysis.results import posterior_of, stored_draws
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
-from pymc_augment.reading.likelihood import Likelihood, read_likelihood
+from pymc_augment.reading.likelihood.binomial import Binomial, Thresholded
+from pymc_augment.reading.likelihood.distributions import read_likelihood
 
 _MOST_ERROR = 0.2
 
@@ -158,16 +159,16 @@ def _likelihood_term(model: Model, rv: Variable, point: dict[Variable, Any]) -> 
         likelihood = read_likelihood(rv, point)
     except UnsupportedModelError:
         return _model_term(model, rv)
-    if likelihood.outcome == "binomial":
+    if isinstance(likelihood, Binomial):
         return _binomial_term(model, likelihood, point[rv])
-    if likelihood.outcome not in ("binary", "ordered"):
+    if not isinstance(likelihood, Thresholded):
         return _model_term(model, rv)
     thresholds = Thresholds(likelihood, point[rv])
     graphs = model.replace_rvs_by_values(thresholds.graphs)
     return graphs, lambda values: thresholds.errors(values).log_mass
 
 
-def _binomial_term(model: Model, likelihood: Likelihood, y: Array) -> Term:
+def _binomial_term(model: Model, likelihood: Binomial, y: Array) -> Term:
     spread, successes = Thresholds(likelihood, y).spread, np.ravel(y).astype(float)
 
     def entries(values: list[Array]) -> Array:
@@ -178,5 +179,4 @@ def _binomial_term(model: Model, likelihood: Likelihood, y: Array) -> Term:
         up, down = (log_cdf(likelihood.link, side * eta, nu) for side in (1, -1))
         return np.where(failures < 0, -np.inf, ways + successes * up + failures * down)
 
-    graphs = [likelihood.eta, likelihood.trials, likelihood.dispersion]
-    return model.replace_rvs_by_values([graph for graph in graphs if graph is not None]), entries
+    return model.replace_rvs_by_values([*likelihood.etas, *likelihood.givens.values()]), entries

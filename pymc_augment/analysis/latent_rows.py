@@ -15,7 +15,9 @@ from pymc_augment.analysis.results import draws_behind, stored_draws
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.reading.evaluate import evaluate
-from pymc_augment.reading.likelihood import Likelihood, read_likelihood
+from pymc_augment.reading.likelihood.binomial import Thresholded
+from pymc_augment.reading.likelihood.distributions import read_likelihood
+from pymc_augment.reading.outcomes import CUTPOINTS, Likelihood
 from pymc_augment.reading.start import starting_point
 
 
@@ -32,14 +34,13 @@ class Thresholds:
 
     def __init__(self, likelihood: Likelihood, y: Array) -> None:
         self.link, self._name, self._y = likelihood.link, likelihood.rv.name, np.asarray(y)
-        graphs = {"eta": likelihood.eta, "cut": likelihood.cutpoints, "nu": likelihood.dispersion}
-        self._keys = [key for key, graph in graphs.items() if graph is not None]
-        self.graphs = [graphs[key] for key in self._keys]
+        graphs = {"eta": likelihood.etas[0], **likelihood.shapes, **likelihood.givens}
+        self._keys, self.graphs = list(graphs), list(graphs.values())
 
     def errors(self, values: list[Array], rows: Any = slice(None)) -> LatentErrors:
         """Return the errors of some rows, from a chunk of draws of `graphs`."""
         found = dict(zip(self._keys, values, strict=True))
-        cutpoints, y = found.get("cut"), self._y.ravel()[rows]
+        cutpoints, y = found.get(CUTPOINTS), self._y.ravel()[rows]
         levels = 2 if cutpoints is None else cutpoints.shape[1] + 1
         if (wrong := ~((y >= 0) & (y < levels) & (y == y // 1))).any():
             raise ValueError(
@@ -107,10 +108,10 @@ def _choose(model: Model, var_name: str | None) -> Likelihood:
         except UnsupportedModelError as error:
             reasons.append(str(error))
             continue
-        if likelihood.outcome in ("binary", "ordered"):
+        if isinstance(likelihood, Thresholded):
             found[name] = likelihood
         else:
-            reasons.append(f"{name!r} is {likelihood.outcome.replace('_', ' ')}.")
+            reasons.append(f"{name!r} is {likelihood.outcome}.")
     if not found:
         raise UnsupportedModelError(
             f"{' '.join(reasons)} Latent residuals need a binary or ordered outcome, with one "

@@ -1,7 +1,10 @@
 """What the samplers need from a likelihood."""
 
+import copy
 from abc import ABC, abstractmethod
 from typing import Self
+
+import numpy as np
 
 from pymc_augment import costs
 from pymc_augment.calls.flow import Call, Calls, run
@@ -11,12 +14,13 @@ from pymc_augment.compiling import Array
 class Family(ABC):
     """A likelihood bound to its observed rows, with one linear predictor ``eta`` a row.
 
-    All arrays are C-contiguous float64. No method keeps anything of the chain between calls.
+    The arrays passed to it are C-contiguous float64.
+    No method keeps anything of the chain between calls.
 
     Attributes
     ----------
-    rows : int
-        How many rows it holds.
+    y : ndarray
+        Each row's outcome.
     shape : ndarray
         The parameters beside ``eta`` that a sampler may move, by writing into this array: the
         cut-points, or the negative binomial's ``alpha``. Empty for most families.
@@ -30,12 +34,17 @@ class Family(ABC):
         The counted work a row of `augmenting` and of `evaluating`.
     """
 
-    rows: int
+    y: Array
     shape: Array
     unit_precision: bool = False
     corrected: bool = False
     base_correction: Array
     cost: costs.Row
+
+    @property
+    def rows(self) -> int:
+        """How many rows it holds."""
+        return self.y.size
 
     @abstractmethod
     def augmenting(self, eta: Array, stream: Array, precision: Array, score: Array) -> Calls:
@@ -51,25 +60,23 @@ class Family(ABC):
         """Return a call that writes each row's log likelihood, for several candidates at once.
 
         ``eta`` and ``out`` are candidates x rows, and ``shape`` is candidates x parameters.
-        Terms free of both ``eta`` and ``shape`` are left to `log_constant`. An impossible
+        Terms free of both ``eta`` and ``shape`` may be left out. An impossible
         candidate gives ``-inf``, never NaN.
         """
 
-    @abstractmethod
     def outcomes(self) -> Array:
         """Return a rows x columns table; equal rows have equal likelihoods at equal ``eta``."""
+        return self.y[:, None]
 
-    @abstractmethod
     def take(self, rows: Array | slice) -> Self:
         """Return the same likelihood on some of its rows, sharing `shape` with this one."""
+        part = copy.copy(self)
+        part.y = np.ascontiguousarray(self.y[rows])
+        return part
 
     @abstractmethod
     def open_sides(self) -> tuple[Array, Array]:
         """Say by row whether the likelihood stays above zero as ``eta`` falls, and as it rises."""
-
-    def log_constant(self) -> float:
-        """Return the sum over rows of what `log_likelihood` leaves out."""
-        return 0.0
 
     def correcting(self, eta: Array) -> Call:
         """Return a call that gives the log of the true over the approximate density of the latents.
@@ -86,3 +93,15 @@ class Family(ABC):
     def log_likelihood(self, eta: Array, shape: Array, out: Array) -> None:
         """Make the call of `evaluating` once."""
         self.evaluating(eta, shape, out)()
+
+
+def whole_numbers(values: Array, name: str, most: float = np.inf) -> Array:
+    """Return a vector as new floats, checked because kernels index and loop by them."""
+    numbers = np.array(values, dtype=np.float64)
+    remedy = f"Pass a vector of non-negative whole numbers, up to {most}."
+    if numbers.ndim != 1:
+        raise ValueError(f"{name} has shape {numbers.shape}. {remedy}")
+    wrong = ~(np.isfinite(numbers) & (numbers <= most) & (numbers == np.floor(np.abs(numbers))))
+    if wrong.any():
+        raise ValueError(f"{name} is {numbers[wrong][0]} in row {wrong.argmax()}. {remedy}")
+    return numbers

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_augment import costs
 from pymc_augment.calls.flow import Call, Calls
 from pymc_augment.compiling import Array, kernel
-from pymc_augment.families.threshold import Binary, Ordered
+from pymc_augment.families.threshold import Binary, Ordered, fill_bounds
 from pymc_augment.variates.elementary import exp, log1p, select, softplus
 from pymc_augment.variates.kolmogorov import logistic_above, logistic_between, mix_residuals
 from pymc_augment.variates.stream import reserve, uniform_at
@@ -81,14 +81,7 @@ def bernoulli_log_likelihood(y: Array, eta: Array, out: Array) -> None:
 def _ordered_residuals(
     y: Array, cutpoints: Array, eta: Array, stream: Array, spare: Array, out: Array
 ) -> None:
-    edges = np.empty(cutpoints.size + 2)
-    edges[0], edges[-1] = -np.inf, np.inf
-    for cut in range(cutpoints.size):
-        edges[cut + 1] = cutpoints[cut]
-    # Looked up apart from the arithmetic, which would otherwise not vectorise.
-    for row in range(y.size):
-        level = np.uint16(y[row])
-        out[row], spare[row] = edges[level], edges[level + 1]
+    fill_bounds(y, cutpoints, out, spare)
     origin = reserve(stream, y.size)
     for row in range(y.size):
         lower, upper = out[row] - eta[row], spare[row] - eta[row]

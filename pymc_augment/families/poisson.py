@@ -11,7 +11,7 @@ from pymc_augment import costs
 from pymc_augment.calls.flow import Call, Calls, Into, cell
 from pymc_augment.compiling import Array
 from pymc_augment.families import arrivals
-from pymc_augment.families.base import Family
+from pymc_augment.families.base import Family, whole_numbers
 from pymc_augment.families.mixtures import gamma_mixtures, last_gap_mixture, published_mixture
 
 # The interarrival scheme keeps a latent for every event, so a step refuses a larger total count.
@@ -61,22 +61,15 @@ class _Poisson(Family):
     corrected = True
 
     def __init__(self, counts: Array) -> None:
-        self.counts = np.array(counts, dtype=np.float64)
-        whole = np.isfinite(self.counts) & (self.counts == np.floor(np.abs(self.counts)))
-        if self.counts.ndim != 1 or not whole.all():
-            raise ValueError("counts must be a vector of non-negative whole numbers.")
-        self.rows = self.counts.size
+        self.y = whole_numbers(counts, "counts")
         self.shape = np.empty(0)
         self.base_correction = cell()
-        self._log_counts = np.log(np.maximum(self.counts, 1.0))
+        self._log_counts = np.log(np.maximum(self.y, 1.0))
 
     @cached_property
-    def _latents(self) -> _Latents:
-        # Built on first use: a family taken only for its likelihood never needs them.
-        return self._arrange_latents()
-
     @abstractmethod
-    def _arrange_latents(self) -> _Latents: ...
+    def _latents(self) -> _Latents:
+        """Built on first use: a family taken only for its likelihood never needs them."""
 
     @abstractmethod
     def _timing(self, eta: Array, stream: Array) -> Call: ...
@@ -89,25 +82,23 @@ class _Poisson(Family):
         return partial(arrivals.weigh, eta, *self._latents, _NO_STREAM, _NO_ROWS, _NO_ROWS)
 
     def evaluating(self, eta: Array, shape: Array, out: Array) -> Call:
-        return partial(arrivals.log_likelihood, eta, self.counts, self._log_counts, out)
+        return partial(arrivals.log_likelihood, eta, self.y, self._log_counts, out)
 
     def log_constant(self) -> float:
-        small, large = self.counts[self.counts < 100], self.counts[self.counts >= 100]
+        """Return the sum over rows of what `evaluating` leaves out."""
+        small, large = self.y[self.y < 100], self.y[self.y >= 100]
         direct = small * np.log(np.maximum(small, 1.0)) - small - gammaln(small + 1)
         # Those three terms cancel for a large count; Stirling's series gives what is left.
         series = -0.5 * np.log(2 * np.pi * large) - (1 - 1 / (30 * large**2)) / (12 * large)
         return float(direct.sum() + series.sum())
 
-    def outcomes(self) -> Array:
-        return self.counts[:, None]
-
     def take(self, rows: Array | slice) -> Self:
-        part = type(self)(self.counts[rows])
+        part = type(self)(self.y[rows])
         part.shape = self.shape
         return part
 
     def open_sides(self) -> tuple[Array, Array]:
-        return self.counts == 0, np.zeros(self.rows, dtype=bool)
+        return self.y == 0, np.zeros(self.rows, dtype=bool)
 
 
 class PoissonLog(_Poisson):
@@ -127,13 +118,14 @@ class PoissonLog(_Poisson):
 
     def __init__(self, counts: Array) -> None:
         super().__init__(counts)
-        events = costs.LAST_ARRIVAL * np.count_nonzero(self.counts) / max(self.rows, 1)
+        events = costs.LAST_ARRIVAL * np.count_nonzero(self.y) / max(self.rows, 1)
         self.cost = costs.POISSON._replace(sweep=costs.POISSON.sweep + events)
 
-    def _arrange_latents(self) -> _Latents:
-        by_count = np.argsort(self.counts, kind="stable")
-        with_events = by_count[self.counts[by_count] > 0]
-        shapes, mixtures = np.unique(self.counts[with_events], return_inverse=True)
+    @cached_property
+    def _latents(self) -> _Latents:
+        by_count = np.argsort(self.y, kind="stable")
+        with_events = by_count[self.y[by_count] > 0]
+        shapes, mixtures = np.unique(self.y[with_events], return_inverse=True)
         return _arrange(
             rows=np.concatenate([np.arange(self.rows), with_events]),
             mixtures=np.concatenate([np.zeros(self.rows, dtype=int), 1 + mixtures]),
@@ -142,7 +134,7 @@ class PoissonLog(_Poisson):
         )
 
     def _timing(self, eta: Array, stream: Array) -> Call:
-        counts = self.counts, self._log_counts, self._latents.rows
+        counts = self.y, self._log_counts, self._latents.rows
         return partial(arrivals.draw_last_arrivals, eta, *counts, stream, self._latents.log_times)
 
 
@@ -163,13 +155,14 @@ class InterarrivalPoisson(_Poisson):
 
     def __init__(self, counts: Array) -> None:
         super().__init__(counts)
-        events = costs.ARRIVAL_GAP * float(self.counts.sum()) / max(self.rows, 1)
+        events = costs.ARRIVAL_GAP * float(self.y.sum()) / max(self.rows, 1)
         self.cost = costs.INTERARRIVAL._replace(sweep=costs.INTERARRIVAL.sweep + events)
 
-    def _arrange_latents(self) -> _Latents:
-        rows = np.repeat(np.arange(self.rows), self.counts.astype(np.int64) + 1)
+    @cached_property
+    def _latents(self) -> _Latents:
+        rows = np.repeat(np.arange(self.rows), self.y.astype(np.int64) + 1)
         return _arrange(rows, np.zeros_like(rows), np.ones(1), [published_mixture()])
 
     def _timing(self, eta: Array, stream: Array) -> Call:
         times, work = self._latents.log_times, np.empty(self.rows)
-        return partial(arrivals.draw_all_gaps, eta, self.counts, stream, times, work)
+        return partial(arrivals.draw_all_gaps, eta, self.y, stream, times, work)

@@ -4,18 +4,16 @@ Both have the likelihood ``p**successes * (1 - p)**failures``. Given a latent
 PG(successes + failures, log odds), that is Gaussian in the log odds, with the latent as precision.
 """
 
-import copy
 import math
 from functools import partial
 from typing import Self
 
 import numpy as np
-from scipy.special import betaln, gammaln
 
 from pymc_augment import costs
 from pymc_augment.calls.flow import Call, Calls, Into, When, cell
 from pymc_augment.compiling import Array, inlined, kernel
-from pymc_augment.families.base import Family
+from pymc_augment.families.base import Family, whole_numbers
 from pymc_augment.families.logistic import bernoulli_log_likelihood
 from pymc_augment.variates.elementary import log_positive, polynomial, select, softplus
 from pymc_augment.variates.polya_gamma import filling_polya_gamma
@@ -38,53 +36,46 @@ class BinomialLogit(Family):
     --------
     >>> family, out = BinomialLogit(np.array([1]), np.array([3])), np.empty((1, 1))
     >>> family.log_likelihood(np.zeros((1, 1)), family.shape[None], out)
-    >>> round(math.exp(out.sum() + family.log_constant()), 3)
+    >>> round(math.comb(3, 1) * math.exp(out.sum()), 3)
     0.375
     """
 
-    def __init__(self, successes: Array, trials: Array) -> None:
+    def __init__(self, successes: Array, trials: Array | int) -> None:
         successes, trials = np.broadcast_arrays(successes, trials)
-        self.successes, self.trials = _counts(successes, "successes"), _counts(trials, "trials")
-        if (self.successes > self.trials).any():
-            row = (self.successes > self.trials).argmax()
+        self.y, self.trials = whole_numbers(successes, "successes"), whole_numbers(trials, "trials")
+        if (self.y > self.trials).any():
+            row = (self.y > self.trials).argmax()
             raise ValueError(
-                f"successes is {self.successes[row]:.0f} in row {row}, out of "
+                f"successes is {self.y[row]:.0f} in row {row}, out of "
                 f"{self.trials[row]:.0f} trials. Check that the two are not swapped."
             )
-        self.rows = self.trials.size
         self.shape = np.empty(0)
         self._bernoulli = bool((self.trials == 1).all())
         if self._bernoulli:
-            self.successes = self.successes.astype(np.int8)
+            self.y = self.y.astype(np.int8)
         self.cost = costs.PG_LOGIT if self._bernoulli else costs.BINOMIAL
 
     def augmenting(self, eta: Array, stream: Array, precision: Array, score: Array) -> Calls:
-        scoring = partial(_score, self.successes, self.trials, eta, precision, score)
+        scoring = partial(_score, self.y, self.trials, eta, precision, score)
         if self._bernoulli:
             return [partial(fill_unit_polya_gamma, stream, eta, precision), scoring]
         return [*filling_polya_gamma(stream, self.trials, eta, precision), scoring]
 
     def evaluating(self, eta: Array, shape: Array, out: Array) -> Call:
         if self._bernoulli:
-            return partial(bernoulli_log_likelihood, self.successes, eta, out)
-        return partial(_binomial_log_likelihood, self.successes, self.trials, eta, out)
-
-    def log_constant(self) -> float:
-        failures = self.trials - self.successes
-        return -float(np.sum(np.log1p(self.trials) + betaln(self.successes + 1.0, failures + 1.0)))
+            return partial(bernoulli_log_likelihood, self.y, eta, out)
+        return partial(_binomial_log_likelihood, self.y, self.trials, eta, out)
 
     def outcomes(self) -> Array:
-        return np.column_stack([self.successes, self.trials])
+        return np.column_stack([self.y, self.trials])
 
     def take(self, rows: Array | slice) -> Self:
-        part = copy.copy(self)
-        part.successes = np.ascontiguousarray(self.successes[rows])
+        part = super().take(rows)
         part.trials = np.ascontiguousarray(self.trials[rows])
-        part.rows = part.trials.size
         return part
 
     def open_sides(self) -> tuple[Array, Array]:
-        return self.successes == 0, self.successes == self.trials
+        return self.y == 0, self.y == self.trials
 
 
 class NegativeBinomialLog(Family):
@@ -101,7 +92,7 @@ class NegativeBinomialLog(Family):
     --------
     >>> family, out = NegativeBinomialLog(np.array([2]), np.array([1.0])), np.empty((1, 1))
     >>> family.log_likelihood(np.zeros((1, 1)), family.shape[None], out)
-    >>> round(math.exp(out.sum() + family.log_constant()), 3)
+    >>> round(math.exp(out.sum()) / math.factorial(2), 3)
     0.125
     """
 
@@ -111,13 +102,11 @@ class NegativeBinomialLog(Family):
         self.shape = np.ascontiguousarray(alpha, dtype=np.float64)
         if self.shape.shape != (1,):
             raise ValueError(f"alpha has shape {self.shape.shape}. Pass one value for all rows.")
-        self._bind(_counts(counts, "counts"))
+        self._bind(whole_numbers(counts, "counts"))
 
     def _bind(self, counts: Array) -> None:
-        self.counts = counts
-        self.rows = counts.size
         self._distinct, which = np.unique(counts, return_inverse=True)
-        self._which = which.astype(np.uint32)
+        self.y, self._which = counts, which.astype(np.uint32)
 
     def augmenting(self, eta: Array, stream: Array, precision: Array, score: Array) -> Calls:
         def refuse() -> None:
@@ -125,38 +114,23 @@ class NegativeBinomialLog(Family):
 
         valid, (trials, log_odds) = cell(), np.empty((2, self.rows))
         return [
-            Into(valid, partial(_as_binomial, self.counts, self.shape, eta, trials, log_odds)),
+            Into(valid, partial(_as_binomial, self.y, self.shape, eta, trials, log_odds)),
             When(valid, [], [refuse]),
             *filling_polya_gamma(stream, trials, log_odds, precision),
-            partial(_score, self.counts, trials, log_odds, precision, score),
+            partial(_score, self.y, trials, log_odds, precision, score),
         ]
 
     def evaluating(self, eta: Array, shape: Array, out: Array) -> Call:
-        counts = self.counts, self._distinct, self._which
+        counts = self.y, self._distinct, self._which
         return partial(_negative_binomial_log_likelihood, *counts, eta, shape, out)
 
-    def log_constant(self) -> float:
-        return -float(gammaln(self.counts + 1.0).sum())
-
-    def outcomes(self) -> Array:
-        return self.counts[:, None]
-
     def take(self, rows: Array | slice) -> Self:
-        part = copy.copy(self)
-        part._bind(np.ascontiguousarray(self.counts[rows]))
+        part = super().take(rows)
+        part._bind(part.y)
         return part
 
     def open_sides(self) -> tuple[Array, Array]:
-        return self.counts == 0, np.zeros(self.rows, dtype=bool)
-
-
-def _counts(values: Array, name: str) -> Array:
-    counts = np.array(values, dtype=np.float64).ravel()
-    wrong = ~(np.isfinite(counts) & (counts >= 0) & (counts == np.floor(counts)))
-    if wrong.any():
-        row = wrong.argmax()
-        raise ValueError(f"{name} is {counts[row]} in row {row}. Pass whole numbers, 0 or more.")
-    return counts
+        return self.y == 0, np.zeros(self.rows, dtype=bool)
 
 
 @kernel

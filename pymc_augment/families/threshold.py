@@ -1,28 +1,14 @@
 """What all likelihoods share whose outcome says which interval a latent variable fell in."""
 
-import copy
-from typing import Self
-
 import numpy as np
 
 from pymc_augment.calls.flow import Call, Calls, Into, When, cell
 from pymc_augment.compiling import Array, internal
-from pymc_augment.families.base import Family
+from pymc_augment.families.base import Family, whole_numbers
 
 
 class _Thresholded(Family):
     """A latent ``z = eta + error``, seen only through the code ``y`` of its interval."""
-
-    y: Array
-
-    def outcomes(self) -> Array:
-        return self.y[:, None]
-
-    def take(self, rows: Array | slice) -> Self:
-        part = copy.copy(self)
-        part.y = np.ascontiguousarray(self.y[rows])
-        part.rows = part.y.size
-        return part
 
     def open_sides(self) -> tuple[Array, Array]:
         return self.y == 0, self.y == max(self.shape.size, 1)
@@ -38,8 +24,7 @@ class Binary(_Thresholded):
     """
 
     def __init__(self, y: Array) -> None:
-        self.y = _codes(y, 2, np.int8)
-        self.rows = self.y.size
+        self.y = whole_numbers(y, "y", 1).astype(np.int8)
         self.shape = np.empty(0)
 
 
@@ -60,8 +45,7 @@ class Ordered(_Thresholded):
             raise ValueError(
                 f"cutpoints has shape {self.shape.shape}. Pass a vector of 1 to 32,766 values."
             )
-        self.y = _codes(y, self.shape.size + 1, np.int16)
-        self.rows = self.y.size
+        self.y = whole_numbers(y, "y", self.shape.size).astype(np.int16)
 
     def _in_order(self, augment: Call) -> Calls:
         """Return calls that run a kernel, and raise if it returns 0 for unordered cut-points."""
@@ -73,20 +57,6 @@ class Ordered(_Thresholded):
 
         in_order = cell()
         return [Into(in_order, augment), When(in_order, [], [refuse])]
-
-
-def _codes(y: Array, levels: int, dtype: type) -> Array:
-    """Return a compact copy of the outcomes, checked because kernels index by them."""
-    y = np.ravel(y)
-    with np.errstate(invalid="ignore"):
-        codes: Array = y.astype(dtype)
-    wrong = (codes != y) | (codes < 0) | (codes >= levels)
-    if wrong.any():
-        row = wrong.argmax()
-        raise ValueError(
-            f"y is {y[row]} in row {row}. Code the outcomes as whole numbers, 0 to {levels - 1}."
-        )
-    return codes
 
 
 @internal

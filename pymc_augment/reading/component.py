@@ -30,9 +30,8 @@ from pymc_augment.reading.graph import ModelGraph, Point, Unreadable, Values, qu
 from pymc_augment.reading.hypers import Hypers
 from pymc_augment.reading.layout.grouping import PADDING
 from pymc_augment.reading.layout.terms import Layout, RowByRow, fold_offsets
-from pymc_augment.reading.likelihood import Likelihood
 from pymc_augment.reading.limits import ROW_BY_ROW, check_dense
-from pymc_augment.reading.outcomes import SOFTMAX, FamilyTable, Rows
+from pymc_augment.reading.outcomes import CUTPOINTS, FamilyTable, Likelihood, Rows
 from pymc_augment.reading.priors.coefficient import Coefficient, Sums
 from pymc_augment.reading.priors.distributions import distribution, read_prior
 from pymc_augment.reading.priors.zero_sum import check_mean_unseen
@@ -117,7 +116,7 @@ class Component:
         self.rows = [rows for rows in every if rows.predictors[0].size]
         if not self.rows:
             raise Unreadable([*part.gaussians, *part.hypers], "its likelihood has no rows")
-        if len({(rows.likelihood.outcome in SOFTMAX, len(rows.predictors)) for rows in every}) > 1:
+        if len({(rows.likelihood.joint, len(rows.predictors)) for rows in every}) > 1:
             raise Unreadable(
                 [*part.gaussians, *part.hypers],
                 "it links a softmax to a likelihood of another kind",
@@ -226,14 +225,15 @@ class Component:
 
     def outcomes(self, point: Point, tape: Tape) -> tuple[list[Outcome], Softmax | None]:
         """Return the likelihoods at a point."""
-        outcomes, counts = [], []
+        outcomes, counts, joint = [], [], self.rows[0].likelihood.joint
         for rows in self.rows:
             families, own = rows.observe(point, tape.registers)
-            behind = self.graph.depends(rows.likelihood.cutpoints) & set(self.part.hypers)
+            cutpoints = rows.likelihood.shapes.get(CUTPOINTS)
+            behind = self.graph.depends(cutpoints) & set(self.part.hypers)
             flat = bool(behind) and all(distribution(rv) == "FlatRV" for rv in behind)
             outcomes.append(Outcome(families, rows.shape, rows.cutpoints, flat))
-            counts += [] if own is None else [own]
-        return outcomes, Softmax(np.hstack(counts)) if counts else None
+            counts.append(own)
+        return outcomes, joint(np.hstack(counts)) if joint else None
 
     def feed(self, point: Point) -> None:
         """Write what depends on other steps' variables to the tape."""

@@ -102,9 +102,7 @@ def _terms(
         component.rows, regression.likelihood.outcomes, values, strict=False
     ):
         ours = by_row[start : (start := start + rows.predictors[0].size)]
-        counts = outcome.families[0].outcomes().max(axis=1).astype(float)
-        if rows.likelihood.outcome == "negative_binomial":
-            counts += registers[rows.shape]
+        counts = rows.likelihood.magnitudes(outcome.families[0], registers[rows.shape])
         if rows.source is not None:
             ours, counts = (np.bincount(rows.source, a, np.size(theirs)) for a in (ours, counts))
         theirs = np.ravel(theirs).astype(float)
@@ -120,7 +118,7 @@ def _terms(
 
 def _row_noise(rows: Rows, theirs: Array, counts: Array, dtype: str) -> Array:
     reliable, size = np.isfinite(theirs), 1 + counts * np.log(2 + counts)
-    if rows.likelihood.outcome != "poisson":
+    if rows.likelihood.via_probability:
         reliable &= theirs > _RELIABLE[dtype]
         size = size + (1 + counts) * np.exp(-theirs)
     return np.where(reliable, 200 * np.finfo(dtype).eps * size, np.nan)
@@ -130,7 +128,7 @@ def _may_have_rounded(rows: Rows, values: Values) -> bool:
     """Say whether the model's own probabilities or means have reached an end of their range."""
     node = rows.likelihood.rv.owner
     parameter = values[node.op.dist_params(node)[-1]]
-    upper = np.inf if rows.likelihood.outcome == "poisson" else 1
+    upper = 1 if rows.likelihood.via_probability else np.inf
     return not ((parameter > 0) & (parameter < upper)).all()
 
 

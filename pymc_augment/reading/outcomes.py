@@ -1,235 +1,207 @@
-"""A likelihood's observed rows, checked and handed to a family."""
+"""What a rule says of a likelihood, and the observed rows that it hands to a family."""
 
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.families.base import Family
-from pymc_augment.gaussian.tape import ZERO
-from pymc_augment.reading.affine.flatten import entries_of
+from pymc_augment.families.multinomial import Softmax
 from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.affine.tensor import Affine
 from pymc_augment.reading.formula import Formula
 from pymc_augment.reading.graph import Point, Unreadable, quoted
-from pymc_augment.reading.lasting import is_whole, switches
-from pymc_augment.reading.likelihood import Likelihood
-from pymc_augment.reading.limits import MOST_EXPANDED_ROWS, check_levels
+from pymc_augment.reading.lasting import switches
+
+CUTPOINTS = "the cut-points"
 
 
-@dataclass(frozen=True)
-class Observed:
-    """What a family is built from. For a softmax, ``y`` counts one class."""
+class Observed(NamedTuple):
+    """What one predictor's family is built from: the values of a `Likelihood` at a point."""
 
     name: str
     y: Array
-    trials: Array
     shape: Array
-    nu: float
+    givens: Mapping[str, Any]
 
 
-FamilyTable: TypeAlias = Mapping[tuple[str, str], Callable[[Observed], Family]]
-"""A step's family for each pair of outcome and link."""
+@dataclass(frozen=True, eq=False)
+class Likelihood(ABC):
+    """A likelihood in standard form, as graphs over the model's own variables and data.
 
-SOFTMAX = ("categorical", "multinomial")
+    Each kind of outcome is a subclass, its *rule*. Shared code asks the rule, and names none.
+
+    Attributes
+    ----------
+    link : str
+        Names F, the standard normal, t or logistic CDF. A softmax is "logit"; counts are "log".
+    etas : tuple
+        The predictors. Each broadcasts against the outcome's values.
+    shapes : mapping
+        The parameters that the step may sample, by their names in messages. They go on the tape,
+        and end to end they are the family's ``shape``.
+    givens : mapping
+        The parameters that it never samples, and reads from the point.
+    outcome, linked : str
+        What messages call the kind of outcome, and what its link gives.
+    event_axes : int
+        How many last axes of the outcome make up one row.
+    via_probability : bool
+        PyMC's last parameter is a probability, so its own density loses digits in the tails.
+    joint : type or None
+        With several predictors, makes their joint likelihood from each one's outcomes.
+    each_trial : type or None
+        The rule for a row a trial, which serves a step that has no family for this one.
+    """
+
+    rv: TensorVariable
+    link: str
+    etas: tuple[TensorVariable, ...]
+    shapes: Mapping[str, TensorVariable] = field(default_factory=dict)
+    givens: Mapping[str, TensorVariable] = field(default_factory=dict)
+
+    outcome: ClassVar[str]
+    linked: ClassVar[str] = "a probability"
+    event_axes: ClassVar[int] = 0
+    via_probability: ClassVar[bool] = True
+    joint: ClassVar[type[Softmax] | None] = None
+    each_trial: ClassVar[type["Likelihood"] | None] = None
+
+    @property
+    def graphs(self) -> list[TensorVariable]:
+        """The graphs that the step's own variables may enter."""
+        return [*self.etas, *self.shapes.values()]
+
+    def split(self, rows: "Rows", etas: list[Affine]) -> list[Affine]:
+        """Return each predictor as a vector over the model's rows."""
+        return [rows.spread(eta).view(lambda array: array.reshape(-1)) for eta in etas]
+
+    def choose_rows(self, rows: "Rows", reader: Interpreter) -> Array | None:
+        """Return `Rows.source`."""
+        return None
+
+    def read_shapes(self, rows: "Rows", reader: Interpreter, anchor: bool) -> None:
+        """Record the shapes. With ``anchor``, part of them may move into the predictor."""
+        registers = [reader.registers(graph, name).ravel() for name, graph in self.shapes.items()]
+        rows.shape = np.concatenate([np.empty(0, int), *registers])
+
+    @abstractmethod
+    def observe(self, rows: "Rows", data: Observed) -> list[Observed]:
+        """Check the model's own values, and return each predictor's, on the chosen rows."""
+
+    def magnitudes(self, family: Family, shape: Array) -> Array:
+        """Return the size of each row's counts, which sets the rounding in the model's density."""
+        return family.outcomes().max(axis=1).astype(float)
+
+    def error(self, cause: str, remedy: str) -> UnsupportedModelError:
+        """Return the error for bad data."""
+        return UnsupportedModelError(f"Cannot augment '{self.rv.name}': {cause}. {remedy}.")
+
+    def labels(self, y: Array, levels: int) -> Array:
+        """Return the outcomes as a vector of integers, unless one is not a level."""
+        if (row := _first_outside(y := y.ravel(), levels - 1)) is not None:
+            raise self.error(
+                f"row {row} has the label {y[row]}, outside its {levels} levels 0 to {levels - 1}",
+                "The labels seem to start at 1, so subtract 1"
+                if y.min() >= 1 and y.max() == levels
+                else "Code the labels from 0, with a level (or one more cut-point) for each",
+            )
+        return y.astype(np.int64)
+
+    def counts(self, y: Array, most: Array | float = np.inf) -> Array:
+        """Return the outcomes as a vector of integers, unless one is not a count."""
+        if (row := _first_outside(y := y.ravel(), most)) is not None:
+            raise self.error(
+                f"row {row} has the count {y[row]}, which is negative, fractional or more than "
+                "its trials",
+                "Correct that row",
+            )
+        return y.astype(np.int64)
+
+
+def _first_outside(y: Array, most: Array | float) -> int | None:
+    wrong = ~((y >= 0) & (y <= most) & (y == np.floor(y.astype(float))))
+    return int(wrong.argmax()) if wrong.any() else None
+
+
+FamilyTable: TypeAlias = Mapping[tuple[type[Likelihood], str], Callable[[Observed], Family]]
+"""A step's family for each pair of rule and link."""
 
 
 def accepts(table: FamilyTable, likelihood: Likelihood) -> bool:
     """Say whether a step has a family for a likelihood, if need be with a row for each trial."""
-    outcome, link = likelihood.outcome, likelihood.link
-    return (outcome, link) in table or (outcome == "binomial" and ("binary", link) in table)
+    rules = type(likelihood), likelihood.each_trial
+    return any((rule, likelihood.link) in table for rule in rules)
 
 
 class Rows:
-    """One likelihood, read.
+    """One likelihood, read at a point.
 
     Attributes
     ----------
-    predictors : list of Affine
-        One vector, or one for each class.
+    predictors, unanchored : list of Affine
+        A vector for each predictor; and the same before any shape moved into it.
     owned : frozenset
         The step's variables that enter it.
+    expanded : bool
+        It has a row for each trial.
     source : ndarray or None
         The model's row behind each row here, if some were dropped or repeated.
     shape, cutpoints
         The registers of `Outcome`.
     """
 
+    shape: Array
+    cutpoints: Array | None = None
+
     def __init__(
         self, likelihood: Likelihood, table: FamilyTable, reader: Interpreter, anchor: bool
     ) -> None:
         self.likelihood, self.name = likelihood, likelihood.rv.name
-        outcome, link, values = likelihood.outcome, likelihood.link, reader.values
-        self.owned = reader.owned_in(likelihood.eta, likelihood.cutpoints, likelihood.dispersion)
-        self._expanded = (outcome, link) not in table
-        self._make = table["binary" if self._expanded else outcome, link]
-        graphs = {"y": likelihood.rv, "trials": likelihood.trials}
-        graphs["nu"] = likelihood.dispersion if link == "t" else None
-        self._keys = [key for key, graph in graphs.items() if graph is not None]
-        self.formula = Formula(reader.graph, [graphs[key] for key in self._keys], values)
+        graph, values, rule = reader.graph, reader.values, type(likelihood)
+        self.owned = reader.owned_in(*likelihood.graphs)
+        self.expanded = (rule, likelihood.link) not in table
+        self._make = table[(self.expanded and rule.each_trial) or rule, likelihood.link]
+        self.formula = Formula(graph, [likelihood.rv, *likelihood.givens.values()], values)
+        shape = np.shape(values[likelihood.rv])
+        self._batch, self.entries = shape[: len(shape) - rule.event_axes], math.prod(shape)
+        etas = [reader.read(eta) for eta in likelihood.etas]
+        for eta in likelihood.etas:
+            reader.check_gaps(eta)
+            if behind := switches(graph, values, eta):
+                reason = f"may turn {rule.linked} of '{self.name}' to zero in some rows"
+                raise Unreadable(self.owned, f"{quoted(behind)} {reason}")
+        etas = likelihood.split(self, etas)
+        self.source = likelihood.choose_rows(self, reader)
+        self.unanchored = etas if self.source is None else [eta.take(self.source) for eta in etas]
+        self.predictors = list(self.unanchored)
+        likelihood.read_shapes(self, reader, anchor)
 
-        y, eta = np.asarray(values[likelihood.rv]), reader.read(likelihood.eta)
-        reader.check_gaps(likelihood.eta)
-        self._check_lasting(reader)
-        self._batch = y.shape[:-1] if outcome == "multinomial" else y.shape
-        self.source: Array | None = None
-        self.shape = np.empty(0, int)
-        self.cutpoints: Array | None = None
-        self.unanchored: list[Affine] = []
-        if outcome in SOFTMAX:
-            self._levels = eta.shape[-1]
-            check_levels(self.name, self._levels, y.size)
-            whole = self._spread(eta.without_common_terms(), (*self._batch, self._levels))
-            self.predictors = [one.view(np.ravel) for one in whole.unstack(-1)]
-            return
-        eta = self._spread(eta, self._batch).view(lambda array: array.reshape(-1))
-        self._levels = 2
-        self.source = self._choose_rows(y.ravel(), reader)
-        self.predictors = [eta if self.source is None else eta.take(self.source)]
-        self.unanchored = list(self.predictors)
-        if likelihood.cutpoints is not None:
-            self._read_cutpoints(reader, anchor)
-        elif outcome == "negative_binomial":
-            self.shape = reader.registers(likelihood.dispersion, "alpha").reshape(1)
-
-    def _spread(self, eta: Affine, shape: tuple[int, ...]) -> Affine:
+    def spread(self, eta: Affine, *last: int) -> Affine:
+        """Broadcast a predictor against the model's rows, and any further axes."""
         try:
-            np.broadcast_to(np.broadcast_to(0, eta.shape), shape)
+            np.broadcast_to(np.broadcast_to(0, eta.shape), shape := (*self._batch, *last))
         except ValueError:
-            raise self._error(
+            raise self.likelihood.error(
                 f"its predictor has shape {eta.shape} but its data have shape {shape}",
                 "Make them match; after pm.set_data, set the outcome as well as the design",
             ) from None
         return eta.broadcast(shape)
 
-    def _error(self, cause: str, remedy: str) -> UnsupportedModelError:
-        return UnsupportedModelError(f"Cannot augment '{self.name}': {cause}. {remedy}.")
-
-    def _check_lasting(self, reader: Interpreter) -> None:
-        """Refuse rows that another point could switch off or on, or give a fraction of a trial."""
-        graph, values, found = reader.graph, reader.values, self.likelihood
-        if behind := switches(graph, values, found.eta):
-            what = "the mean" if found.link == "log" else "a probability"
-            raise Unreadable(
-                self.owned,
-                f"{quoted(behind)} may turn {what} of '{self.name}' to zero in some rows",
-            )
-        if found.outcome == "binomial" and not is_whole(graph, values, found.trials):
-            raise Unreadable(
-                self.owned, f"the number of trials of '{self.name}' is not always a whole number"
-            )
-
-    def _choose_rows(self, y: Array, reader: Interpreter) -> Array | None:
-        likelihood = self.likelihood
-        if self._expanded:
-            trials = self._flat(reader.values[likelihood.trials])
-            if self.formula.names or trials.sum() > MOST_EXPANDED_ROWS:
-                raise Unreadable(
-                    self.owned,
-                    f"'{self.name}' needs a latent for each of its trials, and they are sampled, "
-                    f"missing or more than {MOST_EXPANDED_ROWS:,}; a logit with PolyaGammaStep "
-                    "does not",
-                )
-            return np.repeat(np.arange(y.size), np.maximum(trials, 0))
-        if likelihood.link != "log":
-            return None
-        unexposed = np.isneginf(self._flat(reader.values[likelihood.eta]))
-        if (impossible := unexposed & (y > 0)).any():
-            raise self._error(
-                f"row {impossible.argmax()} has a positive count but zero exposure",
-                "Correct the exposure, or drop the row",
-            )
-        return np.flatnonzero(~unexposed) if unexposed.any() else None
-
-    def _flat(self, values: Any) -> Array:
+    def flat(self, values: Any) -> Array:
+        """Return a parameter's value for each of the model's rows."""
         return np.broadcast_to(values, self._batch).ravel()
 
-    def _read_cutpoints(self, reader: Interpreter, anchor: bool) -> None:
-        """Read the cut-points, and if the first is free by itself, move it into the predictor."""
-        recorder, graph = reader.recorder, self.likelihood.cutpoints
-        self._levels = np.size(reader.values[graph]) + 1
-        check_levels(self.name, self._levels, self.predictors[0].size)
-        self.shape = self.cutpoints = np.array(reader.registers(graph, "the cut-points"))
-        if not anchor or not recorder.is_owned(self.cutpoints[0]):
-            return
-        cutpoints = reader.read(graph)
-        first = cutpoints.view(lambda array: array[0, ...]).scaled(-1.0)
-        entries = entries_of(cutpoints + first, recorder)
-        gains, which = np.unique(entries.gain, return_inverse=True)
-        weights = np.zeros((cutpoints.size, gains.size))
-        np.add.at(weights, (entries.target, which), entries.weight)
-        products = recorder.apply("mul", recorder.constants(weights), gains)
-        gaps = np.array([recorder.total(row[row != ZERO]) for row in products])
-        if recorder.hypers_behind(self.cutpoints[:1]) - recorder.hypers_behind(gaps):
-            shift = Affine.of_registers(self.cutpoints[0, ...]).scaled(-1.0)
-            self.shape, self.predictors = gaps, [self.predictors[0] + shift]
-
-    def observe(self, point: Point, registers: Array) -> tuple[list[Family], Array | None]:
-        """Return the families at a point, and for a softmax the counts, classes x rows."""
-        data = dict(zip(self._keys, self.formula(point), strict=True))
-        y, outcome = np.asarray(data["y"]), self.likelihood.outcome
-        nu = float(data.get("nu", np.inf))
-        if not nu > 0:
-            raise self._error(f"its link has nu = {nu}", "Give it a positive nu")
-        trials = self._flat(data.get("trials", 1))
-        if outcome in SOFTMAX:
-            counts = self._counts(y, trials)
-            trials = counts.sum(axis=0)
-            empty = np.empty(0)
-            return [self._make(Observed(self.name, c, trials, empty, nu)) for c in counts], counts
-        y, trials = y.ravel(), trials.astype(np.int64)
-        if outcome == "binomial" and self.formula.names:
-            # The model's own start may have too few trials, and ``initvals`` mend that. The guard
-            # refuses a chain that really starts there.
-            trials = np.maximum(trials, y.astype(np.int64))
-        if outcome in ("binary", "ordered"):
-            self._check_labels(y)
-        else:
-            self._check_counts(y, trials if outcome == "binomial" else np.inf)
-        y = y.astype(np.int64)
-        if self._expanded:
-            assert self.source is not None
-            within = np.arange(self.source.size) - (np.cumsum(trials) - trials)[self.source]
-            y, trials = (within < y[self.source]).astype(np.int64), np.ones_like(within)
-        elif self.source is not None:
-            y, trials = y[self.source], trials[self.source]
-        return [self._make(Observed(self.name, y, trials, registers[self.shape], nu))], None
-
-    def _counts(self, y: Array, trials: Array) -> Array:
-        if self.likelihood.outcome == "multinomial":
-            self._check_counts(y.ravel(), np.inf)
-            counts = np.ascontiguousarray(y.reshape(-1, self._levels).T, np.int64)
-            if not self.formula.names and (wrong := counts.sum(axis=0) != trials).any():
-                row = wrong.argmax()
-                raise self._error(
-                    f"the counts of row {row} add up to {counts[:, row].sum()}, but n is "
-                    f"{trials[row]}",
-                    "Correct that row, or give each row its own n",
-                )
-            return counts
-        self._check_labels(y.ravel())
-        return (y.ravel() == np.arange(self._levels)[:, None]).astype(np.int64)
-
-    def _check_labels(self, y: Array) -> None:
-        wrong = ~((y >= 0) & (y < self._levels) & (y == np.floor(y.astype(float))))
-        if wrong.any():
-            from_one = y.min() >= 1 and y.max() == self._levels
-            raise self._error(
-                f"row {wrong.argmax()} has the label {y[wrong.argmax()]}, outside its "
-                f"{self._levels} levels 0 to {self._levels - 1}",
-                "The labels seem to start at 1, so subtract 1"
-                if from_one
-                else "Code the labels from 0, with a level (or one more cut-point) for each",
-            )
-
-    def _check_counts(self, y: Array, most: Array | float) -> None:
-        wrong = ~((y >= 0) & (y <= most) & (y == np.floor(y.astype(float))))
-        if wrong.any():
-            raise self._error(
-                f"row {wrong.argmax()} has the count {y[wrong.argmax()]}, which is negative, "
-                "fractional or more than its trials",
-                "Correct that row",
-            )
+    def observe(self, point: Point, registers: Array) -> tuple[list[Family], list[Array]]:
+        """Return each predictor's family at a point, and each one's outcomes."""
+        y, *values = self.formula(point)
+        givens = dict(zip(self.likelihood.givens, values, strict=True))
+        data = Observed(self.name, np.asarray(y), registers[self.shape], givens)
+        each = self.likelihood.observe(self, data)
+        return [self._make(own) for own in each], [own.y for own in each]

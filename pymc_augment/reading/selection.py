@@ -9,11 +9,11 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.reading.component import Component, Part
-from pymc_augment.reading.evaluate import kind
+from pymc_augment.reading.evaluate import EVALUATION_ERRORS, kind
 from pymc_augment.reading.graph import ModelGraph, NotAffine, Point, Unreadable, Values, quoted
-from pymc_augment.reading.likelihood import Likelihood, read_likelihood
+from pymc_augment.reading.likelihood.distributions import read_likelihood
 from pymc_augment.reading.limits import ROW_BY_ROW
-from pymc_augment.reading.outcomes import FamilyTable, accepts
+from pymc_augment.reading.outcomes import CUTPOINTS, FamilyTable, Likelihood, accepts
 from pymc_augment.reading.priors.coefficient import Sums
 from pymc_augment.reading.priors.distributions import degrees_of_freedom, distribution, is_gaussian
 from pymc_augment.reading.priors.zero_sum import OtherSums
@@ -21,9 +21,6 @@ from pymc_augment.reading.roles import NO_ROLE
 
 Likelihoods = dict[Variable, Likelihood | str]
 """Each outcome's likelihood, or why it has none that can be augmented."""
-
-# What NumPy and PyTensor raise for shapes that do not fit, or an operation that they cannot run.
-_EVALUATION_ERRORS = ValueError, IndexError, AssertionError, NotImplementedError
 
 _COEFFICIENT_PRIORS = "Normal", "MvNormal", "ZeroSumNormal", "StudentT", "Cauchy", "Laplace", "Flat"
 # As hyperparameters their entries would move one at a time, against strong correlations.
@@ -113,13 +110,12 @@ class Selection:
         self.reasons: dict[Variable, str] = {}
         self._not_affine: dict[Variable, str] = {}
         self._shaping = graph.depends(
-            *(v for found in self._accepted.values() for v in (found.cutpoints, found.dispersion))
+            *(v for found in self._accepted.values() for v in found.shapes.values())
         )
         self._sums = {rv: list(Sums) for rv in graph.free}  # The ways that are left to try.
         for found in self._accepted.values():
-            nu = found.dispersion if found.link == "t" else None
             self._give_up(
-                graph.depends(nu, found.trials), "it is a link's degrees of freedom or trials"
+                graph.depends(*found.givens.values()), "it is a link's degrees of freedom or trials"
             )
         for rv in graph.free:
             if not isinstance(rv, TensorVariable):
@@ -151,7 +147,7 @@ class Selection:
                 self._give_up(error.culprits, error.reason)
             except UnsupportedModelError:
                 raise
-            except _EVALUATION_ERRORS as error:
+            except EVALUATION_ERRORS as error:
                 raise _unevaluable(quoted([*part.gaussians, *part.hypers]), error) from error
 
     @property
@@ -174,7 +170,8 @@ class Selection:
         gaussians = set(self._candidates()[0])
         if any(rv in graph.depends(*other.owner.inputs) for other in gaussians):
             return False
-        for variable in ancestors([f.eta for f in self._accepted.values()], graph.definitions):
+        etas = [eta for found in self._accepted.values() for eta in found.etas]
+        for variable in ancestors(etas, graph.definitions):
             if (node := variable.owner) and kind(node) in ("Mul", "TrueDiv", "Dot"):
                 for own, other in permutations(node.inputs, 2):
                     if rv in graph.depends(own) and graph.depends(other) & gaussians:
@@ -184,11 +181,7 @@ class Selection:
     def _candidates(self) -> tuple[list[Variable], list[Variable]]:
         """Follow the likelihoods up through Gaussian priors, to the first of other kinds."""
         graph, gaussians, hypers = self._graph, set(), set()
-        waiting = [
-            rv
-            for found in self._accepted.values()
-            for rv in graph.depends(found.eta, found.cutpoints, found.dispersion)
-        ]
+        waiting = [rv for found in self._accepted.values() for rv in graph.depends(*found.graphs)]
         while waiting:
             rv = waiting.pop()
             if rv in self.reasons or rv in gaussians or rv not in self._allowed:
@@ -207,7 +200,7 @@ class Selection:
         touched = {owner: graph.depends(term) & owned for owner, term in graph.terms.items()}
         for rv, found in self._accepted.items():
             # PyMC may have simplified a variable out of the term.
-            touched[rv] |= graph.depends(found.eta, found.cutpoints, found.dispersion) & owned
+            touched[rv] |= graph.depends(*found.graphs) & owned
         for rv in owned:
             touched[rv] |= {rv}  # A flat prior's term does not depend on its value.
         for rv in gaussians:
@@ -229,7 +222,7 @@ class Selection:
                 tuple(o for o in terms if o not in self._accepted and o not in gaussians),
                 tuple(self._sums[rv][0] for rv in gaussians if rv in members),
             )
-            if not part.gaussians and all(found.cutpoints is None for found in part.likelihoods):
+            if not part.gaussians and all(CUTPOINTS not in f.shapes for f in part.likelihoods):
                 raise Unreadable(members, NO_ROLE)
             yield part
 

@@ -1,11 +1,7 @@
 """Probit and t-link regression."""
 
-from typing import ClassVar
-
-from pymc_augment.families.probit import BinaryProbit, OrderedProbit
-from pymc_augment.families.student import BinaryStudent, OrderedStudent
-from pymc_augment.reading.outcomes import FamilyTable
 from pymc_augment.steps.augmented import AugmentedStep
+from pymc_augment.steps.tables import TABLES
 
 
 class AlbertChibStep(AugmentedStep):
@@ -43,9 +39,4 @@ class AlbertChibStep(AugmentedStep):
     """
 
     name = "albert_chib"
-    families: ClassVar[FamilyTable] = {
-        ("binary", "probit"): lambda data: BinaryProbit(data.y),
-        ("binary", "t"): lambda data: BinaryStudent(data.y, data.nu),
-        ("ordered", "probit"): lambda data: OrderedProbit(data.y, data.shape),
-        ("ordered", "t"): lambda data: OrderedStudent(data.y, data.shape, data.nu),
-    }
+    families = TABLES["AlbertChibStep"]

@@ -6,26 +6,9 @@ from typing import Any
 from pymc import Model
 from pytensor.graph.basic import Variable
 
-from pymc_augment.errors import UnsupportedModelError
-from pymc_augment.families.poisson import MAX_INTERARRIVAL_COUNT, InterarrivalPoisson, PoissonLog
-from pymc_augment.reading.outcomes import FamilyTable, Observed
+from pymc_augment.reading.outcomes import FamilyTable
 from pymc_augment.steps.augmented import AugmentedStep
-
-
-def _interarrival(data: Observed) -> InterarrivalPoisson:
-    if (total := int(data.y.sum())) > MAX_INTERARRIVAL_COUNT:
-        raise UnsupportedModelError(
-            f"Cannot augment '{data.name}': scheme='interarrival' needs a latent for each of its "
-            f"{total:,} events, and the limit is {MAX_INTERARRIVAL_COUNT:,}. Use the default, "
-            "scheme='last_arrival', which needs two a row."
-        )
-    return InterarrivalPoisson(data.y)
-
-
-_SCHEMES: dict[str, FamilyTable] = {
-    "last_arrival": {("poisson", "log"): lambda data: PoissonLog(data.y)},
-    "interarrival": {("poisson", "log"): _interarrival},
-}
+from pymc_augment.steps.tables import SCHEMES
 
 
 class AuxiliaryMixtureStep(AugmentedStep):
@@ -80,7 +63,7 @@ class AuxiliaryMixtureStep(AugmentedStep):
         accelerate: bool = True,
         scheme: str = "last_arrival",
     ) -> None:
-        if scheme not in _SCHEMES:
+        if scheme not in SCHEMES:
             raise ValueError(f"scheme is {scheme!r}. Use 'last_arrival' or 'interarrival'.")
         self._scheme = scheme
         super().__init__(vars, model=model, rng=rng, accelerate=accelerate)
@@ -88,4 +71,4 @@ class AuxiliaryMixtureStep(AugmentedStep):
     @property
     def families(self) -> FamilyTable:  # type: ignore[override]
         """The family of the chosen scheme."""
-        return _SCHEMES[self._scheme]
+        return SCHEMES[self._scheme]

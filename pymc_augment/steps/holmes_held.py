@@ -1,10 +1,7 @@
 """Logit regression by Kolmogorov-Smirnov mixing."""
 
-from typing import ClassVar
-
-from pymc_augment.families.logistic import BinaryLogistic, OrderedLogistic
-from pymc_augment.reading.outcomes import FamilyTable
 from pymc_augment.steps.augmented import AugmentedStep
+from pymc_augment.steps.tables import TABLES
 
 
 class HolmesHeldStep(AugmentedStep):
@@ -42,8 +39,4 @@ class HolmesHeldStep(AugmentedStep):
     """
 
     name = "holmes_held"
-    families: ClassVar[FamilyTable] = {
-        ("binary", "logit"): lambda data: BinaryLogistic(data.y),
-        ("categorical", "logit"): lambda data: BinaryLogistic(data.y),
-        ("ordered", "logit"): lambda data: OrderedLogistic(data.y, data.shape),
-    }
+    families = TABLES["HolmesHeldStep"]

@@ -1,10 +1,7 @@
 """Logit and negative binomial regression by Pólya-Gamma augmentation."""
 
-from typing import ClassVar
-
-from pymc_augment.families.polya_gamma import BinomialLogit, NegativeBinomialLog
-from pymc_augment.reading.outcomes import FamilyTable
 from pymc_augment.steps.augmented import AugmentedStep
+from pymc_augment.steps.tables import TABLES
 
 
 class PolyaGammaStep(AugmentedStep):
@@ -45,10 +42,4 @@ class PolyaGammaStep(AugmentedStep):
     """
 
     name = "polya_gamma"
-    families: ClassVar[FamilyTable] = {
-        **{
-            (outcome, "logit"): lambda data: BinomialLogit(data.y, data.trials)
-            for outcome in ("binary", "binomial", "categorical", "multinomial")
-        },
-        ("negative_binomial", "log"): lambda data: NegativeBinomialLog(data.y, data.shape),
-    }
+    families = TABLES["PolyaGammaStep"]

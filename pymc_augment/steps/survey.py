@@ -7,17 +7,10 @@ from pytensor.graph.basic import Variable
 
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.reading.component import Component
-from pymc_augment.reading.likelihood import Likelihood
-from pymc_augment.reading.outcomes import FamilyTable, accepts
+from pymc_augment.reading.outcomes import FamilyTable, Likelihood, accepts
 from pymc_augment.reading.selection import Selection, in_potential, read_likelihoods
 from pymc_augment.steps.source import Source
-
-_STEP_FOR_LINK = {
-    "probit": "AlbertChibStep",
-    "t": "AlbertChibStep",
-    "logit": "PolyaGammaStep",
-    "log": "PolyaGammaStep",
-}
+from pymc_augment.steps.tables import TABLES
 
 
 class Survey:
@@ -57,8 +50,9 @@ class Survey:
                 if not isinstance(found, Likelihood):
                     return found
                 if table is not None and not accepts(table, found):
-                    kind = f"{found.outcome.replace('_', ' ')} outcomes and a {found.link} link"
-                    return f"'{owner.name}' has {kind}; use {_step_for(found)} or auto_step"
+                    kind = f"{found.outcome} outcomes and a {found.link} link"
+                    step = next(name for name, own in TABLES.items() if accepts(own, found))
+                    return f"'{owner.name}' has {kind}; use {step} or auto_step"
                 return (
                     "it reaches the likelihood only through variables that the step does not take"
                 )
@@ -91,11 +85,6 @@ def free_variables(model: Model, vars: Iterable[Variable] | Variable) -> list[Va
     if not found:
         raise ValueError("vars is empty. Leave it out, and the step takes all that it can.")
     return found
-
-
-def _step_for(likelihood: Likelihood) -> str:
-    special = {("ordered", "logit"): "HolmesHeldStep", ("poisson", "log"): "AuxiliaryMixtureStep"}
-    return special.get((likelihood.outcome, likelihood.link), _STEP_FOR_LINK[likelihood.link])
 
 
 def refusal(reasons: dict[Variable, str]) -> UnsupportedModelError:

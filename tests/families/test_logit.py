@@ -75,10 +75,14 @@ def assert_mean(values, truth):
 @every_family
 def test_log_likelihood(family, reference):
     eta = [-7.0, -0.4, 0.0, 1.3, 6.0]
-    constants = [family.take(slice(row, row + 1)).log_constant() for row in range(family.rows)]
+    constants = 0.0  # The terms free of eta and the shape, which a family leaves out.
+    if isinstance(family, NegativeBinomialLog):
+        constants = -special.gammaln(family.y + 1)
+    elif isinstance(family, BinomialLogit):
+        failures = family.trials - family.y
+        constants = -np.log1p(family.trials) - special.betaln(family.y + 1.0, failures + 1)
     truth = [reference(value) for value in eta]
     np.testing.assert_allclose(log_likelihood(family, eta) + constants, truth, 1e-9, 1e-10)
-    assert family.log_constant() == pytest.approx(sum(constants))
 
 
 @every_family

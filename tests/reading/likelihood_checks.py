@@ -6,7 +6,8 @@ import pytensor.tensor as pt
 from scipy import special, stats
 
 from pymc_augment.reading.evaluate import evaluate
-from pymc_augment.reading.likelihood import read_likelihood
+from pymc_augment.reading.likelihood.distributions import read_likelihood
+from pymc_augment.reading.outcomes import CUTPOINTS
 
 ROWS, LEVELS = 7, 4
 
@@ -71,14 +72,14 @@ def draw_values(model, seed=0, skip=None):
 
 def rebuilt_parameters(likelihood, values):
     """The distribution's parameters, from the reading alone."""
-    parts = (likelihood.eta, likelihood.cutpoints, likelihood.trials, likelihood.dispersion)
-    eta, cutpoints, trials, dispersion = (
-        None if part is None else evaluate([part], values)[0] for part in parts
-    )
+    graphs = {"eta": likelihood.etas[0], **likelihood.shapes, **likelihood.givens}
+    found = dict(zip(graphs, evaluate(list(graphs.values()), values), strict=True))
+    eta, cutpoints, trials = map(found.get, ("eta", CUTPOINTS, "trials"))
+    dispersion = found.get("nu", found.get("alpha"))
     assert np.ndim(dispersion) == 0
     if likelihood.outcome == "poisson":
         return [np.exp(eta)]
-    if likelihood.outcome == "negative_binomial":
+    if likelihood.outcome == "negative binomial":
         return [dispersion, dispersion / (dispersion + np.exp(eta))]
     if likelihood.outcome in ("categorical", "multinomial"):
         return [special.softmax(eta, axis=-1)]

@@ -8,8 +8,9 @@ import pytest
 from pymc.distributions.dist_math import normal_lccdf, normal_lcdf
 from pytensor.graph.traversal import ancestors
 
+from pymc_augment.reading import outcomes
 from pymc_augment.reading.evaluate import evaluate
-from pymc_augment.reading.likelihood import read_likelihood
+from pymc_augment.reading.likelihood.distributions import read_likelihood
 from tests.reading.likelihood_checks import (
     LEVELS,
     ROWS,
@@ -267,14 +268,14 @@ def test_a_switch_between_two_probabilities_of_one_link(m):
 @pytest.mark.parametrize("name", ["exp", "exposure", "product"])
 def test_negative_binomial_by_mean(m, name, alpha):
     pm.NegativeBinomial("y", mu=MEANS[name](m), alpha=ALPHAS[alpha](m), observed=m.y)
-    likelihood = assert_read(m, "negative_binomial", "log")
+    likelihood = assert_read(m, "negative binomial", "log")
     # Otherwise the design would be read anew whenever alpha moved.
-    assert m.scale not in ancestors([likelihood.eta])
+    assert m.scale not in ancestors([likelihood.etas[0]])
 
 
 def test_negative_binomial_by_probability(m):
     pm.NegativeBinomial("y", n=m.scale, p=expit(m.eta), observed=m.y)
-    assert_read(m, "negative_binomial", "log")
+    assert_read(m, "negative binomial", "log")
 
 
 @pytest.mark.parametrize("link", CDFS)
@@ -297,8 +298,8 @@ def test_ordered_distributions(m, cutpoints, sigma):
     else:
         pm.OrderedProbit("y", sigma=m.scale if sigma == "variable" else sigma, **given)
     likelihood = assert_read(m, "ordered", "logit" if sigma is None else "probit")
-    assert m.cuts not in ancestors([likelihood.eta])
-    assert m.beta not in ancestors([likelihood.cutpoints])
+    assert m.cuts not in ancestors([likelihood.etas[0]])
+    assert m.beta not in ancestors([likelihood.shapes.get(outcomes.CUTPOINTS)])
 
 
 @pytest.mark.parametrize("link", CDFS)
@@ -310,21 +311,21 @@ def test_two_columns_are_binary(m, link):
 
 def test_two_levels_at_a_fixed_cutpoint_are_binary(m):
     pm.OrderedProbit("y", m.eta, [0.0], observed=m.y)
-    assert assert_read(m, "binary", "probit").eta is m.eta
+    assert assert_read(m, "binary", "probit").etas[0] is m.eta
 
 
 def test_rescaled_cutpoints_come_back_whole(m):
     cutpoints = 4 * pt.cumsum(pt.exp(m.u)) - 2
     pm.OrderedLogistic("y", m.eta, cutpoints, observed=m.y)
     likelihood = assert_read(m, "ordered", "logit")
-    assert (likelihood.eta, likelihood.cutpoints) == (m.eta, cutpoints)
+    assert (likelihood.etas[0], likelihood.shapes.get(outcomes.CUTPOINTS)) == (m.eta, cutpoints)
 
 
 @pytest.mark.parametrize("name", SOFTMAX)
 def test_softmax_spellings(m, name):
     pm.Categorical("y", p=SOFTMAX[name](m), observed=m.y)
     likelihood = assert_read(m, "categorical", "logit")
-    operations = {type(v.owner.op).__name__ for v in ancestors([likelihood.eta]) if v.owner}
+    operations = {type(v.owner.op).__name__ for v in ancestors([likelihood.etas[0]]) if v.owner}
     assert "Max" not in operations
 
 
@@ -341,7 +342,7 @@ FAMILIES = {
     ("binary", "t"): lambda m, eta, y: pm.Bernoulli("y", t_cdf(eta, m.scale), observed=y),
     ("binomial", "logit"): lambda m, eta, y: pm.Binomial("y", 3, logit_p=eta, observed=y),
     ("poisson", "log"): lambda m, eta, y: pm.Poisson("y", m.scale * pt.exp(eta), observed=y),
-    ("negative_binomial", "log"): lambda m, eta, y: pm.NegativeBinomial(
+    ("negative binomial", "log"): lambda m, eta, y: pm.NegativeBinomial(
         "y", mu=pt.exp(eta), alpha=m.scale, observed=y
     ),
     ("ordered", "probit"): lambda m, eta, y: pm.OrderedProbit(
@@ -402,21 +403,21 @@ def test_reshaped_probabilities(m, shape):
 def test_the_users_own_nodes_come_back(write, dtype):
     with pytensor.config.change_flags(floatX=dtype), Regression(containers=True) as m:
         likelihood = read_likelihood(write(m), draw_values(m))
-    assert likelihood.eta is m.eta
-    assert likelihood.cutpoints in (None, m.cuts)
+    assert likelihood.etas[0] is m.eta
+    assert likelihood.shapes.get(outcomes.CUTPOINTS) in (None, m.cuts)
 
 
 def test_a_column_of_zeros_keeps_its_coefficient():
     with Regression() as m:
         pm.Bernoulli("y", logit_p=m.eta + m.u[0] * np.zeros(ROWS), observed=m.y)
-    assert m.u in ancestors([assert_read(m, "binary", "logit").eta])
+    assert m.u in ancestors([assert_read(m, "binary", "logit").etas[0]])
 
 
 def test_a_predictor_summed_in_a_long_loop():
     with Regression() as m:
         eta = sum(m.beta[k % 3] * (m.x * np.cos(k) / 30) for k in range(400))
         y = pm.OrderedLogistic("y", eta, m.cuts, observed=m.y)
-    assert read_likelihood(y, draw_values(m)).eta is eta
+    assert read_likelihood(y, draw_values(m)).etas[0] is eta
 
 
 def test_the_last_row_follows_new_data():
@@ -427,4 +428,4 @@ def test_the_last_row_follows_new_data():
     values = draw_values(m)
     likelihood = read_likelihood(y, values)
     m.resize(9)
-    np.testing.assert_allclose(*evaluate([likelihood.eta, eta + m.x[-1]], values))
+    np.testing.assert_allclose(*evaluate([likelihood.etas[0], eta + m.x[-1]], values))

@@ -21,7 +21,7 @@ bambi = pytest.importorskip("bambi")
         ("y", "bernoulli", "logit", "binary"),
         ("p(y, n)", "binomial", "probit", "binomial"),
         ("y", "poisson", "log", "poisson"),
-        ("y", "negativebinomial", "log", "negative_binomial"),
+        ("y", "negativebinomial", "log", "negative binomial"),
         ("level", "cumulative", "probit", "ordered"),
         ("level", "cumulative", "logit", "ordered"),
         ("level", "categorical", "softmax", "categorical"),

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.reading.evaluate import evaluate
-from pymc_augment.reading.likelihood import read_likelihood
+from pymc_augment.reading.likelihood.distributions import read_likelihood
+from pymc_augment.reading.outcomes import CUTPOINTS
 from tests.reading.likelihood_checks import Regression, assert_read, differences, draw_values, t_cdf
 
 LINKS = {
@@ -77,6 +78,7 @@ def test_read_rightly_or_refused(link, inside, outside, containers, by_level):
         assert inside or outside
     else:
         # Clipped levels at unordered cut-points do not add up to 1, so there is no model to match.
-        if likelihood.cutpoints is not None and "clip" in outside:
-            assume((np.diff(evaluate([likelihood.cutpoints], draw_values(m))[0]) >= 0).all())
+        if CUTPOINTS in likelihood.shapes and "clip" in outside:
+            [cutpoints] = evaluate([likelihood.shapes[CUTPOINTS]], draw_values(m))
+            assume((np.diff(cutpoints) >= 0).all())
         assert_read(m, likelihood.outcome, likelihood.link, rv=y)

@@ -7,7 +7,7 @@ import pytest
 from pymc.distributions.dist_math import check_parameters
 
 from pymc_augment.errors import UnsupportedModelError
-from pymc_augment.reading.likelihood import read_likelihood
+from pymc_augment.reading.likelihood.distributions import read_likelihood
 from tests.reading.likelihood_checks import Regression, differences, draw_values, t_cdf
 
 Phi, expit, softmax = pm.math.invprobit, pm.math.sigmoid, pm.math.softmax

@@ -1,5 +1,1 @@
-"""Which likelihood and link an outcome has, and the graph of its predictor."""
-
-from pymc_augment.reading.likelihood.distributions import Likelihood, read_likelihood
-
-__all__ = ["Likelihood", "read_likelihood"]
+"""Which likelihood and link an outcome has: a rule for each kind, and the algebra they share."""

@@ -1,16 +1,60 @@
-"""Read a vector of probabilities as differences of one CDF at cut-points less a predictor."""
+"""Ordered outcomes, whose probabilities are differences of one CDF at cut-points less eta."""
 
 from collections.abc import Iterator
 from itertools import accumulate
 
+import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from pymc_augment.gaussian.tape import ZERO
+from pymc_augment.reading.affine.flatten import entries_of
+from pymc_augment.reading.affine.interpreter import Interpreter
+from pymc_augment.reading.affine.tensor import Affine
 from pymc_augment.reading.likelihood.algebra import CDFS, ONE, Cdf, Form, as_cdf, fold_odds, product
+from pymc_augment.reading.likelihood.binomial import Binary, Thresholded
+from pymc_augment.reading.likelihood.distributions import scalars
 from pymc_augment.reading.likelihood.entries import Entries
 from pymc_augment.reading.likelihood.predictors import Predictors
 from pymc_augment.reading.likelihood.rebuilding import axes_of
 from pymc_augment.reading.likelihood.refusals import Refusal, refuse_clipping, refuse_cloglog
+from pymc_augment.reading.limits import check_levels
+from pymc_augment.reading.outcomes import CUTPOINTS, Rows
+
+
+class Ordered(Thresholded):
+    """Levels with P(y <= k) = F(cutpoints[k] - eta)."""
+
+    outcome = "ordered"
+
+    def read_shapes(self, rows: Rows, reader: Interpreter, anchor: bool) -> None:
+        """Read the cut-points, and if the first is free by itself, move it into the predictor."""
+        recorder, graph = reader.recorder, self.shapes[CUTPOINTS]
+        check_levels(rows.name, np.size(reader.values[graph]) + 1, rows.predictors[0].size)
+        super().read_shapes(rows, reader, anchor)
+        rows.cutpoints = rows.shape
+        if not anchor or not recorder.is_owned(rows.cutpoints[0]):
+            return
+        cutpoints = reader.read(graph)
+        first = cutpoints.view(lambda array: array[0, ...]).scaled(-1.0)
+        entries = entries_of(cutpoints + first, recorder)
+        gains, which = np.unique(entries.gain, return_inverse=True)
+        weights = np.zeros((cutpoints.size, gains.size))
+        np.add.at(weights, (entries.target, which), entries.weight)
+        products = recorder.apply("mul", recorder.constants(weights), gains)
+        gaps = np.array([recorder.total(row[row != ZERO]) for row in products])
+        if recorder.hypers_behind(rows.cutpoints[:1]) - recorder.hypers_behind(gaps):
+            shift = Affine.of_registers(rows.cutpoints[0, ...]).scaled(-1.0)
+            rows.shape, rows.predictors = gaps, [rows.predictors[0] + shift]
+
+
+def read_ordered(rv: Variable, cdfs: list[Cdf], predictors: Predictors, ndim: int) -> Thresholded:
+    """Write each P(y <= k) in terms of cut-points and one predictor."""
+    link, _, nu = cdfs[0]
+    eta, cutpoints = _split_edges([found.argument for found in cdfs], predictors, ndim)
+    if cutpoints is None:
+        return Binary(rv, link, (eta,), givens=scalars(predictors, nu=nu))
+    return Ordered(rv, link, (eta,), {CUTPOINTS: cutpoints}, scalars(predictors, nu=nu))
 
 
 def cumulative_cdfs(columns: list[Form]) -> list[Cdf]:
@@ -37,7 +81,7 @@ def cumulative_cdfs(columns: list[Form]) -> list[Cdf]:
     return cdfs
 
 
-def split_edges(
+def _split_edges(
     edges: list[Form], predictors: Predictors, ndim: int
 ) -> tuple[Variable, Variable | None]:
     """Write each edge as cutpoints[k] - eta, and return eta and the cut-points.

@@ -1,14 +1,23 @@
-"""Read a vector of probabilities as the softmax of a predictor along its last axis."""
+"""Categorical and multinomial outcomes, whose probabilities are a softmax along the last axis."""
 
+import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from pytensor.tensor.random.basic import CategoricalRV, MultinomialRV
 
+from pymc_augment.families.multinomial import Softmax
+from pymc_augment.reading.affine.tensor import Affine
 from pymc_augment.reading.likelihood import algebra
 from pymc_augment.reading.likelihood.algebra import ZERO, Form, lone, product
-from pymc_augment.reading.likelihood.entries import Axis, Entries, View
+from pymc_augment.reading.likelihood.distributions import Values, reads
+from pymc_augment.reading.likelihood.entries import Axis, Entries, View, current_length
 from pymc_augment.reading.likelihood.links import Links, node_of
+from pymc_augment.reading.likelihood.ordered import cumulative_cdfs, read_ordered
+from pymc_augment.reading.likelihood.predictors import Predictors
 from pymc_augment.reading.likelihood.rebuilding import axes_of, broadcast_like
 from pymc_augment.reading.likelihood.refusals import Refusal
+from pymc_augment.reading.limits import check_levels
+from pymc_augment.reading.outcomes import Likelihood, Observed, Rows
 
 _WRONG_AXIS = (
     "its softmax is taken over the wrong axis: the last axis holds the classes",
@@ -16,7 +25,67 @@ _WRONG_AXIS = (
 )
 
 
-def read_softmax(p: Variable, links: Links) -> Variable | None:
+class Categorical(Likelihood):
+    """One of several classes. They lie along the last axis of eta, and each is a predictor."""
+
+    outcome = "categorical"
+    joint = Softmax
+
+    def split(self, rows: Rows, etas: list[Affine]) -> list[Affine]:
+        check_levels(rows.name, levels := etas[0].shape[-1], rows.entries)
+        whole = rows.spread(etas[0].without_common_terms(), levels)
+        return [one.view(np.ravel) for one in whole.unstack(-1)]
+
+    def observe(self, rows: Rows, data: Observed) -> list[Observed]:
+        y = self.labels(data.y, levels := len(rows.predictors))
+        return [data._replace(y=(y == level).astype(np.int64)) for level in range(levels)]
+
+
+class Multinomial(Categorical):
+    """The counts of the classes in the given ``trials``."""
+
+    outcome = "multinomial"
+    event_axes = 1
+
+    def observe(self, rows: Rows, data: Observed) -> list[Observed]:
+        counts = np.ascontiguousarray(self.counts(data.y).reshape(-1, len(rows.predictors)).T)
+        totals, trials = counts.sum(axis=0), rows.flat(data.givens["trials"])
+        if not rows.formula.names and (wrong := totals != trials).any():
+            row = wrong.argmax()
+            raise self.error(
+                f"the counts of row {row} add up to {totals[row]}, but n is {trials[row]}",
+                "Correct that row, or give each row its own n",
+            )
+        return [data._replace(y=own, givens={"trials": totals}) for own in counts]
+
+
+@reads(CategoricalRV, "Categorical, OrderedProbit, OrderedLogistic")
+@reads(MultinomialRV, "Multinomial")
+def _read(rv: Variable, values: Values, *parameters: Variable) -> Likelihood:
+    *trials, p = parameters
+    if (levels := current_length(p, p.ndim - 1, values)) < 2:
+        raise Refusal("it has one level only", "Put the levels along the last axis of p")
+    predictors = Predictors(values, levels)
+    if (eta := _whole_softmax(p, Links(predictors))) is None:
+        links, rows = Links(predictors, by_column=True), tuple(map(Axis, range(p.ndim - 1)))
+        columns = [links.level(Entries.of(p, (*rows, k))) for k in range(levels)]
+        eta = _softmax_by_columns(p, columns, links)
+    if eta is None:
+        cdfs = cumulative_cdfs(columns)
+        if not trials:
+            return read_ordered(rv, cdfs, predictors, p.ndim - 1)
+        if levels > 2 or cdfs[0].link != "logit":
+            raise Refusal(
+                "it counts ordered levels, as pm.OrderedMultinomial does",
+                "Write one row per response with pm.OrderedLogistic or pm.OrderedProbit",
+            )
+        eta = _stack_classes(p, [ZERO, -cdfs[0].argument], links)
+    if trials:
+        return Multinomial(rv, "logit", (eta,), givens={"trials": trials[0]})
+    return Categorical(rv, "logit", (eta,))
+
+
+def _whole_softmax(p: Variable, links: Links) -> Variable | None:
     """Return the predictor of a softmax that is written for all classes at once."""
     classes = Axis(p.ndim - 1)
     eta = _logits(links.form(Entries.whole(p)), classes, links)
@@ -27,18 +96,18 @@ def read_softmax(p: Variable, links: Links) -> Variable | None:
     return broadcast_like(tensor, p) if tensor.broadcastable[-1] else tensor
 
 
-def read_softmax_columns(p: Variable, columns: list[Form], links: Links) -> Variable | None:
+def _softmax_by_columns(p: Variable, columns: list[Form], links: Links) -> Variable | None:
     """Return the predictor of columns written as weight[k] / (weight[0] + weight[1] + ...)."""
     for atom, n in columns[0].as_term()[0]:
         if atom.kind == "bracket" and n == -1 and atom.argument.has("exp"):
             weights = [column * atom.argument for column in columns]
             positive = all(len(weight.terms) == 1 and weight.leading > 0 for weight in weights)
             if positive and sum(weights, ZERO) == atom.argument:
-                return stack_classes(p, [algebra.log(weight) for weight in weights], links)
+                return _stack_classes(p, [algebra.log(weight) for weight in weights], links)
     return None
 
 
-def stack_classes(p: Variable, logits: list[Form], links: Links) -> Variable:
+def _stack_classes(p: Variable, logits: list[Form], links: Links) -> Variable:
     """Join a predictor per class along a last axis."""
     tensors = [broadcast_like(links.predictors.build(form, p.ndim - 1), p) for form in logits]
     return pt.stack(tensors, axis=-1)

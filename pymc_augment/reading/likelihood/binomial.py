@@ -1,0 +1,87 @@
+"""Binary and binomial outcomes, with P(success) = F(eta)."""
+
+import numpy as np
+from pytensor.tensor.random.basic import BernoulliRV, BinomialRV
+from pytensor.tensor.variable import TensorVariable
+
+from pymc_augment.compiling import Array
+from pymc_augment.reading.affine.interpreter import Interpreter
+from pymc_augment.reading.graph import Unreadable
+from pymc_augment.reading.lasting import is_whole
+from pymc_augment.reading.likelihood.algebra import as_cdf
+from pymc_augment.reading.likelihood.distributions import Values, reads, scalars
+from pymc_augment.reading.likelihood.entries import Entries
+from pymc_augment.reading.likelihood.links import Links
+from pymc_augment.reading.likelihood.predictors import Predictors
+from pymc_augment.reading.likelihood.refusals import probability_refusal
+from pymc_augment.reading.limits import MOST_EXPANDED_ROWS
+from pymc_augment.reading.outcomes import Likelihood, Observed, Rows
+
+
+class Thresholded(Likelihood):
+    """A row says which interval one latent fell in. A t link is given its ``nu``."""
+
+    def observe(self, rows: Rows, data: Observed) -> list[Observed]:
+        _check_nu(self, data)
+        return [data._replace(y=self.labels(data.y, max(data.shape.size, 1) + 1))]
+
+
+class Binary(Thresholded):
+    """A Bernoulli, or a Categorical of ``[1 - p, p]``."""
+
+    outcome = "binary"
+
+
+class Binomial(Likelihood):
+    """Successes out of the given ``trials``."""
+
+    outcome = "binomial"
+    each_trial = Binary
+
+    def choose_rows(self, rows: Rows, reader: Interpreter) -> Array | None:
+        if not is_whole(reader.graph, reader.values, self.givens["trials"]):
+            raise Unreadable(
+                rows.owned, f"the number of trials of '{rows.name}' is not always a whole number"
+            )
+        if not rows.expanded:
+            return None
+        trials = rows.flat(reader.values[self.givens["trials"]])
+        if rows.formula.names or trials.sum() > MOST_EXPANDED_ROWS:
+            raise Unreadable(
+                rows.owned,
+                f"'{rows.name}' needs a latent for each of its trials, and they are sampled, "
+                f"missing or more than {MOST_EXPANDED_ROWS:,}; a logit with PolyaGammaStep "
+                "does not",
+            )
+        return np.repeat(np.arange(trials.size), np.maximum(trials, 0))
+
+    def observe(self, rows: Rows, data: Observed) -> list[Observed]:
+        _check_nu(self, data)
+        trials = rows.flat(data.givens["trials"]).astype(np.int64)
+        if rows.formula.names:
+            # The model's own start may have too few trials, and ``initvals`` mend that. The guard
+            # refuses a chain that really starts there.
+            trials = np.maximum(trials, data.y.ravel().astype(np.int64))
+        y = self.counts(data.y, trials)
+        if rows.source is None:
+            return [data._replace(y=y, givens={**data.givens, "trials": trials})]
+        within = np.arange(rows.source.size) - (np.cumsum(trials) - trials)[rows.source]
+        return [data._replace(y=(within < y[rows.source]).astype(np.int64))]
+
+
+def _check_nu(likelihood: Likelihood, data: Observed) -> None:
+    if not (nu := float(data.givens.get("nu", np.inf))) > 0:
+        raise likelihood.error(f"its link has nu = {nu}", "Give it a positive nu")
+
+
+@reads(BernoulliRV, "Bernoulli")
+@reads(BinomialRV, "Binomial")
+def _read(rv: TensorVariable, values: Values, *parameters: TensorVariable) -> Likelihood:
+    (*trials, p), predictors = parameters, Predictors(values)
+    form = Links(predictors).form(Entries.whole(p))
+    if (found := as_cdf(form)) is None:
+        raise probability_refusal(form)
+    etas, givens = (predictors.build(found.argument, p.ndim),), scalars(predictors, nu=found.nu)
+    if trials:
+        return Binomial(rv, found.link, etas, givens={"trials": trials[0], **givens})
+    return Binary(rv, found.link, etas, givens=givens)
