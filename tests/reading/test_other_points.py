@@ -12,6 +12,7 @@ from pytensor.graph.op import Op
 import pymc_augment as pma
 from pymc_augment.reading import dependence, outcomes
 from pymc_augment.reading.affine import rules
+from pymc_augment.reading.likelihood import binomial, softmax
 from pymc_augment.reading.start import starting_point
 from pymc_augment.steps import binding
 from tests.reading.model_checks import assert_agrees, left_out, select
@@ -191,10 +192,15 @@ def test_multinomial_totals_are_checked():
 @pytest.fixture
 def credulous(monkeypatch):
     """Make the reader believe the starting point, so that only the guard is left."""
-    counts = outcomes.Rows._counts
+    observe = softmax.Multinomial.observe
+
+    def with_own_totals(self, rows, data):
+        return observe(self, rows, data._replace(givens={"trials": data.y.sum(-1)}))
+
     monkeypatch.setattr(dependence, "_length_inputs", lambda node: [])
-    monkeypatch.setattr(outcomes.Rows, "_check_lasting", lambda self, reader: None)
-    monkeypatch.setattr(outcomes.Rows, "_counts", lambda self, y, _: counts(self, y, y.sum(-1)))
+    monkeypatch.setattr(outcomes, "switches", lambda *_: frozenset())
+    monkeypatch.setattr(binomial, "is_whole", lambda *_: True)
+    monkeypatch.setattr(softmax.Multinomial, "observe", with_own_totals)
     monkeypatch.setattr(rules, "_checked", lambda reader, variable, _: reader.read(variable))
 
 
