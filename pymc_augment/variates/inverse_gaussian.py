@@ -1,4 +1,4 @@
-"""Inverse Gaussian proposals, and the bookkeeping of rejection sampling on many rows at once.
+"""Inverse Gaussian proposals, and rejection sampling on many rows at once.
 
 If ``x`` is inverse Gaussian, then ``concentration * (x - mean)**2 / (x * mean)`` is the square
 of a standard normal (Michael, Schucany and Haas, 1976). A draw solves that for ``x``, and picks
@@ -6,11 +6,14 @@ one of the two roots.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from pymc_augment.compiling import Array, inlined
+from pymc_augment.compiling import Array, inlined, pasted
 from pymc_augment.variates.elementary import select
+from pymc_augment.variates.normal import ndtri_inside
+from pymc_augment.variates.stream import reserve, uniform_at
 
 # What an attempt writes in place of a draw. NaN input gives a NaN draw, which ends the retries.
 REJECTED = -1.0
@@ -51,3 +54,37 @@ def settle(draws: Array, pending: Array, count: int, out: Array) -> int:
         pending[left] = row
         left += np.uint64(draw == REJECTED)
     return np.int64(left)  # type: ignore[return-value]
+
+
+@pasted
+def fill_tilted(
+    stream: Array, tilt: Array, unit: float, bound: tuple[float, float], share: Callable, out: Array
+) -> None:
+    """Draw ``x`` from ``x**-1.5 * exp(-1 / (2 x) - z**2 x / 2)`` times a series, in each row.
+
+    Here ``z = unit * tilt``, and ``out`` gets ``unit**2 * x``. With ``bound = (slope, decay)``, the
+    series is proportional to ``share(x) * (1 + slope * x) * exp(-decay * x)``; no share passes one.
+    """
+    count, (slope, decay) = tilt.size, bound
+    pending = np.empty(count, np.uint64)
+    work = np.empty(padded(count))
+    for row in range(count):
+        pending[row] = row
+    while count:
+        lanes = padded(count)
+        origin = reserve(stream, 3 * lanes)
+        for index in range(count):
+            work[index] = tilt[pending[index]]
+        for index in range(count, lanes):
+            work[index] = 0.0
+        # Two short loops overlap their rows better than one long one.
+        for index in range(lanes):
+            steepness = steepen(unit * work[index], 2.0 * decay)
+            mean = 1.0 / steepness
+            normal = ndtri_inside(uniform_at(origin, index))
+            side = uniform_at(origin, lanes + index)
+            work[index] = mean * relative_inverse_gaussian(steepness, slope * mean, normal, side)
+        for index in range(lanes):
+            rejected = uniform_at(origin, 2 * lanes + index) > share(work[index])
+            work[index] = select(rejected, REJECTED, unit * unit * work[index])
+        count = settle(work, pending, count, out)

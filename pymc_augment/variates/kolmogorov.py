@@ -10,19 +10,9 @@ accepts at least 90% at every ``r``.
 
 import math
 
-import numpy as np
-
 from pymc_augment.compiling import Array, inlined, kernel
 from pymc_augment.variates.elementary import exp, log_positive, select
-from pymc_augment.variates.inverse_gaussian import (
-    REJECTED,
-    padded,
-    relative_inverse_gaussian,
-    settle,
-    steepen,
-)
-from pymc_augment.variates.normal import ndtri_inside
-from pymc_augment.variates.stream import reserve, uniform_at
+from pymc_augment.variates.inverse_gaussian import fill_tilted
 
 _HEIGHT = 1.004
 _SLOPE = 4.5
@@ -79,27 +69,6 @@ def mix_residuals(stream: Array, precision: Array, score: Array) -> None:
 
     ``score`` holds the residuals on entry, and their products with the precisions on return.
     """
-    count = score.size
-    pending = np.empty(count, np.uint64)
-    work = np.empty(padded(count))
-    for row in range(count):
-        pending[row] = row
-    while count:
-        lanes = padded(count)
-        origin = reserve(stream, 3 * lanes)
-        for index in range(count):
-            work[index] = score[pending[index]]
-        for index in range(count, lanes):
-            work[index] = 0.0
-        for index in range(lanes):
-            steepness = steepen(work[index], 2.0 * _DECAY)
-            mean = 1.0 / steepness
-            normal = ndtri_inside(uniform_at(origin, index))
-            side = uniform_at(origin, lanes + index)
-            work[index] = mean * relative_inverse_gaussian(steepness, _SLOPE * mean, normal, side)
-        for index in range(lanes):
-            rejected = uniform_at(origin, 2 * lanes + index) > _acceptance(work[index])
-            work[index] = select(rejected, REJECTED, work[index])
-        count = settle(work, pending, count, precision)
+    fill_tilted(stream, score, 1.0, (_SLOPE, _DECAY), _acceptance, precision)
     for row in range(score.size):
         score[row] *= precision[row]

@@ -8,19 +8,9 @@ one proposal serves every tilt, and at least 93% of attempts are accepted.
 
 import math
 
-import numpy as np
-
 from pymc_augment.compiling import Array, inlined, kernel
 from pymc_augment.variates.elementary import exp, select
-from pymc_augment.variates.inverse_gaussian import (
-    REJECTED,
-    padded,
-    relative_inverse_gaussian,
-    settle,
-    steepen,
-)
-from pymc_augment.variates.normal import ndtri_inside
-from pymc_augment.variates.stream import reserve, uniform_at
+from pymc_augment.variates.inverse_gaussian import fill_tilted
 
 _HEIGHT = 1.001
 _DECAY = 0.75
@@ -45,26 +35,4 @@ def _acceptance(x: float) -> float:
 @kernel
 def fill_unit_polya_gamma(stream: Array, tilt: Array, out: Array) -> None:
     """Fill ``out`` with one PG(1, tilt) variate a row."""
-    count = tilt.size
-    pending = np.empty(count, np.uint64)
-    work = np.empty(padded(count))
-    for row in range(count):
-        pending[row] = row
-    while count:
-        lanes = padded(count)
-        origin = reserve(stream, 3 * lanes)
-        for index in range(count):
-            work[index] = tilt[pending[index]]
-        for index in range(count, lanes):
-            work[index] = 0.0
-        # Two short loops overlap their rows better than one long one.
-        for index in range(lanes):
-            steepness = steepen(0.5 * work[index], 2.0 * _DECAY)
-            mean = 1.0 / steepness
-            normal = ndtri_inside(uniform_at(origin, index))
-            side = uniform_at(origin, lanes + index)
-            work[index] = mean * relative_inverse_gaussian(steepness, mean, normal, side)
-        for index in range(lanes):
-            rejected = uniform_at(origin, 2 * lanes + index) > _acceptance(work[index])
-            work[index] = select(rejected, REJECTED, 0.25 * work[index])
-        count = settle(work, pending, count, out)
+    fill_tilted(stream, tilt, 0.5, (1.0, _DECAY), _acceptance, out)
