@@ -42,7 +42,8 @@ class DenseBlock:
         size = self.coordinates.size
         # The constant is numbered last, so that e0 is the last column of T.
         local = np.where(linear, np.searchsorted(self.coordinates, loadings.coordinate), size)
-        self._map = (*loadings._replace(coordinate=local.astype(np.int32)), registers)
+        entries = np.rec.fromarrays(loadings._replace(coordinate=local), triangular.ENTRY)
+        self._map = np.asarray(entries), registers
         self._state, self._prior = state, (precision, self.coordinates)
         self.effects = np.empty((1, columns))
         self.refresh = partial(
@@ -101,5 +102,5 @@ class DenseBlock:
         """
         inputs = registers, *quadratic, deviates, states, int(forwards)
         work = *self._prior, *self._halves, self._root, self._mean, log_roots
-        arguments: tuple[Any, ...] = *self._map[:4], *inputs, *work
+        arguments: tuple[Any, ...] = self._map[0], *inputs, *work
         return partial(triangular.map_each, *arguments)

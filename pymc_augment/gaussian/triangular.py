@@ -5,16 +5,18 @@
 
 import math
 
+import numpy as np
+
 from pymc_augment.compiling import Array, internal, kernel
 from pymc_augment.gaussian.design import dot
+
+ENTRY = np.dtype([("column", "i4"), ("local", "i4"), ("gain", "i4"), ("weight", "f8")], align=True)
+"""An entry of ``T``: its column of the design, its coordinate in the block, and its `Loadings`."""
 
 
 @kernel
 def whiten(
-    column: Array,
-    local: Array,
-    gain: Array,
-    weight: Array,
+    entries: Array,
     registers: Array,
     gram: Array,
     precision: Array,
@@ -28,8 +30,8 @@ def whiten(
     for a in range(size):
         for c in range(half.shape[1]):
             half[a, c] = 0.0
-    for i in range(column.size):
-        value, source, target = weight[i] * registers[gain[i]], gram[column[i]], half[local[i]]
+    for e in entries:
+        value, source, target = e.weight * registers[e.gain], gram[e.column], half[e.local]
         for c in range(target.size):
             target[c] += value * source[c]
     for a in range(size):
@@ -37,8 +39,8 @@ def whiten(
             turned[c, a] = half[a, c]
         for c in range(size):
             out[a, c] = 0.0
-    for i in range(column.size):
-        value, source, target = weight[i] * registers[gain[i]], turned[column[i]], out[local[i]]
+    for e in entries:
+        value, source, target = e.weight * registers[e.gain], turned[e.column], out[e.local]
         for c in range(size):
             target[c] += value * source[c]
     for a in range(coordinates.size):
@@ -71,20 +73,13 @@ def solve_lower(root: Array, values: Array) -> None:
 
 @internal
 def _whitened_mean(
-    column: Array,
-    local: Array,
-    gain: Array,
-    weight: Array,
-    registers: Array,
-    scores: Array,
-    root: Array,
-    mean: Array,
+    entries: Array, registers: Array, scores: Array, root: Array, mean: Array
 ) -> None:
     size = mean.size - 1
     for a in range(size + 1):
         mean[a] = 0.0
-    for i in range(column.size):
-        mean[local[i]] += weight[i] * registers[gain[i]] * scores[column[i]]
+    for e in entries:
+        mean[e.local] += e.weight * registers[e.gain] * scores[e.column]
     for a in range(size):
         mean[a] -= root[size, a]
     solve_lower(root, mean[:size])
@@ -92,17 +87,10 @@ def _whitened_mean(
 
 @kernel
 def log_evidence(
-    column: Array,
-    local: Array,
-    gain: Array,
-    weight: Array,
-    registers: Array,
-    scores: Array,
-    root: Array,
-    mean: Array,
+    entries: Array, registers: Array, scores: Array, root: Array, mean: Array
 ) -> float:
     """Write ``y``, and return the log likelihood with ``x`` integrated out."""
-    _whitened_mean(column, local, gain, weight, registers, scores, root, mean)
+    _whitened_mean(entries, registers, scores, root, mean)
     size = mean.size - 1
     total = mean[size] - 0.5 * root[size, size]
     for a in range(size):
@@ -123,10 +111,7 @@ def place(root: Array, values: Array, keep: float, coordinates: Array, state: Ar
 
 @kernel
 def draw(
-    column: Array,
-    local: Array,
-    gain: Array,
-    weight: Array,
+    entries: Array,
     registers: Array,
     scores: Array,
     root: Array,
@@ -137,7 +122,7 @@ def draw(
     state: Array,
 ) -> None:
     """Move the coordinates by standard normal ``noise``, which is overwritten."""
-    _whitened_mean(column, local, gain, weight, registers, scores, root, mean)
+    _whitened_mean(entries, registers, scores, root, mean)
     keep = correlation[0]
     spread = math.sqrt(1.0 - keep * keep)
     for a in range(noise.size):
@@ -156,10 +141,7 @@ def standardise(root: Array, mean: Array, coordinates: Array, state: Array, out:
 
 @kernel
 def map_each(
-    column: Array,
-    local: Array,
-    gain: Array,
-    weight: Array,
+    entries: Array,
     registers: Array,
     gram: Array,
     scores: Array,
@@ -177,9 +159,9 @@ def map_each(
     """Turn each row of ``deviates`` into a state under its own registers, or the reverse."""
     for row in range(log_roots.size):
         gains, deviate, state = registers[row], deviates[row], states[row]
-        whiten(column, local, gain, weight, gains, gram, precision, coordinates, half, turned, root)
+        whiten(entries, gains, gram, precision, coordinates, half, turned, root)
         cholesky(root, precision, coordinates)
-        _whitened_mean(column, local, gain, weight, gains, scores, root, mean)
+        _whitened_mean(entries, gains, scores, root, mean)
         log_roots[row] = 0.0
         for a in range(coordinates.size):
             log_roots[row] += math.log(root[a, a])
