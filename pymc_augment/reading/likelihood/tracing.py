@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Constant, Variable
 
-from pymc_augment.reading.dependence import INDEXING
+from pymc_augment.reading.dependence import INDEXING, postorder
 from pymc_augment.reading.likelihood.entries import (
     UNCHANGED,
     Entries,
@@ -42,16 +42,10 @@ class Tracer:
 
     def canonical(self, variable: Variable) -> Variable:
         """Return the first variable seen with the same operations on the same inputs."""
-        known, pending = self._canonical, [variable]
-        while pending:
-            current = pending.pop()
-            node = current.owner
-            if current in known:
-                continue
-            if node is None:
+        known = self._canonical
+        for current in postorder([variable], lambda v: v.owner.inputs if v.owner else [], known):
+            if (node := current.owner) is None:
                 known[current] = self._canonical_root(current)
-            elif unseen := [v for v in node.inputs if v not in known]:
-                pending += [current, *unseen]
             else:
                 structure = (node.op, current.index, *(known[v] for v in node.inputs))
                 known[current] = self._by_structure.setdefault(structure, [current])[0]
