@@ -21,7 +21,8 @@ MODELS = "lung_ordinal", "pima_logit", "beps_multinomial", "epilepsy_poisson", "
 def nanoseconds(calls):
     """Return the time of some calls in the compiled loop."""
     routine = Routine([*calls] * 10)
-    return min(timeit.repeat(routine, number=10, repeat=8)) * 1e7
+    timeit.timeit(routine, number=10)
+    return min(timeit.repeat(routine, number=50, repeat=3)) * 1e9 / 500
 
 
 def primitives(rng):
@@ -66,7 +67,7 @@ def main():
         sampler = step._block.bindings[0].sampler
         sampler.regression.restore(sampler.tuned.bulk)
         for move in sampler.moves:
-            times = move.work + move.setup_work, nanoseconds(move.bind())
+            times = move.work, nanoseconds(move.bind())
             row(name, type(move).__name__, *(figure(time / 1000) for time in times))
 
 

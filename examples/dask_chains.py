@@ -7,7 +7,6 @@ itself, so only a seed goes out and only the draws come back. The data are W. H.
 from pathlib import Path
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 from distributed import Client, LocalCluster
 
@@ -21,7 +20,7 @@ def run_chain(build_model, seed, draws):
     """Sample one chain where this is called, and return its groups as plain datasets."""
     with build_model():
         options = {"chains": 1, "cores": 1, "progressbar": False, "random_seed": seed}
-        result = pm.sample(draws, step=pma.auto_step(), compute_convergence_checks=False, **options)
+        result = pma.sample(draws, compute_convergence_checks=False, **options)
     result = result if isinstance(result, xr.DataTree) else result.to_datatree()
     return {group: result[group].to_dataset() for group in ("posterior", "sample_stats")}
 

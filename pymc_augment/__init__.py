@@ -6,6 +6,7 @@ from pymc_augment.analysis.odds import level_probabilities, odds_ratios
 from pymc_augment.analysis.residual_plot import plot_latent_residuals
 from pymc_augment.analysis.residuals import draw_latent_residuals, latent_residuals
 from pymc_augment.analysis.structures import plot_structures, structure_table, top_models
+from pymc_augment.driver.sample import sample
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.latent.laplace import LatentLaplace
 from pymc_augment.link import t_link
@@ -36,6 +37,7 @@ __all__ = [
     "odds_ratios",
     "plot_latent_residuals",
     "plot_structures",
+    "sample",
     "structure_table",
     "t_link",
     "top_models",

@@ -22,6 +22,8 @@ CHOLESKY = 0.04
 """A Cholesky factor, for each of size**3."""
 SAMPLE_DRAW, OTHER_STEPS = 120_000, 400_000
 """What ``pm.sample`` adds to a draw, and what PyMC's steps are taken to add."""
+DRIVER_DRAW = 8000
+"""What `pymc_augment.sample` adds to a draw: mostly its share of starting a chain."""
 
 
 class Row(NamedTuple):

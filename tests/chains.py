@@ -4,6 +4,7 @@ import arviz as az
 import numpy as np
 from scipy import special, stats
 
+import pymc_augment as pma
 from pymc_augment.reading.evaluate import evaluate
 from pymc_augment.reading.start import starting_point
 
@@ -23,6 +24,14 @@ def run(model, steps, draws=4000, tune=200, seed=0):
             point, _ = step.step(point)
         chain.append(point)
     return {name: np.array([point[name] for point in chain[tune:]]) for name in point}
+
+
+def drive(model, steps, draws=4000, seed=0):
+    """Return the same from `pma.sample`: the second of two chains."""
+    options = {"progressbar": False, "compute_convergence_checks": False}
+    options |= {"chains": 2, "cores": 2, "idata_kwargs": {"include_transformed": True}}
+    result = pma.sample(draws, step=steps, model=model, random_seed=seed, **options)
+    return {value.name: result.posterior[value.name].values[1] for value in model.value_vars}
 
 
 def as_matrix(chain):

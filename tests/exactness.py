@@ -8,6 +8,7 @@ from scipy import optimize, special, stats
 from pymc_augment.calls.routine import Routine
 from pymc_augment.moves.sweep import Sweep
 from pymc_augment.posterior import small
+from pymc_augment.tuning.loop import Draws
 from tests import chains
 from tests.programs import Numeric, build
 
@@ -79,11 +80,11 @@ def _value_names(model):
     return {rv.name: model.rvs_to_values[rv].name for rv in model.free_RVs}
 
 
-def assert_chain_matches(program, make_steps, draws=2000, min_ess=200, **arguments):
-    """Run steps from the model's start: they must find the posterior, and mix."""
+def assert_chain_matches(program, make_steps, draws=2000, min_ess=200, driven=False, **arguments):
+    """Run steps by hand or ``driven`` by `pma.sample`: they must find the posterior, and mix."""
     model, posterior = build(program), posterior_of(program)
     with model:
-        chain = chains.run(model, make_steps(), draws, **arguments)
+        chain = (chains.drive if driven else chains.run)(model, make_steps(), draws, **arguments)
     values = {name: np.moveaxis(chain[value], 0, -1) for name, value in _value_names(model).items()}
     exact = posterior.squash(posterior.values)
     mean = exact @ posterior.weights
@@ -155,14 +156,20 @@ def assert_invariant(program, make_step, move=None, moved=None, starts=1000, tim
 
 
 def _replace_draw(sampler, move):
-    run = Routine(move(sampler))
+    run, regression = Routine(move(sampler)), sampler.regression
 
-    def draw(seed, tuning):
-        sampler.regression.stream[0] = seed
+    def draw(seeds, tuning):
+        (regression.stream[0],) = seeds
         run()
-        return 1
+        now = (
+            regression.state.copy(),
+            regression.tape.registers.copy(),
+            np.zeros(4),
+            np.ones((), int),
+        )
+        return Draws(*(array[None] for array in now))
 
-    sampler.draw = draw
+    sampler.draw, sampler.setting.runs[0] = draw, 2
 
 
 def _assert_no_drift(before, after, reference_ess):

@@ -11,6 +11,8 @@ import pymc as pm
 
 from pymc_augment.analysis.agreement import entry_table, flat_draws, gap_limit
 from pymc_augment.analysis.verdict import Comparison
+from pymc_augment.driver.outputs import chosen_names
+from pymc_augment.driver.sample import sample
 from pymc_augment.reading.evaluate import evaluate
 from pymc_augment.reading.start import starting_point
 from pymc_augment.steps.auto import auto_step
@@ -65,7 +67,7 @@ def compare_with_nuts(
     True
     """
     model = pm.modelcontext(model)
-    names = _compared_names(model, var_names)
+    names = chosen_names(model, var_names) or [rv.name for rv in model.free_RVs]
     if chains < 2 or draws < 4:
         raise ValueError(
             f"chains is {chains} and draws is {draws}. To tell whether a run has mixed, take at "
@@ -83,7 +85,7 @@ def compare_with_nuts(
     with model:
         started = time.perf_counter()
         step = auto_step(model) if step is None else step
-        idata = pm.sample(step=step, random_seed=seeds[0], **options)
+        idata = sample(step=step, random_seed=seeds[0], **options)
         between = time.perf_counter()
         nuts_idata = pm.sample(random_seed=seeds[1], **options, **nuts_options)
         totals = [between - started, time.perf_counter() - between]
@@ -113,16 +115,6 @@ def compare_runs(
 def _divergences(idata: Any) -> int:
     statistics = getattr(idata, "sample_stats", {})
     return int(statistics["diverging"].sum()) if "diverging" in statistics else 0
-
-
-def _compared_names(model: pm.Model, var_names: Sequence[str] | None) -> list[str]:
-    if var_names is None:
-        return [rv.name for rv in model.free_RVs]
-    names = [var_names] if isinstance(var_names, str) else list(var_names)
-    known = [variable.name for variable in model.unobserved_RVs]
-    if not names or not set(names) <= set(known):
-        raise ValueError(f"var_names is {names}. Choose among the model's variables: {known}.")
-    return names
 
 
 def _mislabelled(model: pm.Model) -> set[str]:

@@ -15,12 +15,12 @@ from pymc_augment.analysis.bridge import bridge
 from pymc_augment.analysis.latent_errors import log_cdf
 from pymc_augment.analysis.latent_rows import Thresholds
 from pymc_augment.analysis.prior_mass import log_prior_mass
-from pymc_augment.analysis.replay import Replay, observed_values
 from pymc_augment.analysis.results import posterior_of, stored_draws
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.reading.likelihood.binomial import Binomial, Thresholded
 from pymc_augment.reading.likelihood.distributions import read_likelihood
+from pymc_augment.reading.replay import Replay, observed_values
 
 _MOST_ERROR = 0.2
 

@@ -10,7 +10,6 @@ from pymc import Model
 from pytensor.graph.basic import Variable
 
 from pymc_augment.analysis.latent_errors import LatentErrors
-from pymc_augment.analysis.replay import Replay, observed_values
 from pymc_augment.analysis.results import draws_behind, stored_draws
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
@@ -18,6 +17,7 @@ from pymc_augment.reading.evaluate import evaluate
 from pymc_augment.reading.likelihood.binomial import Thresholded
 from pymc_augment.reading.likelihood.distributions import read_likelihood
 from pymc_augment.reading.outcomes import CUTPOINTS, Likelihood
+from pymc_augment.reading.replay import Replay, observed_values
 from pymc_augment.reading.start import starting_point
 
 

@@ -15,10 +15,10 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 from scipy import special
 
-from pymc_augment.analysis.replay import Replay
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.reading.evaluate import evaluate, kind
+from pymc_augment.reading.replay import Replay
 
 _IMPROPER = {"Flat", "HalfFlat", "ICAR"}
 _UNKNOWN_CONSTANT = {"CustomDist", "Simulator", "MinibatchRandomVariable"}

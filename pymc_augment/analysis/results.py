@@ -8,9 +8,9 @@ from pymc import Model
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_augment.analysis.replay import observed_values
 from pymc_augment.compiling import Array
 from pymc_augment.reading.evaluate import evaluate
+from pymc_augment.reading.replay import observed_values
 
 
 def _posterior_group(idata: Any) -> Any:

@@ -31,8 +31,10 @@ class Routine:
         self._code = np.empty(0, np.int64)
 
     def __call__(self) -> None:
+        self._runs += 1
+        if self._runs == 8 * _RUNS_BEFORE_LINKING and self._code.size and self._python:
+            self._link()  # A rare branch's kernels may have been compiled since.
         if not self._code.size:
-            self._runs += 1
             if self._runs <= _RUNS_BEFORE_LINKING or not _can_link():
                 run(self.calls)
                 return

@@ -12,7 +12,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-from pymc_augment.calls.flow import Calls, run
+from pymc_augment.calls.flow import Calls
 
 _ACCELERATE = "/System/Library/Frameworks/Accelerate.framework/Accelerate"
 _MULTI_THREADED, _SINGLE_THREADED = 0, 1  # Accelerate's BLAS_THREADING
@@ -79,7 +79,4 @@ def run_stripes(stripes: Calls, cores: int) -> None:
     The stripes depend on the data alone, and each has its own sums and random streams, so the
     result is the same on any number of cores.
     """
-    if cores > 1:
-        list(_pool(cores, os.getpid()).map(call, stripes))
-    else:
-        run(stripes)
+    list(_pool(cores, os.getpid()).map(call, stripes))

@@ -14,10 +14,10 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from scipy import linalg, special
 
-from pymc_augment.calls.flow import Calls, cell
+from pymc_augment.calls.flow import Call, Calls, Into, When, While, cell, clearing, copying, run
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.costs import CALL, PRODUCT
-from pymc_augment.gaussian.design import dot, predict
+from pymc_augment.gaussian.design import dot, prediction
 from pymc_augment.gaussian.threads import serial_blas
 from pymc_augment.moves.learnt import Learnt
 from pymc_augment.moves.move import Move
@@ -43,34 +43,43 @@ class StudentT(NamedTuple):
     freedom: Array
 
 
-@dataclass(eq=False)
-class Proposals(Learnt):
-    """A t over the state's last entries, and a queue of whole candidates with their log weights.
+class Queue(NamedTuple):
+    """Whole candidates with their log weights, and a cell with how many are yet to be offered.
 
-    Of the first ``queued``, ``used`` have been offered. ``recent`` holds log weights to judge by.
+    ``last`` is where the last walk ended, and the cell ``last_weight`` its log weight, if finite.
     """
 
-    student: StudentT
-    queue: Array
+    states: Array
     weights: Array
+    waiting: Array
+    last: Array
+    last_weight: Array
+
+
+@dataclass(eq=False)
+class Proposals(Learnt):
+    """A t over the state's last entries, its queue, and ``recent`` log weights to judge it by."""
+
+    student: StudentT
+    queue: Queue
     recent: Array = field(default_factory=lambda: np.empty(0))
-    used: int = 0
-    queued: int = 0
 
 
 AnyProposals = TypeVar("AnyProposals", bound=Proposals)
-_COUNTS = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 
 
-def blank_proposals(size: int, whole_size: int, work: float) -> tuple[StudentT, Array, Array]:
+def blank_proposals(size: int, density: Density) -> tuple[StudentT, Queue]:
     """Return a t of some size that is yet to be fitted, and an empty queue."""
     student = StudentT(np.zeros(size), np.zeros((size, size)), np.zeros((size, size)), cell())
-    room = max(_batch(work), _COUNTS[-1])
-    return student, np.zeros((room, whole_size)), np.zeros(room)
-
-
-def _batch(work: float) -> int:
-    return min(max(int(_QUEUE_WORK / work), 16), 512)
+    room, whole = (
+        int(np.clip(_QUEUE_WORK / weighing_work(density), 16, 256)),
+        density.regression.state.size,
+    )
+    if density.regression.description.context_moves:  # What one draw does not use is lost.
+        room = 4
+    return student, Queue(
+        np.zeros((room, whole)), np.zeros(room), cell(), np.zeros(whole), cell(-np.inf)
+    )
 
 
 def weighing_work(density: Density) -> float:
@@ -81,21 +90,26 @@ def weighing_work(density: Density) -> float:
 class QueuedProposals(Move[AnyProposals]):
     """Independence Metropolis-Hastings. The t covers the state from entry `first` on.
 
-    1. `_offer`: if the queue is short, `_propose` a batch, each with its weight: the exact density
+    1. `_weighing`: unless it is known, find the weight of the chain's state: the exact density
        over the proposal's.
-    2. `_weighing_current`: find the same weight for the chain's state.
-    3. `_walk`: go through the offered candidates, and accept each on the ratio of weights.
+    2. `_proposing`: if the queue is empty, fill it with candidates and their weights.
+    3. `_walk`: offer them in turn, and accept each on the ratio of weights. Go back to 2 until
+       every run is made.
     """
 
-    first, counts = 0, _COUNTS
+    first, counts = 0, (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 
     def __init__(self, setting: Setting, learnt: AnyProposals) -> None:
         super().__init__(setting, learnt)
         assert setting.density is not None
         self._density = setting.density
-        self._offered = np.zeros(2, np.int64)  # The part of the queue that a run goes through.
         self.work = weighing_work(self._density)
-        self.setup_work = self.work + 15 * CALL
+
+    @property
+    def setup_work(self) -> float:  # type: ignore[override]
+        """The state's weight is known unless another move has run, as few do beside a good fit."""
+        is_rare = self.setting.proposals_fit and not self.regression.description.context_moves
+        return 5 * CALL + self.work * (1 / 4 if is_rare else 1)
 
     def efficiency(self) -> float:
         """Return the effective share of the recent proposals, as an importance sample."""
@@ -108,7 +122,7 @@ class QueuedProposals(Move[AnyProposals]):
         values = centre, spread, linalg.inv(spread, check_finite=False).T, freedom
         for array, value in zip(self.learnt.student, values, strict=True):
             array[:] = value
-        self.learnt.used = self.learnt.queued = 0
+        self.learnt.queue.waiting[0], self.learnt.queue.last_weight[0] = 0, -np.inf
 
     def _match_moments(self, states: Array, log_weights: Array) -> bool:
         """Move towards the importance-weighted moments; say whether another round may help."""
@@ -135,73 +149,76 @@ class QueuedProposals(Move[AnyProposals]):
         fill_normal(self.regression.stream, noise)
         return noise.reshape(count, size)
 
-    def _student_noise(self, count: int, size: int, freedom: float) -> Array:
-        noise, mixing = self._noise(count, size), np.empty(count)
-        fill_gamma(self.regression.stream, freedom / 2, mixing)
-        return noise * np.sqrt(freedom / 2 / mixing)[:, None]
-
     def _propose(self, count: int) -> tuple[Array, Array]:
-        """Return candidates and their log weights, target over proposal."""
-        centre, spread, _, (freedom,) = self.learnt.student
-        noise, states = (
-            self._student_noise(count, centre.size, freedom),
-            np.empty((count, centre.size)),
-        )
-        predict(((spread, 0),), noise, centre, states)
-        distance = np.einsum("ij,ij->i", noise, noise)
-        states, weights = self._complete(states)
-        weights += (freedom + centre.size) / 2 * np.log1p(distance / freedom)
-        return states, np.where(weights < np.inf, weights, -np.inf)
+        """Return candidates and their log weights."""
+        states, weights = np.empty((count, self.regression.state.size)), np.empty(count)
+        run(self._proposing(states, weights))
+        return states, _usable(weights)
 
-    def _complete(self, drawn: Array) -> tuple[Array, Array]:
-        """Return whole states, and their log density over that of whatever was added."""
-        return drawn, self._density(drawn)
-
-    def _weighing_current(self, out: Array) -> Calls:
-        """Return calls that write what `_complete` would for the chain's state."""
-        return self._density.weighing(self.regression.state[None], out)
-
-    def bind(self) -> Calls:
-        regression, learnt, log_density = self.regression, self.learnt, cell()
-        self._follow_context()
-        centre, _, whitener, freedom = learnt.student
-        offer = learnt.queue, learnt.weights, self._offered
-        chain = regression.stream, regression.state, self.setting.marginal_tally
+    def _proposing(self, states: Array, weights: Array) -> Calls:
+        student, stream = self.learnt.student, self.regression.stream
+        noise, drawn = np.empty((2, weights.size, student.centre.size))
         return [
-            self._offer,
-            *self._weighing_current(log_density),
-            partial(_walk, *(log_density, centre, whitener, freedom, *offer, *chain)),
-            *(regression.syncing() if regression.hypers.size else ()),
+            partial(fill_student, stream, student.freedom, noise),
+            *prediction(((student.spread, 0),), noise, student.centre, drawn),
+            partial(_place_last, drawn, states),
+            *self._completing(states, weights, draws=True),
+            partial(divide_by_t, noise, np.zeros(weights.size), student.freedom, weights),
         ]
 
-    def _offer(self) -> None:
-        """Set aside candidates for the next walk, and first refill the queue if it is short."""
-        learnt, count = self.learnt, int(self.runs[0])
-        # A queued weight would be stale once another step had moved.
-        moves = self.regression.description.context_moves
-        if moves or learnt.used + count > learnt.queued:
-            room = min(_batch(self.work), len(learnt.queue))
-            batch = count if moves else max(room // count, 1) * count
-            states, weights = self._propose(batch)
-            learnt.queue[:batch], learnt.weights[:batch] = states, weights
-            learnt.used, learnt.queued = 0, batch
-            if self.regression.tuning[0]:
-                learnt.recent = np.r_[weights, learnt.recent][:_WEIGHTS_KEPT]
-        self._offered[0] = learnt.used
-        self._offered[1] = learnt.used = learnt.used + count
+    def _weighing(self, weight: Array) -> Calls:
+        student, state = self.learnt.student, self.regression.state
+        noise = np.empty((1, student.centre.size))
+        return [
+            partial(_standardise, state[self.first :], student.centre, student.whitener, noise[0]),
+            *self._completing(state[None], weight, draws=False),
+            partial(divide_by_t, noise, cell(), student.freedom, weight),
+        ]
+
+    def _completing(self, states: Array, out: Array, draws: bool) -> Calls:
+        """Return calls that write each log density, less that of the entries before `first`.
+
+        With ``draws``, they first draw those entries.
+        """
+        return self._density.weighing(states, out)
+
+    def bind(self) -> Calls:
+        regression, queue = self.regression, self.learnt.queue
+        self._follow_context()
+        unknown, left, state = cell(), cell(), regression.state
+        walk = partial(_walk, *queue, left, regression.stream, state, self.setting.marginal_tally)
+        fill = [
+            *self._proposing(queue.states, queue.weights),
+            copying(cell(len(queue.states)), queue.waiting),
+        ]
+        calls: list[Call] = [
+            Into(unknown, partial(_is_unknown, state, queue.last, queue.last_weight)),
+            When(unknown, self._weighing(queue.last_weight)),
+            copying(self.setting.runs, left),
+            While(left, [When(queue.waiting, [], fill), walk]),
+            *(regression.syncing() if regression.hypers.size else ()),
+        ]
+        if regression.description.context_moves:  # Weights are stale once another step has moved.
+            return [clearing(queue.waiting), copying(cell(-np.inf), queue.last_weight), *calls]
+        return calls
+
+    def observe(self, refit: bool) -> None:
+        learnt = self.learnt
+        if refit and learnt.queue.waiting[0] and learnt.recent.size < _WEIGHTS_KEPT:
+            learnt.recent = np.r_[_usable(learnt.queue.weights), learnt.recent]
 
     def _follow_context(self) -> None:
         if self._density.likelihood is not self.regression.likelihood:
             self._density = self.setting.density = Density(self.regression, merge=False)
 
-    def persistence(self, refreshed: Array, count: float) -> Array:
+    def persistence(self, refreshed: Array, counts: Array) -> Array:
         """Return the chance of staying put, for the states that are hardest to leave.
 
         Those lie in the tails, so they set the tail effective sample size.
         """
         log_weights = np.sort(self.learnt.recent)
         # Poor weights flatter themselves, so what the chain did is a floor.
-        measured = np.full_like(refreshed, (1 - min(refreshed.mean(), 0.99)) ** count)
+        measured = np.ones(refreshed.size) * (1 - min(refreshed.mean(), 0.99)) ** counts
         if self.regression.description.context_moves or not np.isfinite(log_weights).any():
             return measured
         weights = np.exp(log_weights - log_weights[-1]) + 1e-300
@@ -209,8 +226,8 @@ class QueuedProposals(Move[AnyProposals]):
         leaving = (lighter + np.arange(weights.size)[::-1]) / weights.size
         # Capped, so that one freak weight does not speak for the whole posterior.
         emphasis = np.minimum(weights, weights[weights.size * 99 // 100 - 1]) ** 2
-        stay = np.average((1 - leaving) ** count, weights=emphasis + 1e-300)
-        return np.maximum(measured, stay)
+        stay = (1 - leaving) ** counts @ (emphasis + 1e-300) / np.sum(emphasis + 1e-300)
+        return np.maximum(measured, stay[:, None])
 
 
 class Independence(QueuedProposals[Proposals]):
@@ -219,8 +236,7 @@ class Independence(QueuedProposals[Proposals]):
     @staticmethod
     def applying(setting: Setting, laplace: Laplace) -> Iterator[Proposals]:
         if setting.density is not None and setting.regression.roles.is_static:
-            size = setting.regression.state.size
-            yield Proposals(*blank_proposals(size, size, weighing_work(setting.density)))
+            yield Proposals(*blank_proposals(setting.regression.state.size, setting.density))
 
     def fit(self, laplace: Laplace) -> None:
         self._fit_proposal(copy.copy(laplace))
@@ -231,6 +247,7 @@ class Independence(QueuedProposals[Proposals]):
             self._follow_context()
             with serial_blas():
                 self._fit_proposal(Laplace(self._density))
+        super().observe(refit)
 
     def _fit_proposal(self, laplace: Laplace) -> None:
         """Set the proposal from a Laplace fit, improved as far as a fixed amount of work allows."""
@@ -251,32 +268,75 @@ class Independence(QueuedProposals[Proposals]):
         self.learnt.recent = self._propose(max(32, min(affordable // 4, _WEIGHTS_KEPT)))[1]
 
 
+def _usable(log_weights: Array) -> Array:
+    return np.where(log_weights < np.inf, log_weights, -np.inf)
+
+
+@kernel
+def fill_student(stream: Array, freedom: Array, out: Array) -> None:
+    """Fill each row with a standard multivariate t."""
+    mixing = np.empty(out.shape[0])
+    fill_normal(stream, out.reshape(out.size))
+    fill_gamma(stream, freedom[0] / 2, mixing)
+    for row in range(mixing.size):
+        scale = math.sqrt(freedom[0] / 2 / mixing[row])
+        for c in range(out.shape[1]):
+            out[row, c] *= scale
+
+
+@kernel
+def divide_by_t(deviates: Array, log_root: Array, freedom: Array, out: Array) -> None:
+    """Take the log density of each row of deviates, and of its scaling, from ``out``."""
+    power = 0.5 * (freedom[0] + deviates.shape[1])
+    for row in range(out.size):
+        distance = dot(deviates[row], deviates[row])
+        out[row] += power * np.log1p(distance / freedom[0]) - log_root[row]
+
+
+@kernel
+def _place_last(drawn: Array, states: Array) -> None:
+    first = states.shape[1] - drawn.shape[1]
+    for row in range(drawn.shape[0]):
+        for c in range(drawn.shape[1]):
+            states[row, first + c] = drawn[row, c]
+
+
+@kernel
+def _standardise(values: Array, centre: Array, whitener: Array, out: Array) -> None:
+    apart = np.empty(centre.size)
+    for c in range(centre.size):
+        apart[c] = values[c] - centre[c]
+    for c in range(centre.size):
+        out[c] = dot(apart, whitener[c])
+
+
+@kernel
+def _is_unknown(state: Array, last: Array, last_weight: Array) -> float:
+    differs = not last_weight[0] > -np.inf
+    for c in range(state.size):
+        differs |= state[c] != last[c]
+    return 1.0 if differs else 0.0
+
+
 @kernel
 def _walk(
-    log_density: Array,
-    centre: Array,
-    whitener: Array,
-    freedom: Array,
-    queue: Array,
+    states: Array,
     weights: Array,
-    offered: Array,
+    waiting: Array,
+    last: Array,
+    last_weight: Array,
+    left: Array,
     stream: Array,
     state: Array,
     tally: Array,
 ) -> None:
-    """Offer some queued candidates in turn."""
-    apart, distance = np.empty(centre.size), 0.0
-    for c in range(centre.size):
-        apart[c] = state[state.size - centre.size + c] - centre[c]
-    for c in range(centre.size):
-        distance += dot(apart, whitener[c]) ** 2
-    power = 0.5 * (freedom[0] + centre.size)
-    current, last = log_density[0] + power * math.log1p(distance / freedom[0]), -1
-    for candidate in range(offered[0], offered[1]):
-        tally[1] += 1.0
-        if math.log(next_uniform(stream)) < weights[candidate] - current:
-            last, current = candidate, weights[candidate]
+    """Offer candidates until none is waiting, or no run is left."""
+    first, count, chosen = weights.size - int(waiting[0]), int(min(waiting[0], left[0])), -1
+    for candidate in range(first, first + count):
+        log_ratio = weights[candidate] - last_weight[0]
+        if math.log(next_uniform(stream)) < log_ratio and weights[candidate] < np.inf:
+            chosen, last_weight[0] = candidate, weights[candidate]
             tally[0] += 1.0
-    if last >= 0:
-        for c in range(state.size):
-            state[c] = queue[last, c]
+    waiting[0], left[0], tally[1] = waiting[0] - count, left[0] - count, tally[1] + count
+    for c in range(state.size):
+        last[c] = state[c] = state[c] if chosen < 0 else states[chosen, c]

@@ -6,7 +6,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from pymc_augment.calls.flow import Calls, cell
+from pymc_augment.calls.flow import Calls
 from pymc_augment.compiling import Array
 from pymc_augment.moves.learnt import Learnt
 from pymc_augment.moves.setting import Setting
@@ -30,7 +30,7 @@ class Move(ABC, Generic[State]):
         The count until tuning has chosen one.
     work, setup_work : float
         The counted cost of each run, and of starting on any number of them, in nanoseconds. A move
-        with a set-up cost makes as many runs at once as the cell ``runs`` says.
+        with a set-up cost makes `Setting.runs` runs at once.
     variants : int
         In how many ways it can run. The schedule passes its pick to `choose`.
     most_refreshed : float
@@ -49,7 +49,7 @@ class Move(ABC, Generic[State]):
 
     def __init__(self, setting: Setting, learnt: State) -> None:
         self.setting, self.regression, self.learnt = setting, setting.regression, learnt
-        self.slicer, self.runs = Slicer(self.regression, learnt.widths), cell(1)
+        self.slicer = Slicer(self.regression, learnt.widths)
 
     @abstractmethod
     def bind(self) -> Calls:
@@ -67,13 +67,13 @@ class Move(ABC, Generic[State]):
         self.observe(refit=True)
 
     def observe(self, refit: bool) -> None:
-        """Learn from the state after a tuning draw; ``refit`` marks the end of a window."""
+        """Learn from the state after a few tuning draws; ``refit`` marks the end of a window."""
 
     def stop_tuning(self) -> None:
         """Drop what only tuning needs."""
 
-    def persistence(self, refreshed: Array, count: float) -> Array:
-        """Return the autocorrelation left by ``count`` runs, if one leaves ``1 - refreshed``."""
+    def persistence(self, refreshed: Array, counts: Array) -> Array:
+        """Return counts x entries of autocorrelations, if one run leaves ``1 - refreshed``."""
         # An entry is a mix of directions, and the slow ones count for more than their share.
         refreshed = np.minimum(refreshed, refreshed**_SLOW_DIRECTIONS)
-        return 1 - count * refreshed if count < 1 else (1 - refreshed) ** int(count)
+        return np.where(counts < 1, 1 - counts * refreshed, (1 - refreshed) ** counts.astype(int))

@@ -12,18 +12,18 @@ import numpy as np
 from scipy import special
 
 from pymc_augment.calls.flow import Calls, cell
-from pymc_augment.calls.routine import Routine
-from pymc_augment.compiling import Array, kernel
+from pymc_augment.compiling import Array
 from pymc_augment.costs import CALL, SCALAR
 from pymc_augment.gaussian.dense import DenseBlock
-from pymc_augment.gaussian.design import dot, widen
+from pymc_augment.gaussian.design import widen
 from pymc_augment.moves.independence import (
     GOOD_EFFICIENCY,
     REFINING_WORK,
     Proposals,
     QueuedProposals,
     blank_proposals,
-    weighing_work,
+    divide_by_t,
+    fill_student,
 )
 from pymc_augment.moves.setting import Setting
 from pymc_augment.posterior.density import Inputs
@@ -47,7 +47,7 @@ class ScaledProposals(Proposals):
 
 
 class ScaledIndependence(QueuedProposals[ScaledProposals]):
-    """Propose the hyperparameters from the t, and `_complete` them with coordinates."""
+    """Propose the hyperparameters from the t, and the coordinates given them."""
 
     @staticmethod
     def applying(setting: Setting, laplace: Laplace) -> Iterator[ScaledProposals]:
@@ -55,9 +55,7 @@ class ScaledIndependence(QueuedProposals[ScaledProposals]):
         if setting.density is not None and regression.roles.scale_hypers:
             size, columns = regression.size, regression.equations[0].design.columns
             yield ScaledProposals(
-                *blank_proposals(
-                    regression.hypers.size, regression.state.size, weighing_work(setting.density)
-                ),
+                *blank_proposals(regression.hypers.size, setting.density),
                 precision=np.ones(size),
                 gram=np.zeros((columns, columns)),
                 scores=np.zeros(columns),
@@ -69,9 +67,7 @@ class ScaledIndependence(QueuedProposals[ScaledProposals]):
         equation, self.first = self.regression.equations[0], self.regression.size
         buffers = equation.buffers._replace(precision=learnt.precision)
         self._dense = DenseBlock(equation.predictor.loadings, equation.design.columns, *buffers)
-        self._completions: dict[int, tuple[Routine, Array, Array, Array]] = {}
         self.work += 3 * CALL + 6 * SCALAR * self.first**2
-        self.setup_work = self.work + 15 * CALL
 
     def fit(self, laplace: Laplace) -> None:
         """Fit the proposal by importance sampling, starting around the regression's state."""
@@ -113,40 +109,16 @@ class ScaledIndependence(QueuedProposals[ScaledProposals]):
         self.learnt.gram[:] = gram
         self.learnt.scores[:] = scores + gram @ inputs.effects[0].mean(axis=0)
 
-    def _complete(self, drawn: Array) -> tuple[Array, Array]:
-        count = len(drawn)
-        if count not in self._completions:
-            states, out = np.zeros((count, self.regression.state.size)), np.empty(count)
-            deviates = np.empty((count, self.first))
-            routine = Routine(self._weighing(states, deviates, out, placing=True))
-            self._completions = {count: (routine, states, deviates, out)}
-        routine, states, deviates, out = self._completions[count]
-        deviates[:] = self._student_noise(count, self.first, self.learnt.freedom.item())
-        states[:, self.first :] = drawn
-        routine()
-        return states.copy(), out.copy()
-
-    def _weighing_current(self, out: Array) -> Calls:
-        state = self.regression.state[None]
-        return self._weighing(state, np.empty((1, self.first)), out, placing=False)
-
-    def _weighing(self, states: Array, deviates: Array, out: Array, placing: bool) -> Calls:
-        """Return calls that weigh states, whose coordinates they place or else standardise."""
-        inputs, log_roots = Inputs(self.regression, states), np.empty(out.size)
+    def _completing(self, states: Array, out: Array, draws: bool) -> Calls:
+        learnt, inputs = self.learnt, Inputs(self.regression, states)
+        deviates, log_roots = np.empty((out.size, self.first)), np.empty(out.size)
+        quadratic, buffers = (learnt.gram, learnt.scores), (deviates, states, log_roots)
         taping, *rest = inputs.calls
-        quadratic, buffers = (self.learnt.gram, self.learnt.scores), (deviates, states, log_roots)
         return [
+            *[partial(fill_student, self.regression.stream, learnt.freedom, deviates)] * draws,
             taping,
-            self._dense.mapping(inputs.registers, quadratic, *buffers, forwards=placing),
+            self._dense.mapping(inputs.registers, quadratic, *buffers, forwards=draws),
             *rest,
             *self._density.weighing(states, out, inputs),
-            partial(_divide_by_t, deviates, log_roots, self.learnt.freedom, out),
+            partial(divide_by_t, deviates, log_roots, learnt.freedom, out),
         ]
-
-
-@kernel
-def _divide_by_t(deviates: Array, log_root: Array, freedom: Array, out: Array) -> None:
-    power = 0.5 * (freedom[0] + deviates.shape[1])
-    for row in range(out.size):
-        distance = dot(deviates[row], deviates[row])
-        out[row] += power * np.log1p(distance / freedom[0]) - log_root[row]

@@ -1,6 +1,8 @@
 """What the moves of one chain share."""
 
-from pymc_augment.compiling import Array
+import numpy as np
+
+from pymc_augment.calls.flow import cell
 from pymc_augment.moves.translation import Translations
 from pymc_augment.posterior.density import Density
 from pymc_augment.posterior.description import Description
@@ -21,11 +23,14 @@ class Setting:
         The first fit found independent proposals that serve the whole posterior.
     marginal_tally, correction_tally : ndarray
         Acceptances and proposals: with the latents integrated out, and of approximate latents.
+    runs : ndarray
+        A cell with the number of runs that a move with a set-up cost is to make at once.
     """
 
-    def __init__(self, description: Description, accelerate: bool, tallies: Array) -> None:
-        self.accelerate, self.proposals_fit = accelerate, False
-        self.marginal_tally, self.correction_tally = tallies
+    def __init__(self, description: Description, accelerate: bool) -> None:
+        self.description, self.accelerate, self.proposals_fit = description, accelerate, False
+        self.tallies, self.runs = np.zeros((2, 2)), cell(1)
+        self.marginal_tally, self.correction_tally = self.tallies
         self.regression, small = Regression(description), None
         if accelerate and self.regression.roles.scale_hypers and (small := as_small(description)):
             self.regression = Regression(small)

@@ -30,6 +30,7 @@ from pymc_augment.variates.stream import reserve, uniform_at
 _LOGISTIC_SCALE = 0.58  # Closest to a standard normal, with tails that cover any skew.
 _LONGEST_NEWTON_STEP = 3.0
 _TARGET_ACCEPTANCE = 0.35
+_MOST_AVERAGED = 24  # Beyond this many draws, the average hardly improves.
 
 
 @dataclass(eq=False)
@@ -43,13 +44,12 @@ class Sites(Learnt):
     steps : dict
         For each stage, cells with the length of its step and the correlation that this leaves.
     sums : ndarray or None
-        Slope, curvature and predictor, over ``summed`` of the window's ``seen`` draws.
+        Slope, curvature and predictor, over ``summed`` of the window's draws.
     """
 
     quadratics: Array
     steps: dict[str, Array] = field(default_factory=dict)
     sums: Array | None = None
-    seen: int = 0
     summed: int = 0
 
 
@@ -151,12 +151,6 @@ class SiteMove(Move[Sites]):
         regression, conditional, accepted = self.regression, self._conditionals[equation], cell()
         key = f"{equation} {conditional.stages.index(stage)}"
         step, correlation = self.learnt.steps.setdefault(key, np.eye(2, 1))
-
-        def adapt() -> None:
-            growth = math.exp((accepted[0] - _TARGET_ACCEPTANCE) / 6)
-            step[0] = min(1.0, max(1e-3, step[0] * growth))
-            correlation[0] = math.sqrt(1 - step[0] ** 2)
-
         pace = Pace(correlation, ON if _has_free_levels(stage) else correlation, reach=step)
         save, undo = regression.undoing()
         totals, keep = (self._new_total, self._total), [copying(self._new_excess, self._excess)]
@@ -167,7 +161,7 @@ class SiteMove(Move[Sites]):
             *deciding(
                 totals, regression.stream, self.setting.marginal_tally, accepted, (keep, undo)
             ),
-            When(regression.tuning, [adapt]),
+            When(regression.tuning, [partial(_adapt, accepted, step, correlation)]),
         ]
 
     def observe(self, refit: bool) -> None:
@@ -175,21 +169,18 @@ class SiteMove(Move[Sites]):
         learnt = self.learnt
         if learnt.sums is None:
             learnt.sums = np.zeros((len(self._conditionals), 3, self._excess.size))
-        learnt.seen += 1
-        # Beyond a few dozen draws the average hardly improves.
-        if learnt.seen <= 24 or learnt.seen % 8 == 0 or refit:
+        if refit or learnt.summed < _MOST_AVERAGED:
             learnt.summed += 1
             pairs = zip(self._conditionals, learnt.sums, strict=True)
-            run(
-                self.regression.likelihood.in_turn([[partial(_add_derivatives, *p)] for p in pairs])
-            )
+            turns = [[partial(_add_derivatives, *pair)] for pair in pairs]
+            run(self.regression.likelihood.in_turn(turns))
         if refit:
             for equation, means in enumerate(learnt.sums / learnt.summed):
                 self._set_sites(equation, *means)
             self.stop_tuning()
 
     def stop_tuning(self) -> None:
-        self.learnt.sums, self.learnt.seen, self.learnt.summed = None, 0, 0
+        self.learnt.sums, self.learnt.summed = None, 0
 
     def _set_sites(self, equation: int, slope: Array, curvature: Array, eta: Array) -> None:
         self.learnt.quadratics[equation] = curvature, slope + curvature * eta
@@ -228,6 +219,13 @@ def _add_derivatives(conditional: Conditional, sums: Array) -> None:
     equation = conditional.equation
     for total, values in zip(sums, (*equation.derivatives(), equation.eta), strict=True):
         total += values
+
+
+@kernel
+def _adapt(accepted: Array, step: Array, correlation: Array) -> None:
+    growth = math.exp((accepted[0] - _TARGET_ACCEPTANCE) / 6)
+    step[0] = min(1.0, max(1e-3, step[0] * growth))
+    correlation[0] = math.sqrt(1 - step[0] ** 2)
 
 
 @summing_kernel

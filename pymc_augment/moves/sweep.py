@@ -64,8 +64,6 @@ class Sweep(Move[SweepState]):
     The textbook sweep has no rescaling or translations, and confines the cut-points.
     """
 
-    counts = (1, 2, 3, 4, 6, 8, 12)
-
     @staticmethod
     def applying(setting: Setting, laplace: Laplace) -> Iterator[SweepState]:
         regression = setting.regression
@@ -112,6 +110,17 @@ class Sweep(Move[SweepState]):
             )
         self.choose(0)
 
+    @property
+    def counts(self) -> tuple[float, ...]:  # type: ignore[override]
+        """It is never dropped, since it is what frees a chain from a tail that proposals miss."""
+        rarest = 1 / 16 if self.setting.proposals_fit or self.corrected else 1 / 4
+        counts = (1 / 16, 1 / 4, 1 / 2, 1, 2, 3, 4, 6, 8, 12)
+        return tuple(n for n in counts if n >= (rarest if self.setting.accelerate else 1))
+
+    @property
+    def first_count(self) -> float:  # type: ignore[override]
+        return 1 / 4 if self.setting.proposals_fit else 1
+
     def _kinds(self) -> list[SweepKind]:
         roles, kinds = self.regression.roles, [SweepKind()]
         if self.setting.accelerate and not self.corrected:
@@ -145,9 +154,9 @@ class Sweep(Move[SweepState]):
             calls.append(When(self._with_hypers, self._cutpoints.updating(self.learnt.directions)))
         return [*calls, *self.setting.translations.drawing()] if self.setting.accelerate else calls
 
-    def persistence(self, refreshed: Array, count: float) -> Array:
+    def persistence(self, refreshed: Array, counts: Array) -> Array:
         """Latents remember the tails even when a sweep leaves no correlation in the mean."""
-        return np.maximum(super().persistence(refreshed, count), _LEAST_PERSISTENCE**count)
+        return np.maximum(super().persistence(refreshed, counts), _LEAST_PERSISTENCE**counts)
 
     def observe(self, refit: bool) -> None:
         if refit and self._cutpoints:

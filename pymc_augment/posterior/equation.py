@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_augment.calls.flow import Call, Calls, Into, copying, run
+from pymc_augment.calls.flow import Call, Calls, Into, When, cell, copying, run
 from pymc_augment.calls.routine import Routine
 from pymc_augment.compiling import Array
 from pymc_augment.costs import CALL, DESIGN_ENTRY, SCALAR
@@ -51,7 +51,7 @@ class Equation:
         ]
         self.spans = [slice(*span) for span in pairwise(self.design.bounds)]
         self.stripes = self.design.stripes()
-        self.cores = 1
+        self.spare_cores = cell()
         self.stripe_of = [stripe for stripe, tiles in enumerate(self.stripes) for _ in tiles]
         self._scratch = np.empty((len(self.stripes), 3, np.diff(self.design.bounds).max()))
         moves = is_class or bool(predictor.moving_offset)
@@ -87,10 +87,11 @@ class Equation:
 
     def sharing_out(self, stripes: list[list[Call]], serial: bool = False) -> Calls:
         """Return calls that make each stripe's own, on any spare cores unless ``serial``."""
+        in_order = [call for calls in stripes for call in calls]
         if serial or len(stripes) == 1:
-            return [call for calls in stripes for call in calls]
-        routines = [Routine(calls) for calls in stripes]
-        return [lambda: run_stripes(routines, self.cores)]
+            return in_order
+        routines, spare = [Routine(calls) for calls in stripes], self.spare_cores
+        return [When(spare, [lambda: run_stripes(routines, 1 + int(spare[0]))], in_order)]
 
     def refreshing(self, skipped: object = None) -> Calls:
         """Return calls that bring the effects up to date, for `grouping` and `predicting`."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_augment.calls.flow import Call, Calls, cell, copying, run
 from pymc_augment.calls.routine import Routine
-from pymc_augment.compiling import Array
+from pymc_augment.compiling import Array, kernel
 from pymc_augment.families.multinomial import Softmax
 from pymc_augment.gaussian.loadings import CONSTANT, apply_loadings, reading
 from pymc_augment.gaussian.prior import FLAT, STUDENT
@@ -16,7 +16,7 @@ from pymc_augment.posterior.equation import Buffers, Equation
 from pymc_augment.posterior.likelihood import Likelihood
 from pymc_augment.posterior.roles import Roles
 from pymc_augment.posterior.target import Target
-from pymc_augment.variates.normal import fill_normal
+from pymc_augment.variates.normal import next_normal
 
 
 class Regression:
@@ -96,12 +96,8 @@ class Regression:
 
     def drawing_idle(self) -> Calls:
         """Return calls that draw the coordinates that reach no row from their prior."""
-        return [*self.drawing_prior_precision(), self._draw_idle] if self.roles.idle.size else []
-
-    def _draw_idle(self) -> None:
-        noise = np.empty((idle := self.roles.idle).size)
-        fill_normal(self.stream, noise)
-        self.state[idle] = noise / np.sqrt(self.precision[idle])
+        draw = partial(_draw_idle, self.roles.idle, self.precision, self.stream, self.state)
+        return [*self.drawing_prior_precision(), draw] if self.roles.idle.size else []
 
     def target(self, of_coordinates: bool) -> Target:
         """Return the log density of the hyperparameters, or of the coordinates too. It syncs."""
@@ -122,3 +118,9 @@ class Regression:
         """Return a call that saves the state, and calls that go back to it."""
         saved = np.empty(self.state.size)
         return copying(self.state, saved), [copying(saved, self.state), *self.syncing()]
+
+
+@kernel
+def _draw_idle(idle: Array, precision: Array, stream: Array, state: Array) -> None:
+    for c in idle:
+        state[c] = next_normal(stream) / math.sqrt(precision[c])

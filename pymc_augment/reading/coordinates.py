@@ -67,21 +67,25 @@ class Coordinates:
                 *batch, length = coordinates.shape
                 state[coordinates] += rng.normal(0, length**-0.5, (*batch, 1))
 
-    def store(self, registers: Array, states: Array, points: list[Point]) -> bool:
-        """Write each state into a point, as new arrays, and say whether they are all finite.
+    def values(self, registers: Array, states: Array) -> tuple[Point, bool]:
+        """Return each variable's values in some states, by rows, and whether all are finite.
 
         ``registers`` has one row, or one for each state.
         """
-        values, start = np.empty((len(states), self._values.size)), 0
+        values, start, found = np.empty((len(states), self._values.size)), 0, {}
         apply_loadings(*self.loadings, registers, states, values)
         if count := self._hypers.size:
             values[:, -count:] = registers[:, FIRST_HYPER : FIRST_HYPER + count]
         for name, view, dtype, zero_sum in self._slots:
             own = values[:, start : (start := start + view.size)].reshape(len(states), *view.shape)
-            own = (project_zero_sum(own) if zero_sum else own).astype(dtype, order="C")
-            for row, point in enumerate(points):
-                point[name] = own[row, ...]
-        return math.isfinite(dot(flat := values.reshape(-1), flat))
+            found[name] = (project_zero_sum(own) if zero_sum else own).astype(dtype, order="C")
+        return found, math.isfinite(dot(flat := values.reshape(-1), flat))
+
+    def point(self, registers: Array, state: Array) -> Point:
+        """Return the variables' values in one state."""
+        return {
+            name: own[0, ...] for name, own in self.values(registers[None], state[None])[0].items()
+        }
 
     def conditioning(self, registers: Array) -> float:
         """Return the most by which solving for a coordinate magnifies rounding in the values."""

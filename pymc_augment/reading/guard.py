@@ -90,7 +90,7 @@ def _terms(
 ) -> list[_Terms]:
     registers, coordinates = regression.tape.registers, component.coordinates
     regression.restore(state)
-    coordinates.store(registers[None], regression.state[None], [point])
+    point = point | coordinates.point(registers, regression.state)
     # Back from the point, which rounds the state and drops the coordinates that it does not hold.
     regression.state[:] = 0
     coordinates.load(point, regression.tape, regression.hypers)

@@ -10,12 +10,15 @@ from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.reading.evaluate import evaluate
 
 
-def starting_point(model: Model) -> dict[str, Any]:
-    """Return what ``model.initial_point()`` would: transformed values by value-variable name."""
+def starting_point(model: Model, overrides: dict[Any, Any] | None = None) -> dict[str, Any]:
+    """Return what ``model.initial_point()`` would: transformed values by value-variable name.
+
+    ``overrides`` replace the initvals of some random variables.
+    """
     graphs = make_initial_point_expression(
         free_rvs=model.free_RVs,
         rvs_to_transforms=model.rvs_to_transforms,
-        initval_strategies=model.rvs_to_initial_values,
+        initval_strategies={**model.rvs_to_initial_values, **(overrides or {})},
         return_transformed=True,
     )
     variables = [model.rvs_to_values[rv] for rv in model.free_RVs]

@@ -10,6 +10,7 @@ from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator
 from pytensor.graph.basic import Variable
 
+from pymc_augment.compiling import Array
 from pymc_augment.gaussian.threads import serial_blas
 from pymc_augment.reading.component import Component
 from pymc_augment.reading.graph import Point
@@ -18,6 +19,7 @@ from pymc_augment.steps.block import Block
 from pymc_augment.steps.compat import ChainStep, cores_per_chain
 from pymc_augment.steps.lookahead import Draw, longest_run, new_lookahead, next_draw
 from pymc_augment.steps.source import Source
+from pymc_augment.steps.statistics import draw_statistics
 from pymc_augment.steps.survey import Survey, free_variables
 from pymc_augment.tuning.sampler import Tuned
 
@@ -28,7 +30,7 @@ class AugmentedState(StepMethodState):
 
     tune: bool
     started: bool
-    tallies: list[list[float]]
+    tallies: Array
     tuned: list[Tuned]
     ahead: dict[str, Any]
 
@@ -90,7 +92,7 @@ class AugmentedStep(ChainStep):
 
     def _forget_chain(self) -> None:
         self.started, self._cores, self.ahead = False, 0, new_lookahead()
-        self.tallies = [[0.0, 0.0] for _ in self._rates]
+        self.tallies = np.zeros(4)
 
     def start_chain(self) -> None:
         self._block.look_inside_data()
@@ -129,25 +131,33 @@ class AugmentedStep(ChainStep):
 
     def _draw(self, point: Point, count: int) -> list[Draw]:
         """Make draws that follow a point. More than one needs independent parts."""
-        bindings, sweeps, tallies = self._block.bindings, 0, np.zeros((count, 2, 2))
-        values: list[Point] = [{} for _ in range(count)]
+        bindings, values, parts = self._block.bindings, dict[str, Array](), []
         seeds = self.rng.integers(2**64, size=(count, len(bindings)), dtype=np.uint64)
         for number, binding in enumerate(bindings):
-            start = point | values[0] if number else point
-            done, own = binding.draw(start, seeds[:, number], values, self.tune, self.started)
-            sweeps, tallies = max(sweeps, done), tallies + own
+            start = point | {name: own[0, ...] for name, own in values.items()}
+            found, draws = binding.draw(start, seeds[:, number], self.tune, self.started)
+            values |= found
+            parts.append(draws)
         self.started = True
-        stats: list[dict[str, Any]] = [{"sweeps": sweeps} for _ in range(count)]
-        for (stat, row), total in zip(self._rates, self.tallies, strict=True):
-            for own_stats, (accepted, proposed) in zip(
-                stats, tallies[:, row].tolist(), strict=True
-            ):
-                total[0] += accepted
-                total[1] += proposed
-                # A draw that made no such proposal reports the chain's average, not a rejection.
-                own_stats[stat] = accepted / proposed if proposed else total[0] / (total[1] or 1.0)
-        return list(zip(values, stats, strict=True))
+        stats = draw_statistics(parts, dict(self._rates), self.tallies)
+        by_draw = zip(*(column.tolist() for column in stats.values()), strict=True)
+        return [
+            (
+                {name: own[row, ...] for name, own in values.items()},
+                dict(zip(stats, numbers, strict=True)),
+            )
+            for row, numbers in enumerate(by_draw)
+        ]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _cores=0)
         self._block.wake(self.families)
+
+
+def independent_parts(step: object) -> tuple[Block, dict[str, int]] | None:
+    """Return a step's block and its rates, if no other step's variable can affect its draws."""
+    if not isinstance(step, AugmentedStep):
+        return None
+    step.reset_tuning()  # Reads any new data.
+    alone = not any(binding.context or binding.others for binding in step._block.bindings)
+    return (step._block, dict(step._rates)) if alone else None

@@ -14,6 +14,7 @@ from pymc_augment.reading.graph import Point, Unreadable, quoted
 from pymc_augment.reading.guard import check_against_model, other_variables
 from pymc_augment.reading.outcomes import FamilyTable
 from pymc_augment.reading.probes import other_points
+from pymc_augment.tuning.loop import Draws
 from pymc_augment.tuning.sampler import Sampler, Tuned
 
 # The draws of a chain that are checked against the model: the first, and some while tuning. With
@@ -54,7 +55,6 @@ class Binding:
             )
         fitted, bulk = sampler.tuned, sampler.tuned.bulk
         sampler.restore(fitted)
-        sampler.regression.stream[0] = 0
         sampler.schedule.rehearse()
         spread = bulk + 2 * (sampler.regression.state - bulk)
         self._check_around(point, [start, bulk, spread])
@@ -68,8 +68,7 @@ class Binding:
         for state in states[1:]:
             # As the point holds them, since another reading may number its coordinates otherwise.
             regression.restore(state)
-            owns.append(own := dict[str, Array]())
-            self.component.coordinates.store(regression.tape.registers[None], state[None], [own])
+            owns.append(self.component.coordinates.point(regression.tape.registers, state))
         for other in other_points(self.component.graph, point, self.others):
             there = [self._state_at(other | own) for own in owns]
             check_against_model(self.component, self.sampler.regression, other, there, True)
@@ -154,13 +153,10 @@ class Binding:
             component.feed(point)
             regression.refresh()
 
-    def draw(
-        self, start: Point, seeds: Array, points: list[Point], tuning: bool, started: bool
-    ) -> tuple[int, Array]:
-        """Make a draw for each seed, going on from ``start``, and write them into ``points``.
+    def draw(self, start: Point, seeds: Array, tuning: bool, started: bool) -> tuple[Point, Draws]:
+        """Make a draw for each seed, going on from ``start``; also return the variables' values.
 
-        ``started`` is false at a chain's first draw. Returns the sweeps in a draw, and each draw's
-        `Sampler.tallies`.
+        ``started`` is false at a chain's first draw.
         """
         with serial_blas() if self._calls_blas else nullcontext():
             self.load(start)
@@ -169,36 +165,32 @@ class Binding:
                 self.sampler.leave_hopeless_start()
             self._draws = self._draws + 1 if started else 0
             due = self._draws in (_CHECKED_DRAWS if self.others else _CHECKED_ALONE)
-            if not (due and (tuning or not started)):
-                return self._draw(seeds, points, tuning)
             regression = self.sampler.regression
+            self.component.coordinates.draw_unseen(int(seeds[0]), regression.state)
             before = regression.state.copy()
-            result = self._draw(seeds, points, tuning)
-            after = regression.state.copy()
-            with serial_blas():
-                check_against_model(self.component, regression, start, [before, after])
-            regression.restore(after)
-            return result
+            draws = self.sampler.draw(seeds, tuning)
+            values = self.values(draws)
+            if due and (tuning or not started):
+                self.check(start, [before, draws.states[-1]])
+            return values, draws
 
-    def _draw(self, seeds: Array, points: list[Point], tuning: bool) -> tuple[int, Array]:
-        sampler, coordinates, count = self.sampler, self.component.coordinates, len(seeds)
-        state, now = sampler.regression.state, sampler.regression.tape.registers
-        coordinates.draw_unseen(int(seeds[0]), state)
-        states, tallies = np.empty((count, state.size)), np.empty((count, 2, 2))
-        moving = count > 1 and sampler.regression.hypers.size > 0
-        registers = np.empty((count, now.size)) if moving else now[None]
-        for row, seed in enumerate(seeds):
-            sampler.tallies.fill(0.0)
-            sweeps = sampler.draw(seed, tuning)
-            states[row], tallies[row] = state, sampler.tallies
-            if moving:
-                registers[row] = now
-        if not coordinates.store(registers, states, points):
+    def check(self, point: Point, states: list[Array]) -> None:
+        """Compare with the model at some states, and end in the last."""
+        with serial_blas():
+            check_against_model(self.component, self.sampler.regression, point, states)
+        self.sampler.regression.restore(states[-1])
+
+    def values(self, draws: Draws) -> Point:
+        """Return each variable's values in some draws, by rows."""
+        fixed = self.sampler.regression.tape.registers[None]
+        registers = draws.registers if draws.registers.size else fixed
+        values, finite = self.component.coordinates.values(registers, draws.states)
+        if not finite:
             raise FloatingPointError(
                 f"The draw of {self._variables()} overflowed. Rescale the design, or give the "
                 "variables and their scales proper priors of a plausible width."
             )
-        return sweeps, tallies
+        return values
 
 
 class StartError(UnsupportedModelError):

@@ -3,7 +3,7 @@
 import copy
 import math
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,7 +18,9 @@ from pymc_augment.posterior.description import Description
 from pymc_augment.posterior.laplace import Laplace
 from pymc_augment.tuning.approach import approach_bulk
 from pymc_augment.tuning.catalogue import MOVES
-from pymc_augment.tuning.schedule import Plan, Schedule, first_plan
+from pymc_augment.tuning.loop import Draws
+from pymc_augment.tuning.plan import Plan, first_plan
+from pymc_augment.tuning.schedule import Schedule
 
 
 @dataclass(eq=False)
@@ -32,17 +34,10 @@ class Tuned(Learnt):
 
 
 class Sampler:
-    """Draws into ``regression.state``. Call `fit` or `restore` before the first draw.
-
-    Attributes
-    ----------
-    tallies : ndarray
-        Acceptances and proposals so far: one row for the marginal moves, and one for the sweep.
-    """
+    """Draws into ``regression.state``. Call `fit` or `restore` before the first draw."""
 
     def __init__(self, description: Description, accelerate: bool) -> None:
-        self.tallies = np.zeros((2, 2))
-        self.setting = Setting(description, accelerate, self.tallies)
+        self.setting = Setting(description, accelerate)
         self.regression = self.setting.regression
 
     def fit(self) -> float:
@@ -69,7 +64,7 @@ class Sampler:
 
     def rebind(self, description: Description) -> None:
         """Take a new description of the same rows and state, and keep the tuning."""
-        self.setting = Setting(description, self.setting.accelerate, self.tallies)
+        self.setting = Setting(description, self.setting.accelerate)
         self.regression = self.setting.regression
         self._build_moves()
 
@@ -86,30 +81,40 @@ class Sampler:
         self.moves = [kind(self.setting, learnt) for kind, learnt in self.tuned.moves]
         self.schedule = Schedule(self.moves, self.tuned.plan)
 
-    def leave_hopeless_start(self) -> None:
-        """Jump to the bulk from a state that the posterior would never produce.
+    def twin(self) -> "Sampler":
+        """Return a sampler that shares only what no draw writes to, such as the design."""
+        description = self.setting.description
+        tape = replace(description.tape, registers=description.tape.registers.copy())
+        own = replace(description, tape=tape, outcomes=copy.deepcopy(description.outcomes))
+        return Sampler(own, self.setting.accelerate)
 
-        Far out, Gaussian proposals and mixture approximations are all but never accepted. The
-        margin is so wide that a chain already in its stationary distribution does not jump.
+    def leave_hopeless_start(self, keep: float = 0.0) -> None:
+        """From a state that the posterior would never produce, go towards the bulk.
+
+        Each jump keeps this share of the distance. Far out, Gaussian proposals and mixture
+        approximations are all but never accepted. The margin is so wide that a chain already in
+        its stationary distribution does not jump.
         """
-        regression = self.regression
-        start, bulk = regression.state.copy(), self.tuned.bulk
-        here = regression.log_density()
-        if bulk.size == start.size:
+        regression, bulk = self.regression, self.tuned.bulk
+        if bulk.size == (start := regression.state.copy()).size:
             regression.restore(bulk)
-            margin = 60 + 10 * math.sqrt(start.size) + start.size / 2
-            if not regression.log_density() > here + margin:
-                regression.restore(start)
+            least = regression.log_density() - (60 + 10 * math.sqrt(bulk.size) + bulk.size / 2)
+            regression.restore(start)
+            apart = np.nan_to_num(start - bulk, posinf=0, neginf=0)
+            # It ends at the bulk itself, if not before.
+            while math.isfinite(least) and not regression.log_density() >= least:
+                apart *= keep
+                regression.restore(bulk + apart)
 
-    def draw(self, seed: int, tuning: bool) -> int:
-        """Make one draw, and return its number of sweeps."""
-        self.regression.stream[0] = seed
-        return self.schedule.draw(tuning)
+    def draw(self, seeds: Array, tuning: bool) -> Draws:
+        """Make a draw for each seed."""
+        runs = [[array.copy() for array in run] for run in self.schedule.draw(seeds, tuning)]
+        return Draws(*(runs[0] if len(runs) == 1 else map(np.concatenate, zip(*runs, strict=True))))
 
     def use_cores(self, cores: int) -> None:
         """Let passes over many rows run on this many cores."""
         for equation in self.regression.equations:
-            equation.cores = cores
+            equation.spare_cores[0] = cores - 1
 
     def needs_blas(self) -> bool:
         """Say whether a draw may call BLAS on something large enough to start its threads."""

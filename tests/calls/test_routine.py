@@ -169,7 +169,7 @@ def test_an_unknown_layout_is_left_to_python(monkeypatch):
 def test_linking_changes_no_draw(name, monkeypatch):
     [step] = pma.auto_step(model := getattr(contract, name)())
     expected = contract.chain(model, step)[1]
-    planned = step._block.bindings[0].sampler.schedule._planned
+    planned = step._block.bindings[0].sampler.schedule._loop.routine
     assert planned._code.size and len(planned._python) <= 4
     monkeypatch.setattr(routine, "_RUNS_BEFORE_LINKING", np.inf)
     assert_array_equal(contract.chain(model, pma.auto_step(model)[0])[1], expected)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from pymc_augment.moves import independence, sites, translation
 from pymc_augment.moves import nested as nested_move
-from pymc_augment.moves import sites, translation
 from pymc_augment.moves.independence import Independence
 from pymc_augment.moves.interweave import Interweave
 from pymc_augment.moves.shapes import ShapeMove
@@ -44,11 +44,7 @@ def test_independence_move(family, predictor):
 
 
 def test_a_wrong_proposal_density_is_caught(monkeypatch):
-    def wrong_weights(self, count, propose=Independence._propose):
-        states, _ = propose(self, count)
-        return states, self._density(states) + 20
-
-    monkeypatch.setattr(Independence, "_propose", wrong_weights)
+    monkeypatch.setattr(independence, "divide_by_t", lambda *_: None)
     with pytest.raises(AssertionError, match=WRONG):
         assert_invariant(*case("probit", models.flat), alone(Independence), times=4)
 

@@ -4,14 +4,10 @@ import pytest
 
 from pymc_augment.moves import scaled_independence as scaled
 from tests import small_models as models
-from tests.exactness import WRONG, assert_invariant, move_of, sweeps
+from tests.exactness import WRONG, alone, assert_invariant, sweeps
 from tests.small_models import case
 
-
-def marginal(sampler):
-    move = move_of(sampler, scaled.ScaledIndependence)
-    move.runs[0] = 2
-    return move.bind()
+marginal = alone(scaled.ScaledIndependence)
 
 
 def sweep(sampler):
@@ -34,7 +30,7 @@ def test_moves_of_a_small_model(family, predictor, move):
 
 
 def test_a_proposal_without_its_jacobian_is_caught(monkeypatch):
-    divide = scaled._divide_by_t
-    monkeypatch.setattr(scaled, "_divide_by_t", lambda x, root, *rest: divide(x, 0 * root, *rest))
+    divide = scaled.divide_by_t
+    monkeypatch.setattr(scaled, "divide_by_t", lambda x, root, *rest: divide(x, 0 * root, *rest))
     with pytest.raises(AssertionError, match=WRONG):
         assert_invariant(*case("binomial", models.centred), marginal)

@@ -101,9 +101,8 @@ def assert_agrees(selection, accelerate=True, spread=0.4):
                 assert np.isfinite(theirs)
                 gaps.append(_load(component, regression, point) - theirs)
                 states.append(regression.state.copy())
-                stored = dict(context)
-                rows = regression.tape.registers[None], regression.state[None]
-                component.coordinates.store(*rows, [stored])
+                own = component.coordinates.point(regression.tape.registers, regression.state)
+                stored = context | own
                 for name, value in point.items():
                     assert stored[name].dtype == value.dtype
                     np.testing.assert_allclose(stored[name], value, atol=1e-6, strict=True)

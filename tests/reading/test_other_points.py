@@ -323,9 +323,8 @@ def test_another_steps_graph_is_not_compiled_at_every_draw(monkeypatch):
 def test_a_draws_seed_has_64_bits(generator):
     model = build(lambda: normal("a"))
     step = pma.PolyaGammaStep(model=model, rng=np.random.Generator(generator(0)))
-    stream = step._block.bindings[0].sampler.regression.stream
-    seeds = []
-    step._block.bindings[0].sampler.schedule.draw = lambda tuning: seeds.append(stream[0]) or 1
+    seeds, draw = [], (sampler := step._block.bindings[0].sampler).draw
+    sampler.draw = lambda own, tuning: seeds.extend(own.tolist()) or draw(own, tuning)
     draws(model, step, "a", 20)
     assert min(seeds) > 2**32
     if generator is np.random.PCG64:

@@ -1,5 +1,6 @@
 """Evaluate a model's graphs at many draws of a finished run, without compiling."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -49,9 +50,10 @@ class Replay:
                 f"The model cannot be evaluated at the draws of {[v.name for v in inputs]} "
                 f"({error}). Pass the model and the data that were sampled."
             ) from error
-        self._first = [values[output] for output in outputs]
+        self.first = [np.asarray(values[output]) for output in outputs]
+        self._shapes = {v: np.shape(values[v]) for v in used if v in self._varying}
         self._constants = {v: value for v, value in values.items() if v not in self._varying}
-        self._widest = max([1, *(np.size(values[v]) for v in used if v in self._varying)])
+        self._widest = max([1, *map(math.prod, self._shapes.values())])
 
     def _batched(self, node: Apply) -> Apply | None:
         """Return an elementwise node with a leading axis of draws on each input."""
@@ -73,9 +75,11 @@ class Replay:
             known = self._constants | {v: each[start : start + step] for v, each in draws.items()}
             for node, batched in self._nodes:
                 known.update(zip(node.outputs, self._apply(node, batched, known), strict=True))
+            if any(np.shape(known[v])[1:] != shape for v, shape in self._shapes.items()):
+                raise ValueError("A length in the model differs between draws. Use a fixed mask.")
             yield [
                 known[v] if v in self._varying else np.broadcast_to(known[v], (count, *first.shape))
-                for v, first in zip(self._outputs, map(np.asarray, self._first), strict=True)
+                for v, first in zip(self._outputs, self.first, strict=True)
             ]
 
     def _apply(self, node: Apply, batched: Apply | None, known: dict[Variable, Any]) -> list[Any]:

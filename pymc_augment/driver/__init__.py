@@ -1,0 +1,1 @@
+"""`pymc_augment.sample`: whole chains in compiled code, and their result."""

@@ -1,0 +1,56 @@
+"""The arguments of one call of `pymc_augment.sample`, checked."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import psutil
+from pymc.util import get_random_generator
+
+
+@dataclass(frozen=True)
+class Request:
+    """``pm.sample``'s arguments of these names."""
+
+    draws: int
+    tune: int | None
+    chains: int
+    cores: int
+    random_seed: Any
+    progressbar: Any
+    var_names: list[str] | None
+    initvals: Any
+    discard_tuned_samples: bool
+    compute_convergence_checks: bool
+    idata_kwargs: dict[str, Any] | None
+
+    def __post_init__(self) -> None:
+        for name, least in {"draws": 1, "tune": 0, "cores": 1, "chains": 1}.items():
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, int | np.integer) and value >= least):
+                raise ValueError(f"{name} is {value!r}. Pass a whole number, {least} or more.")
+
+    def generators(self) -> list[np.random.Generator]:
+        """Return a generator for each chain."""
+        return get_random_generator(self.random_seed).spawn(self.chains)
+
+    def for_pymc(self) -> dict[str, Any]:
+        """Return the arguments that were given, so that the others take PyMC's defaults."""
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+    def check_memory(self, sizes: dict[str, int], tune: int) -> None:
+        """Refuse a trace that cannot fit, given the bytes a draw of each variable."""
+        kept = self.chains * (self.draws + tune * (not self.discard_tuned_samples))
+        needed, free = int(kept) * sum(sizes.values()), free_memory()
+        if needed > free:
+            largest = max(sizes, key=sizes.__getitem__)
+            raise MemoryError(
+                f"The trace would take {needed / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB are free. "
+                f"'{largest}' takes {sizes[largest] / sum(sizes.values()):.0%} of it. Name the "
+                "variables to keep in var_names, or take fewer draws."
+            )
+
+
+def free_memory() -> int:
+    """Return the bytes that the system could give this process."""
+    return psutil.virtual_memory().available + psutil.swap_memory().free

@@ -1,0 +1,74 @@
+"""Let PyMC's own converter build the result, so that it is what ``pm.sample`` returns."""
+
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
+from typing import Any, Self
+
+import numpy as np
+
+from pymc_augment.compiling import Array
+
+
+@dataclass(frozen=True)
+class Trace:
+    """Arrays of chains x draws, behind as much of a ``MultiTrace`` as the converter reads."""
+
+    values: dict[str, Array]
+    statistics: dict[str, Array]
+    report: SimpleNamespace
+
+    @property
+    def varnames(self) -> list[str]:
+        return list(self.values)
+
+    @property
+    def stat_names(self) -> list[str]:
+        return list(self.statistics)
+
+    @property
+    def nchains(self) -> int:
+        return len(self.statistics["sweeps"])
+
+    def __len__(self) -> int:
+        return self.statistics["sweeps"].shape[1]
+
+    def __getitem__(self, draws: slice) -> Self:
+        values, statistics = (
+            cut(own, slice(None), draws) for own in (self.values, self.statistics)
+        )
+        return replace(self, values=values, statistics=statistics)
+
+    def get_values(self, name: str, **_: Any) -> "_Handover":
+        return _Handover(self.values[name])
+
+    def get_sampler_stats(self, name: str, **_: Any) -> Array:
+        return self.statistics[name]
+
+
+@dataclass(frozen=True)
+class _Handover:
+    """An array that nothing else will use, so that ``np.array`` need not copy it."""
+
+    array: Array
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.asarray(self.array, dtype)
+
+
+def cut(arrays: dict[str, Array], chains: Any, draws: slice) -> dict[str, Array]:
+    """Return some chains and draws of each array."""
+    return {name: array[chains, draws] for name, array in arrays.items()}
+
+
+def joined(statistics: list[dict[str, Array]]) -> dict[str, Array]:
+    """Give a statistic that several steps report a last axis of steps, as PyMC does."""
+    names = dict.fromkeys(name for own in statistics for name in own)
+    every = {name: [own[name] for own in statistics if name in own] for name in names}
+    return {name: np.stack(own, axis=-1) if len(own) > 1 else own[0] for name, own in every.items()}
+
+
+def fullest(lengths: list[int]) -> tuple[Any, int]:
+    """Return the chains and the common length that keep the most draws of an interrupted run."""
+    length = max(lengths, key=lambda least: least * sum(own >= least for own in lengths))
+    chains = [chain for chain, own in enumerate(lengths) if own >= length]
+    return slice(len(chains)) if chains[-1] < len(chains) else chains, length

@@ -1,0 +1,155 @@
+"""`sample`: choose the steps, and who runs them."""
+
+import logging
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import pymc as pm
+
+from pymc_augment.driver.compiled import sample_compiled
+from pymc_augment.driver.outputs import Outputs, chosen_names
+from pymc_augment.driver.request import Request
+from pymc_augment.driver.spawning import main_not_imported
+from pymc_augment.driver.starts import possible_starts
+from pymc_augment.errors import UnsupportedModelError
+from pymc_augment.reading.start import starting_point
+from pymc_augment.steps.augmented import independent_parts
+from pymc_augment.steps.auto import auto_step
+
+_log = logging.getLogger("pymc")
+_USUAL_TUNE = 1000
+
+
+def sample(
+    draws: int = 1000,
+    *,
+    tune: int | None = None,
+    chains: int | None = None,
+    cores: int | None = None,
+    random_seed: Any = None,
+    progressbar: Any = True,
+    step: Any = None,
+    var_names: Sequence[str] | None = None,
+    initvals: Any = None,
+    discard_tuned_samples: bool = True,
+    compute_convergence_checks: bool = True,
+    idata_kwargs: dict[str, Any] | None = None,
+    model: Any = None,
+    **others: Any,
+) -> Any:
+    """Draw from the posterior as ``pm.sample`` does, with whole chains run in compiled code.
+
+    Whatever the augmentation steps do not take goes to PyMC's steps in the same run, which then
+    has ``pm.sample``'s cost for each draw. Ctrl-C returns the draws so far.
+
+    Parameters
+    ----------
+    draws : int
+        How many draws to keep of each chain.
+    tune : int, optional
+        How many draws before them tune the steps. By default 100 or 200, and PyMC's number where
+        its steps have a share.
+    chains, cores : int, optional
+        By default up to 4 cores, and as many chains but at least 2.
+    random_seed : int, sequence of int or Generator, optional
+        One seed gives the same draws on any number of cores.
+    progressbar : bool
+        Whether to show each chain's progress.
+    step : step or list of steps, optional
+        By default `auto_step`'s.
+    var_names : list of str, optional
+        The variables to keep. By default the free and the deterministic ones.
+    initvals : dict or list of dict, optional
+        Starting values, for all chains or for each. Other variables start apart, at random.
+    discard_tuned_samples, compute_convergence_checks, idata_kwargs
+        As in ``pm.sample``.
+    model : Model or Bambi model, optional
+        By default the model on the context stack. A Bambi model is sampled by its own ``fit``.
+    **others
+        Refused. For ``pm.sample``'s other arguments, use ``pm.sample(step=auto_step())``.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        What ``pm.sample`` returns.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pymc_augment as pma
+    >>> with pm.Model():
+    ...     alpha = pm.Normal("alpha")
+    ...     y = pm.Bernoulli("y", logit_p=alpha, observed=[1, 0, 1, 1])
+    ...     idata = pma.sample(500, chains=2, random_seed=0, progressbar=False)
+    >>> idata.posterior["alpha"].shape
+    (2, 500)
+    """
+    if others:
+        raise TypeError(
+            f"pymc_augment.sample cannot honour {', '.join(others)}. For pm.sample's other "
+            "arguments, use pm.sample(step=pymc_augment.auto_step(), ...)."
+        )
+    bambi = model if type(model).__module__.startswith("bambi.") else None
+    if bambi is not None and not bambi.built:
+        bambi.build()
+    model = pm.modelcontext(model) if bambi is None else bambi.backend.model
+    cores = min(4, _cpu_count()) if cores is None else cores
+    request = Request(
+        *(
+            draws,
+            tune,
+            max(2, cores) if chains is None else chains,
+            cores,
+            random_seed,
+            progressbar,
+        ),
+        *(chosen_names(model, var_names), initvals, discard_tuned_samples),
+        *(compute_convergence_checks, idata_kwargs),
+    )
+    steps = _steps(model, step)
+    parts = [own for own in map(independent_parts, steps) if own is not None]
+    taken = [value for own in steps for value in own.vars]
+    is_whole = len(taken) == len(model.value_vars) and set(taken) == set(model.value_vars)
+    if bambi is None and parts and len(parts) == len(steps) and is_whole:
+        usual = max(own.default_tune_steps for own in steps)
+        return sample_compiled(model, parts, request, usual if tune is None else tune)
+
+    options = request.for_pymc()
+    if steps:
+        options |= {
+            "step": steps,
+            "initvals": possible_starts(model, initvals, request.generators()),
+        }
+    if steps and is_whole and tune is None:
+        options["tune"] = max(getattr(own, "default_tune_steps", _USUAL_TUNE) for own in steps)
+    with main_not_imported():
+        if bambi is not None:
+            return _fit(bambi, options)
+        sizes = Outputs(model, request.var_names, True, starting_point(model)).sizes()
+        request.check_memory(sizes, options.get("tune", _USUAL_TUNE))
+        return pm.sample(model=model, **options)
+
+
+def _steps(model: pm.Model, step: Any) -> list[Any]:
+    if step is not None:
+        return list(step) if isinstance(step, list | tuple) else [step]
+    try:
+        return auto_step(model)
+    except UnsupportedModelError as error:
+        reason = str(error).splitlines()[0]
+        _log.warning(f"pymc_augment takes no variable, so pm.sample runs. {reason}")
+        return []
+
+
+def _fit(bambi: Any, options: dict[str, Any]) -> Any:
+    if "var_names" in options:
+        raise TypeError(
+            "Bambi's fit chooses var_names itself. Leave it out, or use "
+            "pm.sample(step=..., model=bambi_model.backend.model)."
+        )
+    return bambi.fit(**options)
+
+
+def _cpu_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

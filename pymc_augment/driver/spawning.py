@@ -1,0 +1,22 @@
+"""What ``pm.sample`` needs on a platform that spawns its workers."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+@contextmanager
+def main_not_imported() -> Iterator[None]:
+    """Keep spawned workers from running the user's script again, so that it needs no guard.
+
+    They lose nothing by it, since PyMC sends them by value whatever the script defines.
+    """
+    names = vars(sys.modules["__main__"])
+    hidden: dict[str, object] = {
+        name: names[name] for name in ("__spec__", "__file__") if name in names
+    }
+    names.update(dict.fromkeys(hidden))
+    try:
+        yield
+    finally:
+        names.update(hidden)
