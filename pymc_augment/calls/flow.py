@@ -15,6 +15,7 @@ from pymc_augment.compiling import Array, kernel
 
 Call: TypeAlias = Callable[[], Any]
 Calls: TypeAlias = Sequence[Call]
+Arrays: TypeAlias = tuple[Array, ...]
 
 
 def cell(value: float = 0.0) -> Array:

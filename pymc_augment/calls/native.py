@@ -1,11 +1,12 @@
 """Call a compiled kernel by its address, with arguments that were laid out beforehand.
 
-Numba passes an array as a run of machine words. A kernel that takes only arrays and integers
-therefore takes only words, and on every 64-bit platform a caller may pass it more than it reads.
-So one compiled loop can call any of them. Each signature is checked against Numba's own account
-of it, and one that differs is left to Python.
+Numba passes an array as a run of machine words, and a tuple as its members' words in order. A
+kernel that takes only arrays, integers and tuples of them therefore takes only words, and on every
+64-bit platform a caller may pass it more than it reads. So one compiled loop can call any of them.
+Each signature is checked against Numba's own account of it, and one that differs is left to Python.
 """
 
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
 
@@ -41,7 +42,7 @@ def lay_out(call: Call, needs_float: bool) -> tuple[int, list[int]] | None:
         return None
     words: list[int] = []
     kinds: list[Any] = []
-    for value in call.args:
+    for value in _walk(call.args, tuple):
         if type(value) is np.ndarray:
             # With no owner, a slice taken inside the kernel counts no references.
             words += 0, 0, value.size, value.itemsize, address_of(value)
@@ -50,6 +51,8 @@ def lay_out(call: Call, needs_float: bool) -> tuple[int, list[int]] | None:
         elif type(value) in (int, np.int64):
             words.append(int(value))
             kinds.append(int)
+        elif isinstance(value, tuple):  # Another grouping of the same words is another overload.
+            kinds.append((type(value), len(value)))
         else:
             return None
     if (key := (call.func, *kinds)) not in _known:
@@ -62,11 +65,19 @@ def lay_out(call: Call, needs_float: bool) -> tuple[int, list[int]] | None:
     return entry[0], words
 
 
+def _walk(values: Iterable[Any], group: type[Iterable[Any]]) -> Iterator[Any]:
+    """Yield each value, and after a group its members."""
+    for value in values:
+        yield value
+        if isinstance(value, group):
+            yield from _walk(value, group)
+
+
 def _entry(compiled: Any, words: int) -> tuple[int, Any] | None:
     """Return the address and the result's type, if the kernel takes what `lay_out` writes."""
     context, signature = compiled.target_context, compiled.signature
     function = context.call_conv.get_function_type(signature.return_type, signature.args)
-    arrays = [kind for kind in signature.args if isinstance(kind, types.Array)]
+    arrays = [k for k in _walk(signature.args, types.BaseTuple) if isinstance(k, types.Array)]
     if (
         np.dtype(np.intp).itemsize == 8
         and signature.return_type in _SMALL_RESULTS

@@ -19,13 +19,13 @@ def try_out(linked: Callable[[Call], Call]) -> None:
     out = cell()
     for width in WIDTHS:
         a, b, c = _arrays_of((width - _OTHER_WORDS) // 2)
-        call = partial(_checksum, width, a, b, c, 2**40 + 1)
+        call = partial(_checksum, width, ((a, b), c, 2**40 + 1))
         expected = call()
         linked(Into(out, call))()
         if out[0] != expected:
             raise ValueError(f"a call of {width} words gave {out[0]}, not {expected}")
     try:
-        linked(partial(_checksum, 0, a, b, c, -1))()
+        linked(partial(_checksum, 0, ((a, b), c, -1)))()
     except ArithmeticError as error:
         if error.args != (_COMPLAINT,):
             raise
@@ -47,8 +47,9 @@ def _arrays_of(axes: int) -> list[Array]:
 
 
 @lean_kernel
-def _checksum(first: int, a: Array, b: Array, c: Array, last: int) -> float:
+def _checksum(first: int, rest: tuple[tuple[Array, Array], Array, int]) -> float:
     """Mix the arguments' words in order. It follows no address, so a wrong one does no harm."""
+    (a, b), c, last = rest  # Numba has one model for tuples of one type, and another for mixed.
     if last < 0:
         raise ArithmeticError(_COMPLAINT)
     total = np.int64(0)

@@ -4,6 +4,8 @@ A latent is a time ``tau`` with ``exp(eta) * tau ~ Gamma(shape, 1)``. It is kept
 ``log(tau / shape)``, so that adding ``eta`` gives the residual of `mixtures`.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pymc_augment.compiling import Array, inlined, kernel
@@ -13,6 +15,22 @@ from pymc_augment.variates.stream import reserve, uniform_at
 # Latents are weighed this many at a time, so that the work stays in the first-level cache.
 BLOCK = 128
 _EXCESS_SERIES = (1 / 2, 1 / 6, 1 / 24, 1 / 120, 1 / 720, 1 / 5040)
+
+
+class Latents(NamedTuple):
+    """The latent times and their mixtures.
+
+    Latent ``i`` belongs to row ``rows[i]`` and has the mixture ``table[mixtures[i]]``: its shape,
+    then each normal's level, slope and precision. A line of ``blocks`` gives a range of latents
+    and the number of normals that they all have. ``work`` is (normals + 5) x `BLOCK`.
+    """
+
+    log_times: Array
+    rows: Array
+    mixtures: Array
+    blocks: Array
+    table: Array
+    work: Array
 
 
 @inlined
@@ -85,26 +103,12 @@ def draw_all_gaps(eta: Array, counts: Array, stream: Array, log_times: Array, en
 
 
 @kernel
-def weigh(
-    eta: Array,
-    log_times: Array,
-    rows: Array,
-    mixtures: Array,
-    blocks: Array,
-    table: Array,
-    work: Array,
-    stream: Array,
-    precision: Array,
-    score: Array,
-) -> float:
+def weigh(eta: Array, latents: Latents, stream: Array, precision: Array, score: Array) -> float:
     """Return the sum over latents of the log of the true over the mixture density.
 
     Unless ``precision`` is empty, also draw each latent's normal and add it to its row.
-
-    Latent ``i`` belongs to row ``rows[i]`` and has the mixture ``table[mixtures[i]]``: its shape,
-    then each normal's level, slope and precision. A line of ``blocks`` gives a range of latents
-    and the number of normals that they all have. ``work`` is (normals + 5) x `BLOCK`.
     """
+    log_times, rows, mixtures, blocks, table, work = latents
     for row in range(precision.size):
         precision[row] = 0.0
         score[row] = 0.0

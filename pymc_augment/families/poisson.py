@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from functools import cached_property, partial
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 from scipy.special import gammaln
@@ -21,18 +21,7 @@ _NO_STREAM = np.zeros(1, dtype=np.uint64)
 _NO_ROWS = np.empty(0)
 
 
-class _Latents(NamedTuple):
-    """The latent times and their mixtures, in the order that `arrivals.weigh` takes them."""
-
-    log_times: Array
-    rows: Array
-    mixtures: Array
-    blocks: Array
-    table: Array
-    work: Array
-
-
-def _arrange(rows: Array, mixtures: Array, shapes: Array, tables: list[Array]) -> _Latents:
+def _arrange(rows: Array, mixtures: Array, shapes: Array, tables: list[Array]) -> arrivals.Latents:
     """Lay out latents, given the row and the (ascending) mixture number of each."""
     most_normals = max(tier.shape[1] for tier in tables)
     table = np.zeros((shapes.size, 1 + 3 * most_normals))
@@ -45,7 +34,7 @@ def _arrange(rows: Array, mixtures: Array, shapes: Array, tables: list[Array]) -
         for start in range(begin, end, arrivals.BLOCK):
             blocks.append((start, min(arrivals.BLOCK, end - start), normals))
         first += count
-    return _Latents(
+    return arrivals.Latents(
         log_times=np.zeros(rows.size),
         rows=rows.astype(np.uint32),
         mixtures=mixtures.astype(np.uint32),
@@ -68,18 +57,18 @@ class _Poisson(Family):
 
     @cached_property
     @abstractmethod
-    def _latents(self) -> _Latents:
+    def _latents(self) -> arrivals.Latents:
         """Built on first use: a family taken only for its likelihood never needs them."""
 
     @abstractmethod
     def _timing(self, eta: Array, stream: Array) -> Call: ...
 
     def augmenting(self, eta: Array, stream: Array, precision: Array, score: Array) -> Calls:
-        weighing = partial(arrivals.weigh, eta, *self._latents, stream, precision, score)
+        weighing = partial(arrivals.weigh, eta, self._latents, stream, precision, score)
         return [self._timing(eta, stream), Into(self.base_correction, weighing)]
 
     def correcting(self, eta: Array) -> Call:
-        return partial(arrivals.weigh, eta, *self._latents, _NO_STREAM, _NO_ROWS, _NO_ROWS)
+        return partial(arrivals.weigh, eta, self._latents, _NO_STREAM, _NO_ROWS, _NO_ROWS)
 
     def evaluating(self, eta: Array, shape: Array, out: Array) -> Call:
         return partial(arrivals.log_likelihood, eta, self.y, self._log_counts, out)
@@ -122,7 +111,7 @@ class PoissonLog(_Poisson):
         self.cost = costs.POISSON._replace(sweep=costs.POISSON.sweep + events)
 
     @cached_property
-    def _latents(self) -> _Latents:
+    def _latents(self) -> arrivals.Latents:
         by_count = np.argsort(self.y, kind="stable")
         with_events = by_count[self.y[by_count] > 0]
         shapes, mixtures = np.unique(self.y[with_events], return_inverse=True)
@@ -159,7 +148,7 @@ class InterarrivalPoisson(_Poisson):
         self.cost = costs.INTERARRIVAL._replace(sweep=costs.INTERARRIVAL.sweep + events)
 
     @cached_property
-    def _latents(self) -> _Latents:
+    def _latents(self) -> arrivals.Latents:
         rows = np.repeat(np.arange(self.rows), self.y.astype(np.int64) + 1)
         return _arrange(rows, np.zeros_like(rows), np.ones(1), [published_mixture()])
 

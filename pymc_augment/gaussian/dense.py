@@ -7,15 +7,14 @@ mean. A log likelihood ``b'e - e'Ge / 2`` makes ``x`` normal with precision
 """
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import linalg
 
-from pymc_augment.calls.flow import OFF, Call, Calls
+from pymc_augment.calls.flow import OFF, Arrays, Call, Calls
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian import triangular
-from pymc_augment.gaussian.loadings import CONSTANT, Loadings, apply_loadings
+from pymc_augment.gaussian.loadings import CONSTANT, Buffers, Loadings, apply_loadings
 from pymc_augment.variates.normal import fill_normal
 
 _LAPACK_FROM = 96
@@ -24,8 +23,7 @@ _LAPACK_FROM = 96
 class DenseBlock:
     """The coordinates behind a dense design, and the work space to draw them.
 
-    Its calls read the ``registers``, ``state`` and prior ``precision`` that it is given, and draw
-    into ``state``.
+    Its calls read the `Buffers` that it is given, and draw into their ``state``.
 
     Attributes
     ----------
@@ -33,9 +31,8 @@ class DenseBlock:
         Writes the current effects to `effects`, as one row.
     """
 
-    def __init__(
-        self, loadings: Loadings, columns: int, registers: Array, state: Array, precision: Array
-    ) -> None:
+    def __init__(self, loadings: Loadings, columns: int, buffers: Buffers) -> None:
+        registers, state, precision = buffers
         self.loadings = loadings
         linear = loadings.coordinate != CONSTANT
         self.coordinates = np.unique(loadings.coordinate[linear])
@@ -44,19 +41,16 @@ class DenseBlock:
         local = np.where(linear, np.searchsorted(self.coordinates, loadings.coordinate), size)
         entries = np.rec.fromarrays(loadings._replace(coordinate=local), triangular.ENTRY)
         self._map = np.asarray(entries), registers
-        self._state, self._prior = state, (precision, self.coordinates)
+        self._prior = precision, self.coordinates
         self.effects = np.empty((1, columns))
-        self.refresh = partial(
-            apply_loadings, *loadings, registers[None], state[None], self.effects
-        )
+        self.refresh = partial(apply_loadings, loadings, registers[None], state[None], self.effects)
         self._halves = np.empty((size + 1, columns)), np.empty((columns, size + 1))
         self._root, self._mean = np.zeros((size + 1, size + 1)), np.empty(size + 1)
+        self._solved = self._root, self._mean, self.coordinates, state
 
     def factorizing(self, gram: Array) -> Calls:
         """Return calls that factor ``Q``, for all the calls below."""
-        whiten = partial(
-            triangular.whiten, *self._map, gram, *self._prior, *self._halves, self._root
-        )
+        whiten = partial(triangular.whiten, self._map, gram, self._prior, self._halves, self._root)
         if self.coordinates.size >= _LAPACK_FROM:
             return [whiten, self._factorize_large]
         return [whiten, partial(triangular.cholesky, self._root, *self._prior)]
@@ -70,37 +64,26 @@ class DenseBlock:
 
     def evidence(self, scores: Array) -> Call:
         """Return a call that gives the log likelihood with the coordinates integrated out."""
-        return partial(triangular.log_evidence, *self._map, scores, self._root, self._mean)
+        return partial(triangular.log_evidence, self._map, scores, self._root, self._mean)
 
     def standardising(self, deviates: Array) -> Call:
         """Return a call that writes ``L'x - y``, as of the last `evidence`."""
-        solved = self._root, self._mean, self.coordinates
-        return partial(triangular.standardise, *solved, self._state, deviates)
+        return partial(triangular.standardise, *self._solved, deviates)
 
     def placing(self, scores: Array, deviates: Array, correlation: Array = OFF) -> Call:
         """Return a call that undoes `standardising`, and overwrites the deviates."""
-        inputs = scores, self._root, self._mean, deviates, correlation
-        return partial(triangular.draw, *self._map, *inputs, self.coordinates, self._state)
+        return partial(triangular.draw, self._map, scores, self._solved, deviates, correlation)
 
     def drawing(self, scores: Array, correlation: Array, stream: Array) -> Calls:
         """Return calls that draw the coordinates, with a cell's correlation to the old ones."""
         noise = np.empty(self.coordinates.size)
         return [partial(fill_normal, stream, noise), self.placing(scores, noise, correlation)]
 
-    def mapping(
-        self,
-        registers: Array,
-        quadratic: tuple[Array, Array],
-        deviates: Array,
-        states: Array,
-        log_roots: Array,
-        forwards: bool,
-    ) -> Call:
+    def mapping(self, quadratic: Arrays, batch: Arrays, forwards: bool) -> Call:
         """Return a call that places, or else standardises, many states under their own registers.
 
-        ``quadratic`` is ``G`` and ``b``. The call also writes each ``log|L|``.
+        ``quadratic`` is ``G`` and ``b``. ``batch`` has a row for each state in each of its
+        registers, deviates, states and ``log|L|``; the call also writes the last.
         """
-        inputs = registers, *quadratic, deviates, states, int(forwards)
-        work = *self._prior, *self._halves, self._root, self._mean, log_roots
-        arguments: tuple[Any, ...] = self._map[0], *inputs, *work
-        return partial(triangular.map_each, *arguments)
+        inputs = self._map[0], quadratic, self._prior, batch, int(forwards)
+        return partial(triangular.map_each, *inputs, (*self._halves, self._root, self._mean))

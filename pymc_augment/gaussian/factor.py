@@ -9,21 +9,20 @@ Integrating ``x`` out leaves a Gaussian in ``e`` through ``D = L^-1 M'C``
 (Papaspiliopoulos, Roberts and Zanella, 2020).
 """
 
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_augment.calls.flow import ON, Call, Calls, Into, When, clearing, copying, flat
+from pymc_augment.calls.flow import ON, Arrays, Call, Calls, Into, When, clearing, copying, flat
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian import lanes, levels, zero_sum
 from pymc_augment.gaussian.design import Tile, scoring, shared_if_constant
+from pymc_augment.gaussian.loadings import Buffers
 from pymc_augment.variates.normal import fill_normal
 
 
-@dataclass(frozen=True)
-class Factor:
+class Factor(NamedTuple):
     """A grouping of the rows, and how each level's coordinates reach them.
 
     Attributes
@@ -61,22 +60,19 @@ class FactorBlock:
     their results.
     """
 
-    def __init__(
-        self, factor: Factor, columns: int, registers: Array, state: Array, precision: Array
-    ) -> None:
+    def __init__(self, factor: Factor, columns: int, buffers: Buffers) -> None:
         self.factor = factor
-        self.gain, self.coordinates = factor.gain, factor.coordinates
-        self._registers, self._state, self._precision = registers, state, precision
+        self.gain, self.coordinates = self._map = factor.gain, factor.coordinates
+        self._registers, self._state, self._precision = buffers
         slots, size, count = factor.gain.shape
         self._scores, self._net_scores = np.empty((slots, count)), np.empty((slots, count))
-        self._loading, self._root = np.empty(factor.gain.shape), np.empty((size, size, count))
-        self._mean, self._work = np.empty((size, count)), np.empty(count)
+        self._root, self._mean = np.empty((size, size, count)), np.empty((size, count))
+        self._solved = np.empty(factor.gain.shape), self._root, self._mean
+        self._work = np.empty(count)
         self._lanes: dict[tuple[int, int], Array] = {}
         self._normal = np.empty(count * factor.zero_sum)
         self._half, self._effects = np.empty((columns, size, count)), np.empty((slots, count))
-        self.refresh = partial(
-            levels.find_effects, self.gain, self.coordinates, registers, state, self._effects
-        )
+        self.refresh = partial(levels.find_effects, self._map, buffers, self._effects)
 
     def _weights(self, rows: slice) -> list[Array]:
         return [shared_if_constant(weights) for weights in self.factor.weights[:, rows]]
@@ -165,12 +161,12 @@ class FactorBlock:
 
     def factorizing(self, curvature: Curvature, evidence: Array) -> Calls:
         """Return calls that factor, and write the log likelihood with ``x`` integrated out."""
-        prior = self.gain, self.coordinates, self._registers, self._precision
-        data = curvature.within, self._net_scores
-        results = self._loading, self._root, self._mean, self._work
-        factorize = partial(levels.factorize, *prior, *data, *results)
+        prior = *self._map, self._registers, self._precision
+        data, solved = (curvature.within, self._net_scores), self._solved
+        factorize = partial(levels.factorize, prior, *data, solved, self._work)
         if self.gain.shape[:2] == (1, 1):
-            factorize = partial(levels.factorize_single, *(a.reshape(-1) for a in factorize.args))
+            vectors = _vectors(prior), flat(data[0]), flat(data[1]), _vectors(solved)
+            factorize = partial(levels.factorize_single, *vectors, self._work)
         calls: list[Call] = [Into(evidence, factorize)]
         if self.factor.zero_sum:
             level = self._root[0, 0], self._mean[0]
@@ -178,16 +174,12 @@ class FactorBlock:
         return calls
 
     def integrating_out(
-        self,
-        curvature: Curvature,
-        effects: Array,
-        quadratic: tuple[Array, Array],
-        out: tuple[Array, Array],
+        self, curvature: Curvature, effects: Array, quadratic: Arrays, out: Arrays
     ) -> Calls:
         """Return calls that write the dense effects' ``G`` and ``b`` with ``x`` integrated out."""
-        inputs = self._loading, self._root, self._mean, curvature.cross, effects, self._half
+        inputs = self._solved, curvature.cross, effects, self._half
         calls = [*map(copying, quadratic, out)]
-        calls.append(partial(levels.integrate_out, *inputs, *out))
+        calls.append(partial(levels.integrate_out, *inputs, out))
         if self.factor.zero_sum:
             inputs_left = self._half, self._mean[0], self._normal, effects[0]
             calls.append(partial(zero_sum.give_back, *inputs_left, *out))
@@ -218,3 +210,7 @@ class FactorBlock:
         if self.factor.zero_sum:
             return [partial(zero_sum.project, self._normal, self._mean[0], deviates[0]), place]
         return [place]
+
+
+def _vectors(arrays: Arrays) -> Arrays:
+    return tuple(array.reshape(-1) for array in arrays)

@@ -2,12 +2,15 @@
 
 Levels are the last axis of every array, so each inner loop vectorises whatever the number of
 effects a level has. `factor` defines the symbols. The diagonal of ``root`` is stored inverted.
+``solved`` is ``M``, ``L`` and ``y``.
 """
 
 import numpy as np
 
+from pymc_augment.calls.flow import Arrays
 from pymc_augment.compiling import Array, internal, kernel, summing_kernel
 from pymc_augment.gaussian.design import dot
+from pymc_augment.gaussian.loadings import Buffers
 from pymc_augment.variates.elementary import log, select
 
 
@@ -56,10 +59,9 @@ def add_by_level(level: Array, weights: Array, values: Array, sums: Array) -> No
 
 
 @kernel
-def find_effects(
-    gain: Array, coordinates: Array, registers: Array, state: Array, out: Array
-) -> None:
+def find_effects(mapped: Arrays, buffers: Buffers, out: Array) -> None:
     """Write ``u = M x``."""
+    (gain, coordinates), (registers, state, _) = mapped, buffers
     for a in range(gain.shape[0]):
         effect = out[a]
         _clear(effect)
@@ -99,19 +101,9 @@ def subtract_cross(scores: Array, cross: Array, effects: Array, out: Array) -> N
 
 
 @kernel
-def factorize(
-    gain: Array,
-    coordinates: Array,
-    registers: Array,
-    precision: Array,
-    curvature: Array,
-    scores: Array,
-    loading: Array,
-    root: Array,
-    mean: Array,
-    work: Array,
-) -> float:
+def factorize(prior: Arrays, curvature: Array, scores: Array, solved: Arrays, work: Array) -> float:
     """Write ``M``, ``L`` and ``y``, and return the sum of ``|y|^2 / 2 - log|L|`` over levels."""
+    (gain, coordinates, registers, precision), (loading, root, mean) = prior, solved
     slots, size, levels = gain.shape
     for a in range(slots):
         for b in range(size):
@@ -150,18 +142,10 @@ def factorize(
 
 @kernel
 def factorize_single(
-    gain: Array,
-    coordinates: Array,
-    registers: Array,
-    precision: Array,
-    curvature: Array,
-    scores: Array,
-    loading: Array,
-    root: Array,
-    mean: Array,
-    work: Array,
+    prior: Arrays, curvature: Array, scores: Array, solved: Arrays, work: Array
 ) -> float:
     """`factorize` for levels of one effect, the usual case, with every array a vector."""
+    (gain, coordinates, registers, precision), (loading, root, mean) = prior, solved
     # The look-ups have a loop of their own, so that the arithmetic vectorises.
     for j in range(gain.size):
         loading[j], work[j] = registers[gain[j]], precision[coordinates[j]]
@@ -184,17 +168,9 @@ def _total(values: Array) -> float:
 
 
 @kernel
-def integrate_out(
-    loading: Array,
-    root: Array,
-    mean: Array,
-    cross: Array,
-    effects: Array,
-    half: Array,
-    gram: Array,
-    scores: Array,
-) -> None:
+def integrate_out(solved: Arrays, cross: Array, effects: Array, half: Array, out: Arrays) -> None:
     """Take the Schur complement: from ``G`` subtract ``D'D``, and from ``b``, ``D'(y + De)``."""
+    (loading, root, mean), (gram, scores) = solved, out
     for c in range(cross.shape[0]):
         _whiten(loading, root, cross[c], half[c])
         for b in range(mean.shape[0]):

@@ -10,6 +10,14 @@ CONSTANT = -1
 """The coordinate of an entry that multiplies no coordinate."""
 
 
+class Buffers(NamedTuple):
+    """What every block reads of a chain: the tape's registers, the state, the prior precisions."""
+
+    registers: Array
+    state: Array
+    precision: Array
+
+
 class Loadings(NamedTuple):
     """A sparse map: ``out[target] += weight * registers[gain] * state[coordinate]``."""
 
@@ -27,16 +35,9 @@ class Loadings(NamedTuple):
 
 
 @kernel
-def apply_loadings(
-    target: Array,
-    coordinate: Array,
-    gain: Array,
-    weight: Array,
-    registers: Array,
-    states: Array,
-    out: Array,
-) -> None:
+def apply_loadings(loadings: Loadings, registers: Array, states: Array, out: Array) -> None:
     """Apply `Loadings` to each row of ``states``; ``registers`` has one row, or one for each."""
+    target, coordinate, gain, weight = loadings
     for row in range(states.shape[0]):
         gains, state, result = registers[row % registers.shape[0]], states[row], out[row]
         for i in range(result.size):

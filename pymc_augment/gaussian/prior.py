@@ -1,12 +1,13 @@
 """The coordinates' priors: standard normal, flat, or a scale mixture of normals."""
 
-from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_augment.calls.flow import Call
 from pymc_augment.compiling import Array, inlined, kernel
+from pymc_augment.gaussian.loadings import Buffers
 from pymc_augment.gaussian.tape import ZERO
 from pymc_augment.variates.gamma import next_gamma
 from pymc_augment.variates.normal import next_normal
@@ -15,8 +16,7 @@ from pymc_augment.variates.stream import next_uniform
 NORMAL, FLAT, STUDENT, LAPLACE = range(4)
 
 
-@dataclass(frozen=True)
-class Prior:
+class Prior(NamedTuple):
     """Independent priors, each with location zero and scale one.
 
     Attributes
@@ -35,11 +35,11 @@ class Prior:
 
         ``registers`` has one row, or one for each state.
         """
-        return partial(_log_density, self.kind, self.nu, registers, plus, states, out)
+        return partial(_log_density, self, registers, plus, states, out)
 
-    def drawing_precision(self, registers: Array, state: Array, stream: Array, out: Array) -> Call:
+    def drawing_precision(self, buffers: Buffers, stream: Array) -> Call:
         """Return a call that draws each mixture coordinate's precision, which makes it normal."""
-        return partial(_draw_precision, self.kind, self.nu, registers, state, stream, out)
+        return partial(_draw_precision, self, buffers, stream)
 
     def expected_precision(self, registers: Array, second_moment: Array) -> Array:
         """Return the precision of a normal that stands in for the prior, in a proposal."""
@@ -59,9 +59,8 @@ def log_prior(kind: int, nu: float, x: float) -> float:
 
 
 @kernel
-def _log_density(
-    kind: Array, nu: Array, every: Array, plus: int, states: Array, out: Array
-) -> None:
+def _log_density(prior: Prior, every: Array, plus: int, states: Array, out: Array) -> None:
+    kind, nu = prior
     for row in range(out.size):
         registers = every[row % every.shape[0]]
         total = registers[plus]
@@ -71,9 +70,8 @@ def _log_density(
 
 
 @kernel
-def _draw_precision(
-    kind: Array, nu: Array, registers: Array, state: Array, stream: Array, out: Array
-) -> None:
+def _draw_precision(prior: Prior, buffers: Buffers, stream: Array) -> None:
+    (kind, nu), (registers, state, out) = prior, buffers
     for c in range(kind.size):
         size = abs(state[c])
         if kind[c] == STUDENT:

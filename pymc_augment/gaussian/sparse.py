@@ -1,18 +1,18 @@
 """Sparse columns that form no factor, such as multiple memberships, drawn one at a time."""
 
 import math
-from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_augment.calls.flow import Calls
+from pymc_augment.calls.flow import Arrays, Calls
 from pymc_augment.compiling import Array, kernel
+from pymc_augment.gaussian.loadings import Buffers
 from pymc_augment.variates.normal import fill_normal
 
 
-@dataclass(frozen=True)
-class SparseColumns:
+class SparseColumns(NamedTuple):
     """Compressed columns; column ``j`` is multiplied by ``registers[gain[j]]`` and a coordinate."""
 
     starts: Array
@@ -25,16 +25,10 @@ class SparseColumns:
 class SparseBlock:
     """Sparse columns and the means to draw their coordinates into ``state``."""
 
-    def __init__(
-        self, columns: SparseColumns, rows: int, registers: Array, state: Array, precision: Array
-    ) -> None:
+    def __init__(self, columns: SparseColumns, rows: int, buffers: Buffers) -> None:
         self.gain, self.coordinates = columns.gain, columns.coordinates
-        self._precision, self._effects = precision, np.empty(rows)
-        self._inputs = (
-            *(columns.starts, columns.rows, columns.weights, columns.gain, columns.coordinates),
-            *(registers, state),
-        )
-        self.refresh = partial(_find_effects, *self._inputs, self._effects)
+        self._inputs, self._effects = (columns, buffers), np.empty(rows)
+        self.refresh = partial(_find_effects, columns, buffers, self._effects)
 
     def adding(self, rows: slice, source: Array, out: Array) -> Calls:
         """Return calls that write ``source`` plus what `refresh` last found."""
@@ -49,21 +43,14 @@ class SparseBlock:
     ) -> Calls:
         """Return calls that draw each coordinate in turn, and keep the rows' ``score`` current."""
         noise = np.empty(self.coordinates.size)
-        rest = self._precision, precision, score, noise, correlation, backwards
-        return [partial(fill_normal, stream, noise), partial(_scan, *self._inputs, *rest)]
+        scan = partial(_scan, *self._inputs, (precision, score), noise, (correlation, backwards))
+        return [partial(fill_normal, stream, noise), scan]
 
 
 @kernel
-def _find_effects(
-    starts: Array,
-    rows: Array,
-    weights: Array,
-    gain: Array,
-    coordinates: Array,
-    registers: Array,
-    state: Array,
-    out: Array,
-) -> None:
+def _find_effects(columns: SparseColumns, buffers: Buffers, out: Array) -> None:
+    starts, rows, weights, gain, coordinates = columns
+    registers, state, _ = buffers
     for i in range(out.size):
         out[i] = 0.0
     for j in range(gain.size):
@@ -74,20 +61,11 @@ def _find_effects(
 
 @kernel
 def _scan(
-    starts: Array,
-    rows: Array,
-    weights: Array,
-    gain: Array,
-    coordinates: Array,
-    registers: Array,
-    state: Array,
-    prior_precision: Array,
-    precision: Array,
-    score: Array,
-    noise: Array,
-    correlation: Array,
-    backwards: Array,
+    columns: SparseColumns, buffers: Buffers, by_row: Arrays, noise: Array, pace: Arrays
 ) -> None:
+    starts, rows, weights, gain, coordinates = columns
+    registers, state, prior_precision = buffers
+    (precision, score), (correlation, backwards) = by_row, pace
     keep = correlation[0]
     for turn in range(gain.size):
         j = gain.size - 1 - turn if backwards[0] else turn

@@ -1,12 +1,14 @@
 """Kernels that factor and solve the Gaussian problem of a dense block.
 
-`dense` defines the symbols.
+`dense` defines the symbols. ``mapped`` is the entries of ``T`` with the registers that scale them,
+and ``prior`` all the prior precisions with the block's coordinates.
 """
 
 import math
 
 import numpy as np
 
+from pymc_augment.calls.flow import Arrays
 from pymc_augment.compiling import Array, internal, kernel
 from pymc_augment.gaussian.design import dot
 
@@ -15,17 +17,9 @@ ENTRY = np.dtype([("column", "i4"), ("local", "i4"), ("gain", "i4"), ("weight", 
 
 
 @kernel
-def whiten(
-    entries: Array,
-    registers: Array,
-    gram: Array,
-    precision: Array,
-    coordinates: Array,
-    half: Array,
-    turned: Array,
-    out: Array,
-) -> None:
+def whiten(mapped: Arrays, gram: Array, prior: Arrays, halves: Arrays, out: Array) -> None:
     """Write ``Q``, bordered by the terms with ``e0``."""
+    (entries, registers), (precision, coordinates), (half, turned) = mapped, prior, halves
     size = out.shape[0]
     for a in range(size):
         for c in range(half.shape[1]):
@@ -72,9 +66,8 @@ def solve_lower(root: Array, values: Array) -> None:
 
 
 @internal
-def _whitened_mean(
-    entries: Array, registers: Array, scores: Array, root: Array, mean: Array
-) -> None:
+def _whitened_mean(mapped: Arrays, scores: Array, root: Array, mean: Array) -> None:
+    entries, registers = mapped
     size = mean.size - 1
     for a in range(size + 1):
         mean[a] = 0.0
@@ -86,11 +79,9 @@ def _whitened_mean(
 
 
 @kernel
-def log_evidence(
-    entries: Array, registers: Array, scores: Array, root: Array, mean: Array
-) -> float:
+def log_evidence(mapped: Arrays, scores: Array, root: Array, mean: Array) -> float:
     """Write ``y``, and return the log likelihood with ``x`` integrated out."""
-    _whitened_mean(entries, registers, scores, root, mean)
+    _whitened_mean(mapped, scores, root, mean)
     size = mean.size - 1
     total = mean[size] - 0.5 * root[size, size]
     for a in range(size):
@@ -110,19 +101,10 @@ def place(root: Array, values: Array, keep: float, coordinates: Array, state: Ar
 
 
 @kernel
-def draw(
-    entries: Array,
-    registers: Array,
-    scores: Array,
-    root: Array,
-    mean: Array,
-    noise: Array,
-    correlation: Array,
-    coordinates: Array,
-    state: Array,
-) -> None:
+def draw(mapped: Arrays, scores: Array, solved: Arrays, noise: Array, correlation: Array) -> None:
     """Move the coordinates by standard normal ``noise``, which is overwritten."""
-    _whitened_mean(entries, registers, scores, root, mean)
+    root, mean, coordinates, state = solved
+    _whitened_mean(mapped, scores, root, mean)
     keep = correlation[0]
     spread = math.sqrt(1.0 - keep * keep)
     for a in range(noise.size):
@@ -141,27 +123,16 @@ def standardise(root: Array, mean: Array, coordinates: Array, state: Array, out:
 
 @kernel
 def map_each(
-    entries: Array,
-    registers: Array,
-    gram: Array,
-    scores: Array,
-    deviates: Array,
-    states: Array,
-    forwards: int,
-    precision: Array,
-    coordinates: Array,
-    half: Array,
-    turned: Array,
-    root: Array,
-    mean: Array,
-    log_roots: Array,
+    entries: Array, quadratic: Arrays, prior: Arrays, batch: Arrays, forwards: int, work: Arrays
 ) -> None:
     """Turn each row of ``deviates`` into a state under its own registers, or the reverse."""
+    (gram, scores), (precision, coordinates) = quadratic, prior
+    (registers, deviates, states, log_roots), (half, turned, root, mean) = batch, work
     for row in range(log_roots.size):
-        gains, deviate, state = registers[row], deviates[row], states[row]
-        whiten(entries, gains, gram, precision, coordinates, half, turned, root)
+        mapped, deviate, state = (entries, registers[row]), deviates[row], states[row]
+        whiten(mapped, gram, prior, (half, turned), root)
         cholesky(root, precision, coordinates)
-        _whitened_mean(entries, gains, scores, root, mean)
+        _whitened_mean(mapped, scores, root, mean)
         log_roots[row] = 0.0
         for a in range(coordinates.size):
             log_roots[row] += math.log(root[a, a])

@@ -86,22 +86,14 @@ def _confined(family: Family, old: Array, new: Array, rows: Latents) -> Summary:
 
 def _stretched(family: Family, old: Array, new: Array, rows: Latents) -> Summary:
     sums = np.empty((family.shape.size + 1, 6))
-    arrays = family.outcomes()[:, 0], *rows, family.shape, sums
-    summing = partial(_sum_levels, *arrays)
+    summing = partial(_sum_levels, family.outcomes()[:, 0], rows, family.shape, sums)
     return [clearing(sums), summing], partial(_stretch_change, sums, family.shape, old, new)
 
 
 @kernel
-def _sum_levels(
-    y: Array,
-    slope: Array,
-    precision: Array,
-    offset: Array,
-    eta: Array,
-    cutpoints: Array,
-    sums: Array,
-) -> None:
+def _sum_levels(y: Array, rows: Latents, cutpoints: Array, sums: Array) -> None:
     """Sum by level what the stretch needs, with ``above`` a latent's height in its interval."""
+    slope, precision, offset, eta = rows
     for i in range(y.size):
         level, weight = np.uint16(y[i]), precision[i]
         latent = offset[i] + slope[i] / weight

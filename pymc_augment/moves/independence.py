@@ -186,7 +186,7 @@ class QueuedProposals(Move[AnyProposals]):
         regression, queue = self.regression, self.learnt.queue
         self._follow_context()
         unknown, left, state = cell(), cell(), regression.state
-        walk = partial(_walk, *queue, left, regression.stream, state, self.setting.marginal_tally)
+        walk = partial(_walk, queue, left, regression.stream, state, self.setting.marginal_tally)
         fill = [
             *self._proposing(queue.states, queue.weights),
             copying(cell(len(queue.states)), queue.waiting),
@@ -319,18 +319,9 @@ def _is_unknown(state: Array, last: Array, last_weight: Array) -> float:
 
 
 @kernel
-def _walk(
-    states: Array,
-    weights: Array,
-    waiting: Array,
-    last: Array,
-    last_weight: Array,
-    left: Array,
-    stream: Array,
-    state: Array,
-    tally: Array,
-) -> None:
+def _walk(queue: Queue, left: Array, stream: Array, state: Array, tally: Array) -> None:
     """Offer candidates until none is waiting, or no run is left."""
+    states, weights, waiting, last, last_weight = queue
     first, count, chosen = weights.size - int(waiting[0]), int(min(waiting[0], left[0])), -1
     for candidate in range(first, first + count):
         log_ratio = weights[candidate] - last_weight[0]

@@ -13,10 +13,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pymc_augment.calls.flow import Call, Calls, Into, While, cell
+from pymc_augment.calls.flow import Arrays, Call, Calls, Into, While, cell
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.costs import CALL, SCALAR
-from pymc_augment.gaussian.prior import log_prior
+from pymc_augment.gaussian.loadings import Buffers
+from pymc_augment.gaussian.prior import Prior, log_prior
 from pymc_augment.moves.learnt import Learnt
 from pymc_augment.moves.move import Move
 from pymc_augment.moves.setting import Setting
@@ -169,20 +170,20 @@ class LineMove(Move[Bundle]):
         """Return calls that slice a current target, whose terms are shared equally among lines."""
         regression, going = self.regression, cell()
         chain = regression.tape.registers, regression.stream, regression.state
-        memory = np.empty((2, lines.entry.size)), np.empty((steps.size, _MEMORY))
-        arrays = int(radial), *lines, target.terms.reshape(steps.size, -1), *chain, steps, *memory
+        work = steps, np.empty((2, lines.entry.size)), np.empty((steps.size, _MEMORY))
+        arrays = int(radial), lines, target.terms.reshape(steps.size, -1), chain, work
         start, go_on = (Into(going, partial(_slice, first, *arrays)) for first in (1, 0))
         return [start, While(going, [*target.calls, go_on])]
 
     def _slicing_locally(self, lines: Lines, rows: Rows, etas: Array) -> Calls:
-        regression, prior = self.regression, self.regression.prior
+        regression = self.regression
         steps, terms = np.zeros((2, lines.starts.size - 1))
         moved, values = np.empty(rows.slopes.shape), np.empty(rows.rows.size)
-        priors = prior.kind, prior.nu, regression.tape.registers, regression.state
+        priors = (lines.starts, lines.entry), regression.prior, regression.buffers
         calls: list[Call] = [
-            partial(_move_rows, *rows, etas, steps, moved),
+            partial(_move_rows, rows, etas, steps, moved),
             *regression.likelihood.evaluating_rows(rows.rows, moved, values),
-            partial(_sum_by_line, lines.starts, lines.entry, *priors, rows.line, values, terms),
+            partial(_sum_by_line, *priors, rows.line, values, terms),
         ]
         slicing = self._slicing(lines, Target(calls, terms), steps)
         return [*calls, *slicing, partial(_settle_rows, rows.rows, moved, steps, etas)]
@@ -199,23 +200,11 @@ def _independent(chosen: Array, touched: sparse.csr_array) -> list[Array]:
 
 @kernel
 def _slice(
-    first: int,
-    radial: int,
-    starts: Array,
-    entry: Array,
-    amount: Array,
-    centre: Array,
-    gain: Array,
-    form: Array,
-    terms: Array,
-    registers: Array,
-    stream: Array,
-    state: Array,
-    steps: Array,
-    origin: Array,
-    memory: Array,
+    first: int, radial: int, lines: Lines, terms: Array, chain: Arrays, work: Arrays
 ) -> float:
     """Judge each line's last point and move to its next; return how many are still moving."""
+    starts, entry, amount, centre, gain, form = lines
+    (registers, stream, state), (steps, origin, memory) = chain, work
     going = 0.0
     for j in range(steps.size):
         own, items, value = memory[j], range(starts[j], starts[j + 1]), 0.0
@@ -259,9 +248,8 @@ def _slice(
 
 
 @kernel
-def _move_rows(
-    rows: Array, line: Array, slopes: Array, etas: Array, steps: Array, out: Array
-) -> None:
+def _move_rows(moving: Rows, etas: Array, steps: Array, out: Array) -> None:
+    rows, line, slopes = moving
     for k in range(out.shape[0]):
         for i in range(rows.size):
             out[k, i] = etas[k, rows[i]] + steps[line[i]] * slopes[k, i]
@@ -269,16 +257,9 @@ def _move_rows(
 
 @kernel
 def _sum_by_line(
-    starts: Array,
-    entry: Array,
-    kind: Array,
-    nu: Array,
-    registers: Array,
-    state: Array,
-    line: Array,
-    values: Array,
-    out: Array,
+    items: Arrays, prior: Prior, buffers: Buffers, line: Array, values: Array, out: Array
 ) -> None:
+    (starts, entry), (kind, nu), (registers, state, _) = items, prior, buffers
     for j in range(out.size):
         out[j] = 0.0
         for c in entry[starts[j] : starts[j + 1]]:

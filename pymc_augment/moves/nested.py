@@ -12,10 +12,11 @@ import numpy as np
 from pymc_augment.calls.flow import Calls, Into
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.costs import CALL, SCALAR
+from pymc_augment.gaussian.loadings import Buffers
 from pymc_augment.moves.learnt import Learnt
 from pymc_augment.moves.move import Move
 from pymc_augment.moves.setting import Setting
-from pymc_augment.moves.translation import Translations
+from pymc_augment.moves.translation import Shift, Translations
 from pymc_augment.posterior.laplace import Laplace
 from pymc_augment.posterior.regression import Regression
 from pymc_augment.posterior.slicing import EVALUATIONS
@@ -64,7 +65,7 @@ class NestedScales(Move[Learnt]):
         for number, hypers in self._scales.items():
             shift, terms = self._translations.shifts[number], np.zeros(2)
             effects, sums = np.empty(shift.gain.size), np.empty((2, shift.group.max() + 1))
-            inputs = *shift, registers, regression.precision, effects, sums
+            inputs = shift, regression.buffers, effects, sums
             running = regression.tape.running(regression.hypers, terms)
             target = Target([*running, Into(terms[1:], partial(_log_evidence, *inputs))], terms)
             calls += [
@@ -86,17 +87,9 @@ def _keep(coordinate: Array, gain: Array, registers: Array, effects: Array, stat
 
 
 @kernel
-def _log_evidence(
-    group: Array,
-    coordinate: Array,
-    gain: Array,
-    amount: Array,
-    registers: Array,
-    precision: Array,
-    effects: Array,
-    sums: Array,
-) -> float:
+def _log_evidence(shift: Shift, buffers: Buffers, effects: Array, sums: Array) -> float:
     """Return the log prior of the effects, integrated along every direction."""
+    (group, coordinate, gain, amount), (registers, _, precision) = shift, buffers
     slope, curvature = sums[0], sums[1]
     for g in range(slope.size):
         slope[g] = curvature[g] = 0.0

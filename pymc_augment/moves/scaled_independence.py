@@ -66,7 +66,7 @@ class ScaledIndependence(QueuedProposals[ScaledProposals]):
         super().__init__(setting, learnt)
         equation, self.first = self.regression.equations[0], self.regression.size
         buffers = equation.buffers._replace(precision=learnt.precision)
-        self._dense = DenseBlock(equation.predictor.loadings, equation.design.columns, *buffers)
+        self._dense = DenseBlock(equation.predictor.loadings, equation.design.columns, buffers)
         self.work += 3 * CALL + 6 * SCALAR * self.first**2
 
     def fit(self, laplace: Laplace) -> None:
@@ -112,12 +112,12 @@ class ScaledIndependence(QueuedProposals[ScaledProposals]):
     def _completing(self, states: Array, out: Array, draws: bool) -> Calls:
         learnt, inputs = self.learnt, Inputs(self.regression, states)
         deviates, log_roots = np.empty((out.size, self.first)), np.empty(out.size)
-        quadratic, buffers = (learnt.gram, learnt.scores), (deviates, states, log_roots)
+        batch = inputs.registers, deviates, states, log_roots
         taping, *rest = inputs.calls
         return [
             *[partial(fill_student, self.regression.stream, learnt.freedom, deviates)] * draws,
             taping,
-            self._dense.mapping(inputs.registers, quadratic, *buffers, forwards=draws),
+            self._dense.mapping((learnt.gram, learnt.scores), batch, forwards=draws),
             *rest,
             *self._density.weighing(states, out, inputs),
             partial(divide_by_t, deviates, log_roots, learnt.freedom, out),

@@ -14,7 +14,18 @@ from typing import TypeGuard
 
 import numpy as np
 
-from pymc_augment.calls.flow import ON, Call, Calls, Into, When, cell, clearing, copying, run
+from pymc_augment.calls.flow import (
+    ON,
+    Arrays,
+    Call,
+    Calls,
+    Into,
+    When,
+    cell,
+    clearing,
+    copying,
+    run,
+)
 from pymc_augment.compiling import Array, kernel, summing_kernel
 from pymc_augment.costs import CALL, SCALAR
 from pymc_augment.gaussian.factor import FactorBlock
@@ -143,7 +154,7 @@ class SiteMove(Move[Sites]):
             *factor.placing(work),
             *self._measuring[equation],
             clearing(self._total),
-            Into(self._total, partial(_settle_levels, *proposal, stream, self._excess, old)),
+            Into(self._total, partial(_settle_levels, proposal, stream, self._excess, old)),
             *factor.placing(old),
         ]
 
@@ -254,16 +265,9 @@ def _propose_levels(old: Array, stream: Array, new: Array, log_ratio: Array) -> 
 
 
 @kernel
-def _settle_levels(
-    level: Array,
-    proposed: Array,
-    new: Array,
-    log_ratio: Array,
-    stream: Array,
-    excess: Array,
-    deviates: Array,
-) -> float:
+def _settle_levels(proposal: Arrays, stream: Array, excess: Array, deviates: Array) -> float:
     """Accept or reject each level, in ``excess`` and ``deviates``; return the total excess."""
+    level, proposed, new, log_ratio = proposal
     for i in range(level.size):
         log_ratio[level[i]] += proposed[i] - excess[i]
     origin = reserve(stream, log_ratio.size)

@@ -13,6 +13,7 @@ from pymc_augment.compiling import Array, kernel, summing_kernel
 from pymc_augment.costs import CALL
 from pymc_augment.families.threshold import Binary
 from pymc_augment.gaussian.design import shared_if_constant
+from pymc_augment.gaussian.loadings import Buffers
 from pymc_augment.moves.cutpoints import LatentCutpoints
 from pymc_augment.moves.learnt import Learnt
 from pymc_augment.moves.move import Move
@@ -187,9 +188,8 @@ class Sweep(Move[SweepState]):
         calls += conditional.summing(augmenting)
         if self._rescales:
             latents = self._squares, equation.design.rows
-            prior = conditional.dense.coordinates, regression.precision
-            results = regression.state, conditional.scores
-            calls.append(partial(_rescale, *latents, *prior, regression.stream, *results))
+            block = conditional.dense.coordinates, regression.buffers
+            calls.append(partial(_rescale, *latents, *block, regression.stream, conditional.scores))
         return calls
 
     def _drawing_blocks(self, conditional: Conditional) -> Calls:
@@ -225,21 +225,16 @@ def _sum_squares(score: Array, precision: Array, out: Array) -> None:
 
 @kernel
 def _rescale(
-    squares_by_tile: Array,
-    rows: int,
-    coordinates: Array,
-    precision: Array,
-    stream: Array,
-    state: Array,
-    scores: Array,
+    by_tile: Array, rows: int, coordinates: Array, buffers: Buffers, stream: Array, scores: Array
 ) -> None:
     """Multiply latents and coefficients by one draw from its conditional (Liu and Sabatti, 2000).
 
     The latents keep their signs, and with no offset the square of the factor is a gamma variate.
     """
+    _, state, precision = buffers
     squares = 0.0
-    for tile in range(squares_by_tile.size):
-        squares += squares_by_tile[tile]
+    for tile in range(by_tile.size):
+        squares += by_tile[tile]
     for c in coordinates:
         squares += precision[c] * state[c] * state[c]
     factor = math.sqrt(2.0 * next_gamma(stream, 0.5 * (rows + coordinates.size)) / squares)

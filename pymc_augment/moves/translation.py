@@ -19,7 +19,7 @@ from pymc_augment.compiling import Array, kernel
 from pymc_augment.costs import CALL, SCALAR
 from pymc_augment.gaussian.design import widen
 from pymc_augment.gaussian.factor import Factor
-from pymc_augment.gaussian.loadings import CONSTANT
+from pymc_augment.gaussian.loadings import CONSTANT, Buffers
 from pymc_augment.gaussian.sparse import SparseColumns
 from pymc_augment.gaussian.tape import ZERO
 from pymc_augment.posterior.description import Predictor
@@ -71,11 +71,8 @@ class Translations:
     def drawing_along(self, shift: Shift) -> Calls:
         """Return calls that draw along the directions of one of `shifts`."""
         regression, sums = self._regression, np.empty((3, shift.group.max() + 1))
-        inputs = regression.tape.registers, regression.precision, sums, regression.state
-        return [
-            partial(fill_normal, regression.stream, sums[0]),
-            partial(_translate, *shift, *inputs),
-        ]
+        translate = partial(_translate, shift, regression.buffers, sums)
+        return [partial(fill_normal, regression.stream, sums[0]), translate]
 
 
 def _shift(group: Array, coordinate: Array, gain: Array, amount: Array | float) -> Shift:
@@ -168,16 +165,8 @@ def _across_classes(predictors: list[Predictor]) -> Iterator[list[Shift]]:
 
 
 @kernel
-def _translate(
-    group: Array,
-    coordinate: Array,
-    gain: Array,
-    amount: Array,
-    registers: Array,
-    precision: Array,
-    sums: Array,
-    state: Array,
-) -> None:
+def _translate(shift: Shift, buffers: Buffers, sums: Array) -> None:
+    (group, coordinate, gain, amount), (registers, state, precision) = shift, buffers
     step, slope, curvature = sums[0], sums[1], sums[2]  # `step` comes in as normal noise.
     for g in range(step.size):
         slope[g] = curvature[g] = 0.0

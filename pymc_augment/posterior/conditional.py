@@ -61,7 +61,7 @@ class Conditional:
         self.equation, self.precision, self.slope = equation, precision, slope
         self._slicer, self._regression = slicer, slicer.regression
         design, roles = equation.design, slicer.regression.roles
-        self.dense = DenseBlock(equation.predictor.loadings, design.columns, *equation.buffers)
+        self.dense = DenseBlock(equation.predictor.loadings, design.columns, equation.buffers)
         self.stages: list[Stage] = list(equation.groups)
         if not any(isinstance(stage, FactorBlock) for stage in self.stages):
             self.stages.insert(0, None)

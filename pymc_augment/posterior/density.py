@@ -148,7 +148,7 @@ class Inputs:
         maps += [reading(outcome.shape) for outcome in regression.likelihood.outcomes]
         for loadings, out in zip(maps, self.effects + self.shapes, strict=True):
             if out.size:
-                self.calls.append(partial(apply_loadings, *loadings, self.registers, states, out))
+                self.calls.append(partial(apply_loadings, loadings, self.registers, states, out))
 
 
 def _calls(part: Rows, inputs: Inputs, some: slice, scratch: Array, out: Array) -> Calls:

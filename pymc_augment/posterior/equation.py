@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,19 +14,12 @@ from pymc_augment.families.base import Family
 from pymc_augment.gaussian.dense import DenseBlock
 from pymc_augment.gaussian.design import prediction, shared_if_constant
 from pymc_augment.gaussian.factor import Factor, FactorBlock
+from pymc_augment.gaussian.loadings import Buffers
 from pymc_augment.gaussian.sparse import SparseBlock
 from pymc_augment.gaussian.threads import run_stripes
 from pymc_augment.posterior.description import Predictor
 
 _DIFFERENCE = 1e-4
-
-
-class Buffers(NamedTuple):
-    """What every block reads of a chain: the tape's registers, the state, the prior precisions."""
-
-    registers: Array
-    state: Array
-    precision: Array
 
 
 class Equation:
@@ -42,11 +35,11 @@ class Equation:
 
     def __init__(self, predictor: Predictor, buffers: Buffers, is_class: bool) -> None:
         self.predictor, self.design, self.buffers = predictor, predictor.design, buffers
-        self.dense = DenseBlock(predictor.loadings, self.design.columns, *buffers)
+        self.dense = DenseBlock(predictor.loadings, self.design.columns, buffers)
         self.groups: list[FactorBlock | SparseBlock] = [
-            FactorBlock(group, self.design.columns, *buffers)
+            FactorBlock(group, self.design.columns, buffers)
             if isinstance(group, Factor)
-            else SparseBlock(group, self.design.rows, *buffers)
+            else SparseBlock(group, self.design.rows, buffers)
             for group in predictor.groups
         ]
         self.spans = [slice(*span) for span in pairwise(self.design.bounds)]

@@ -9,10 +9,10 @@ from pymc_augment.calls.flow import Call, Calls, cell, copying, run
 from pymc_augment.calls.routine import Routine
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.families.multinomial import Softmax
-from pymc_augment.gaussian.loadings import CONSTANT, apply_loadings, reading
+from pymc_augment.gaussian.loadings import CONSTANT, Buffers, apply_loadings, reading
 from pymc_augment.gaussian.prior import FLAT, STUDENT
 from pymc_augment.posterior.description import Description, Outcome
-from pymc_augment.posterior.equation import Buffers, Equation
+from pymc_augment.posterior.equation import Equation
 from pymc_augment.posterior.likelihood import Likelihood
 from pymc_augment.posterior.roles import Roles
 from pymc_augment.posterior.target import Target
@@ -76,7 +76,7 @@ class Regression:
     def reading(self, gain: Array, out: Array, coordinate: Array | int = CONSTANT) -> Call:
         """Return a call that writes some registers, each times its coordinate if it has one."""
         rows = self.tape.registers[None], self.state[None], out[None]
-        return partial(apply_loadings, *reading(gain, coordinate), *rows)
+        return partial(apply_loadings, reading(gain, coordinate), *rows)
 
     def sync(self) -> float:
         """Make the calls of `syncing`, and return the tape's log prior."""
@@ -91,8 +91,9 @@ class Regression:
 
     def drawing_prior_precision(self) -> Calls:
         """Return calls that draw the latent precisions of the scale mixtures afresh."""
-        arrays = self.tape.registers, self.state, self.stream, self.precision
-        return [self.prior.drawing_precision(*arrays)] if self.has_mixtures else []
+        return (
+            [self.prior.drawing_precision(self.buffers, self.stream)] if self.has_mixtures else []
+        )
 
     def drawing_idle(self) -> Calls:
         """Return calls that draw the coordinates that reach no row from their prior."""

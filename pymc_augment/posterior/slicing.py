@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from pymc_augment.calls.flow import ON, Calls, Into, While, cell
+from pymc_augment.calls.flow import ON, Arrays, Calls, Into, While, cell
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.posterior.regression import Regression
 from pymc_augment.posterior.target import Target
@@ -43,7 +43,7 @@ class Slicer:
         else:
             values = regression.state[-direction.size :]
         line = values, direction, self.widths.setdefault(key, cell(2)), reach, regression.tuning
-        arrays = *line, target.terms, regression.stream, np.empty(values.size), np.empty(5)
+        arrays = line, target.terms, regression.stream, np.empty(values.size), np.empty(5)
         start, go_on = (Into(going, partial(_slice, first, *arrays)) for first in (1, 0))
         return [start, While(going, [*target.calls, go_on])]
 
@@ -55,18 +55,10 @@ class Slicer:
 
 @kernel
 def _slice(
-    first: int,
-    values: Array,
-    direction: Array,
-    width: Array,
-    reach: Array,
-    tuning: Array,
-    terms: Array,
-    stream: Array,
-    origin: Array,
-    memory: Array,
+    first: int, line: Arrays, terms: Array, stream: Array, origin: Array, memory: Array
 ) -> float:
     """Judge the last point and move to the next; return 0 if the last one stands."""
+    values, direction, width, reach, tuning = line
     value = 0.0
     for i in range(terms.size):
         value += terms[i]

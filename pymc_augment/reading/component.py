@@ -1,6 +1,6 @@
 """Read a connected part of a model into a `Description`."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -182,10 +182,10 @@ class Component:
                 coordinates, lacking = group.coordinates.copy(), group.coordinates == PADDING
                 coordinates[lacking] = size + np.arange(lacking.sum())
                 size += int(lacking.sum())
-                group = replace(group, coordinates=coordinates.astype(np.uint32))
+                group = group._replace(coordinates=coordinates.astype(np.uint32))
                 if isinstance(group, Factor) and coordinates.shape[1] <= 2**16:
                     # Every pass over the rows reads the levels, so a narrow type saves time.
-                    group = replace(group, level=group.level.astype(np.uint16))
+                    group = group._replace(level=group.level.astype(np.uint16))
                 groups.append(group)
             offset, moving = fold_offsets(layout.offsets, layout.rows, tape.registers, tape.moving)
             predictors.append(Predictor(designs[-1], loadings, groups, offset, moving))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_augment.calls.flow import Call, Into, When, While, cell, flat
+from pymc_augment.calls.flow import Arrays, Call, Into, When, While, cell, flat
 from pymc_augment.calls.routine import Routine
 from pymc_augment.compiling import Array, internal, kernel
 from pymc_augment.moves.move import Move
@@ -59,16 +59,17 @@ class Loop:
         self._drawing, turning, due = cell(), cell(), np.zeros(len(moves))
 
         cursor, tallies = self._cursor, flat(setting.tallies)
-        watching = state, movement.watched, np.empty(movement.watched.size), *movement[1:3]
-        turn = Into(turning, partial(_turn, cursor, self._turns, due, setting.runs, *watching))
-        moments = state, movement.watched, movement.origin, movement.moments
+        watching = movement.watched, np.empty(movement.watched.size), movement.jumps, movement.runs
+        turn = Into(
+            turning, partial(_turn, cursor, self._turns, due, setting.runs, state, watching)
+        )
         draw: list[Call] = [
             partial(_begin, cursor, self._seeds, regression.stream, tallies, due),
             *regression.drawing_idle(),
             turn,
             While(turning, [*(When(due[n:], moves[n].bind()) for n in sorted(bound)), turn]),
-            When(regression.tuning, [partial(_add_moments, *moments)]),
-            Into(self._drawing, partial(_end, cursor, state, registers, tallies, *self._draws)),
+            When(regression.tuning, [partial(_add_moments, state, movement)]),
+            Into(self._drawing, partial(_end, cursor, state, registers, tallies, self._draws)),
         ]
         self.routine = Routine([While(self._drawing, draw)])
 
@@ -94,17 +95,10 @@ def _begin(cursor: Array, seeds: Array, stream: Array, tallies: Array, due: Arra
 
 @kernel
 def _turn(
-    cursor: Array,
-    turns: Array,
-    due: Array,
-    runs: Array,
-    state: Array,
-    watched: Array,
-    before: Array,
-    jumps: Array,
-    watched_runs: Array,
+    cursor: Array, turns: Array, due: Array, runs: Array, state: Array, watching: Arrays
 ) -> float:
     """Close the last turn and open the next; return 0 if the draw has none left."""
+    watched, before, jumps, watched_runs = watching
     at, last = cursor[_TURN], state.size - 1  # A design that is read anew may shorten the state.
     if at >= 0:
         due[turns[at, _MOVE]], row = 0.0, turns[at, _ROW]
@@ -126,7 +120,8 @@ def _turn(
 
 
 @kernel
-def _add_moments(state: Array, watched: Array, origin: Array, moments: Array) -> None:
+def _add_moments(state: Array, movement: Movement) -> None:
+    watched, _, _, moments, origin = movement
     for i in range(watched.size):
         apart = state[min(watched[i], state.size - 1)] - origin[i]
         moments[0, i] += 1.0
@@ -141,20 +136,11 @@ def _keep(values: Array, out: Array) -> None:
 
 
 @kernel
-def _end(
-    cursor: Array,
-    state: Array,
-    registers: Array,
-    tallies: Array,
-    all_states: Array,
-    all_registers: Array,
-    all_tallies: Array,
-    all_sweeps: Array,
-) -> float:
+def _end(cursor: Array, state: Array, registers: Array, tallies: Array, draws: Draws) -> float:
     """Record a draw; return how many are left."""
     row = cursor[_DRAW]
-    _keep(state, all_states[row])
-    _keep(registers, all_registers[row])
-    _keep(tallies, all_tallies[row])
-    all_sweeps[row], cursor[_DRAW] = cursor[_SWEEPS], row + 1
+    _keep(state, draws.states[row])
+    _keep(registers, draws.registers[row])
+    _keep(tallies, draws.tallies[row])
+    draws.sweeps[row], cursor[_DRAW] = cursor[_SWEEPS], row + 1
     return float(cursor[_DRAWS] - cursor[_DRAW])

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+from collections import namedtuple
 from functools import cache, partial
 
 import numba
@@ -45,6 +46,34 @@ def test_every_argument_arrives(count):
     weighing()
     assert out == pytest.approx(np.arange(1, count + 1) @ arrays[:, -1, -1])
     assert bool(weighing._python) == (2 + 9 * count > native.WIDTHS[-1])
+
+
+Pair = namedtuple("Pair", "left right")
+
+
+def test_tuples_arrive_in_order_and_each_grouping_has_its_own_code():
+    @numba.njit
+    def weigh(first, second):
+        return 100 * first[0][0] + 10 * first[-1][0] + second[0][0] + 1000 * second[-1]
+
+    a, b, c, out = cell(1), cell(2), cell(3), cell()
+    for first, second, expected in [
+        ((a, b), (c, 4), 4123),
+        (Pair(b, a), Pair(c, 4), 4213),
+        ((a,), (b, c, 4), 4112),  # The same words as the first.
+    ]:
+        weighing = linked([Into(out, partial(weigh, first, second))])
+        out[0] = 0
+        weighing()
+        assert out == expected and not weighing._python
+
+
+def test_a_tuple_that_holds_a_float_is_left_to_python():
+    scale = numba.njit(lambda pair: pair.left[0] * pair.right)
+    scaling = linked([Into(out := cell(), partial(scale, Pair(value := cell(2), 0.5)))])
+    value[0] = 6
+    scaling()
+    assert scaling._python and out == 3
 
 
 def test_branches_loops_and_python_calls_keep_their_order():

@@ -9,7 +9,7 @@ from pymc_augment.calls.flow import cell, run
 from pymc_augment.gaussian.dense import DenseBlock
 from pymc_augment.gaussian.design import adding_gram, pack, predict, scoring, tile_bounds
 from pymc_augment.gaussian.factor import Factor, FactorBlock
-from pymc_augment.gaussian.loadings import CONSTANT, Loadings
+from pymc_augment.gaussian.loadings import CONSTANT, Buffers, Loadings
 from pymc_augment.reading.affine.flatten import concatenate
 from pymc_augment.variates.stream import new_stream
 
@@ -30,7 +30,7 @@ def test_dense_block(columns, size):
     registers, state, precision = rng.normal(size=3), np.zeros(size), rng.gamma(3, size=size)
     design, scores = rng.normal(size=(2 * columns, columns)), rng.normal(size=columns)
     gram = design.T @ design
-    block = DenseBlock(loadings, columns, registers, state, precision)
+    block = DenseBlock(loadings, columns, Buffers(registers, state, precision))
 
     whole = (weight * registers[gain]).reshape(columns, -1)
     shift, loading = whole[:, 0], whole[:, 1:]
@@ -64,7 +64,7 @@ def test_factor_block(slots, size, zero_sum, columns):
     curvature, slope = rng.gamma(2, size=rows), rng.normal(size=rows)
     design, _ = pack(lambda start, stop: dense[:, start:stop], [0, 12, rows], columns)
     factor = Factor(level, weights, gain, coordinates, zero_sum)
-    block = FactorBlock(factor, design.columns, registers, state, precision)
+    block = FactorBlock(factor, design.columns, Buffers(registers, state, precision))
     sums = block.new_curvature()
     tiles = list(zip(design.tiles, (slice(12), slice(12, rows)), strict=True))
     for tile, some in 2 * tiles:  # The second pass must start afresh.

@@ -1,6 +1,6 @@
 """Find the factors among the entries that reach a predictor through indices."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
@@ -155,4 +155,4 @@ def _without_repeated_slots(factor: Factor) -> Factor:
             gain[a] = np.where(gain[a] == ZERO, gain[b], gain[a])
             kept.remove(b)
     gain = np.ascontiguousarray(gain[kept], np.uint32)
-    return replace(factor, weights=factor.weights[kept], gain=gain)
+    return factor._replace(weights=factor.weights[kept], gain=gain)
