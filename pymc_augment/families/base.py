@@ -2,6 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Self
 
 import numpy as np
@@ -93,6 +94,44 @@ class Family(ABC):
     def log_likelihood(self, eta: Array, shape: Array, out: Array) -> None:
         """Make the call of `evaluating` once."""
         self.evaluating(eta, shape, out)()
+
+
+class Joint(ABC):
+    """A likelihood of several predictors, in which each has a `Family` given all the others.
+
+    Here ``eta`` is predictors x candidates x rows. `rows`, `cost`, `take` and `outcomes` are as in
+    a family. ``only_differences`` says that adding one number to every predictor changes nothing.
+    """
+
+    rows: int
+    cost: costs.Row
+    only_differences = False
+
+    @abstractmethod
+    def __init__(self, outcomes: Array) -> None:
+        """Bind the outcomes as the rule reads them, with the rows on the last axis."""
+
+    @abstractmethod
+    def take(self, rows: Array | slice) -> Self: ...
+
+    @abstractmethod
+    def outcomes(self) -> Array: ...
+
+    @abstractmethod
+    def evaluating(self, eta: Array, out: Array) -> Call:
+        """Return a call that writes the log likelihoods, candidates x rows."""
+
+    @abstractmethod
+    def conditioning(self, eta: Array, number: int, offset: Array) -> Call:
+        """Return a call that adds to one predictor's offset what its family needs of the others."""
+
+    @abstractmethod
+    def derivatives(self, eta: Array, pairs: list[tuple[int, int]]) -> tuple[Array, list[Array]]:
+        """Return by row each predictor's slope and each pair's curvature, as candidates' means."""
+
+    @abstractmethod
+    def margins(self, slopes: list[Array]) -> Iterator[Array]:
+        """From each predictor's rows x parameters, yield the blocks of `separation.margins`."""
 
 
 def whole_numbers(values: Array, name: str, most: float = np.inf) -> Array:

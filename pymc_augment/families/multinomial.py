@@ -4,19 +4,24 @@ Given the other classes, class ``q`` is a logit in ``eta[q] - log C``, where ``C
 ``exp(eta[t])`` over ``t != q`` (Holmes and Held, 2006, with their 2011 correction).
 """
 
+from collections.abc import Iterator
 from functools import partial
 from typing import Self
 
 import numpy as np
+from scipy import special
 
 from pymc_augment import costs
 from pymc_augment.calls.flow import Call
 from pymc_augment.compiling import Array, internal, kernel
+from pymc_augment.families.base import Joint
 from pymc_augment.variates.elementary import exp, log
 
 
-class Softmax:
+class Softmax(Joint):
     """The joint likelihood of ``counts``, which is classes x rows."""
+
+    only_differences = True
 
     def __init__(self, counts: Array) -> None:
         self.counts = np.ascontiguousarray(counts, dtype=float)
@@ -25,16 +30,26 @@ class Softmax:
         self.cost = costs.Row(0.0, costs.SOFTMAX_CLASS * (1 + len(counts)))
 
     def take(self, rows: Array | slice) -> Self:
-        """Return the same likelihood on some of its rows."""
         return type(self)(self.counts[:, rows])
 
     def outcomes(self) -> Array:
-        """Return the counts, rows x classes."""
         return self.counts.T
 
     def evaluating(self, eta: Array, out: Array) -> Call:
-        """Return a call that writes the log likelihoods; ``eta`` is classes x candidates x rows."""
         return partial(_log_likelihood, eta, self.counts, self.trials, out)
+
+    def conditioning(self, eta: Array, number: int, offset: Array) -> Call:
+        return partial(subtract_others, eta, number, offset)
+
+    def derivatives(self, eta: Array, pairs: list[tuple[int, int]]) -> tuple[Array, list[Array]]:
+        shares = special.softmax(eta, axis=0)
+        return self.counts - self.trials * shares.mean(axis=1), [
+            self.trials * (shares[k] * ((k == t) - shares[t])).mean(axis=0) for k, t in pairs
+        ]
+
+    def margins(self, slopes: list[Array]) -> Iterator[Array]:
+        for chosen, seen in zip(slopes, self.counts > 0, strict=True):
+            yield np.vstack([(chosen - other)[seen] for other in slopes])
 
 
 @kernel

@@ -27,7 +27,6 @@ from pymc_augment.moves.independence import (
 )
 from pymc_augment.moves.setting import Setting
 from pymc_augment.posterior.density import Inputs
-from pymc_augment.posterior.equation import slope_and_curvature
 from pymc_augment.posterior.laplace import Laplace
 
 _AVERAGED = 32
@@ -96,10 +95,8 @@ class ScaledIndependence(QueuedProposals[ScaledProposals]):
         """Set the quadratic in the effects that matches the derivatives averaged over states."""
         inputs, gram, scores = self._density.inputs(states), 0.0, 0.0
         for part in self._density.parts:
-            eta = part.predictors(inputs.effects, np.empty((1, len(states), part.repeats.size)))[0]
-            slope, curvature = slope_and_curvature(
-                part.likelihood, eta, inputs.shapes[part.outcome]
-            )
+            eta = part.predictors(inputs.effects, np.empty((1, len(states), part.repeats.size)))
+            [slope], [curvature] = part.derivatives(eta, inputs.shapes[part.outcome], [(0, 0)])
             block = widen(part.tiles[0])
             gram += (block * (curvature * part.repeats)) @ block.T
             scores += block @ (slope * part.repeats)

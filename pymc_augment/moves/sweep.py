@@ -83,7 +83,7 @@ class Sweep(Move[SweepState]):
         self.corrected = any(family.corrected for family in families)
         self._rescales = (
             setting.accelerate
-            and regression.likelihood.softmax is None
+            and regression.likelihood.joint is None
             and learnt.basis is None
             and all(isinstance(family, Binary) for family in families)
             and not (first.groups or regression.roles.has_offset)

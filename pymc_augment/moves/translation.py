@@ -56,7 +56,7 @@ class Translations:
         if not regression.description.design_moves:
             for predictor in predictors:
                 found += [*_between_factors(predictor), *_within_sparse(predictor)]
-            if len(predictors) > 1:
+            if (joint := regression.description.joint) and joint.only_differences:
                 found += _across_classes(predictors)
         self.shifts = [
             Shift(*(np.concatenate(column) for column in zip(*parts, strict=True)))

@@ -11,10 +11,11 @@ from pymc_augment.calls.flow import Call, Calls, clearing, run
 from pymc_augment.calls.routine import Routine
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.costs import BATCH_ENTRY, PRODUCT
-from pymc_augment.families.multinomial import Softmax
+from pymc_augment.families.base import Joint
 from pymc_augment.gaussian.design import Tile, dot, predict, prediction, widen
 from pymc_augment.gaussian.loadings import apply_loadings, reading
 from pymc_augment.gaussian.tape import ZERO
+from pymc_augment.posterior.equation import slope_and_curvature
 from pymc_augment.posterior.regression import Regression
 
 _CACHED_VALUES = 16_384  # Candidates x rows evaluated at a time.
@@ -38,6 +39,13 @@ class Rows:
             predict(tile, effects[number], self.bases[number], eta[number])
         return eta
 
+    def derivatives(self, eta: Array, shape: Array, pairs: list) -> tuple[Array, list[Array]]:
+        """Return `Joint.derivatives`, also of a family."""
+        if isinstance(self.likelihood, Joint):
+            return self.likelihood.derivatives(eta, pairs)
+        slope, curvature = slope_and_curvature(self.likelihood, eta[0], shape)
+        return slope[None], [curvature]
+
 
 class Density:
     """A regression's log density as a function of its dense coordinates and its shapes.
@@ -49,7 +57,7 @@ class Density:
         self.regression, self.likelihood = regression, regression.likelihood
         equations = regression.equations
         for equation in equations:
-            if regression.likelihood.softmax is not None:
+            if regression.likelihood.joint is not None:
                 run(equation.resetting_offset())
             run(equation.refreshing())
         ends = np.cumsum([outcome.families[0].rows for outcome in regression.likelihood.outcomes])
@@ -58,7 +66,7 @@ class Density:
         self.parts = [
             Rows(
                 [equation.design.tiles[tile] for equation in equations],
-                # Sweeps write log C into a class's offset.
+                # Sweeps write the other predictors' share into an offset.
                 [e.base(tile).copy() if len(equations) > 1 else e.base(tile) for e in equations],
                 likelihood,
                 ones[: likelihood.rows],
@@ -163,7 +171,7 @@ def _calls(part: Rows, inputs: Inputs, some: slice, scratch: Array, out: Array) 
         )
         for call in prediction(tile, effects[some], base, own)
     ]
-    joint = isinstance(part.likelihood, Softmax)
+    joint = isinstance(part.likelihood, Joint)
     arguments = (eta,) if joint else (eta[0], inputs.shapes[part.outcome][some])
     return [
         *calls,

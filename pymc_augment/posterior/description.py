@@ -8,8 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from pymc_augment.compiling import Array
-from pymc_augment.families.base import Family
-from pymc_augment.families.multinomial import Softmax
+from pymc_augment.families.base import Family, Joint
 from pymc_augment.gaussian.design import Design
 from pymc_augment.gaussian.factor import Factor
 from pymc_augment.gaussian.loadings import Loadings
@@ -58,7 +57,7 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Description:
-    """A regression with one predictor, or with one for each class of a ``softmax``.
+    """A regression with one predictor, or with several and their ``joint`` likelihood.
 
     ``design_moves`` and ``outcomes_move`` say what depends on variables of other steps.
     """
@@ -68,7 +67,7 @@ class Description:
     hypers: int
     predictors: list[Predictor]
     outcomes: list[Outcome]
-    softmax: Softmax | None = None
+    joint: Joint | None = None
     design_moves: bool = False
     outcomes_move: bool = False
 

@@ -28,12 +28,12 @@ class Equation:
     Attributes
     ----------
     offset : ndarray
-        What no coordinate moves. For a class of a softmax it includes ``-log C``.
+        What no coordinate moves. Under a `Joint` likelihood it includes its `conditioning`.
     offsets, etas : list of ndarray
         Each tile's part of `offset`, and of `eta` as one row.
     """
 
-    def __init__(self, predictor: Predictor, buffers: Buffers, is_class: bool) -> None:
+    def __init__(self, predictor: Predictor, buffers: Buffers, is_joint: bool) -> None:
         self.predictor, self.design, self.buffers = predictor, predictor.design, buffers
         self.dense = DenseBlock(predictor.loadings, self.design.columns, buffers)
         self.groups: list[FactorBlock | SparseBlock] = [
@@ -47,7 +47,7 @@ class Equation:
         self.spare_cores = cell()
         self.stripe_of = [stripe for stripe, tiles in enumerate(self.stripes) for _ in tiles]
         self._scratch = np.empty((len(self.stripes), 3, np.diff(self.design.bounds).max()))
-        moves = is_class or bool(predictor.moving_offset)
+        moves = is_joint or bool(predictor.moving_offset)
         self.offset = predictor.offset.copy() if moves else predictor.offset
         self.offsets = [self.offset[span] for span in self.spans]
         if not moves:

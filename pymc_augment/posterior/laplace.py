@@ -3,13 +3,11 @@
 from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 
 from pymc_augment.compiling import Array
-from pymc_augment.families.multinomial import Softmax
 from pymc_augment.gaussian.design import widen
-from pymc_augment.posterior.density import Density, Rows
-from pymc_augment.posterior.equation import slope_and_curvature
+from pymc_augment.posterior.density import Density
 
 _DIFFERENCE = 1e-4
 _MOST_ITERATIONS = 100
@@ -104,12 +102,12 @@ class Laplace:
         grams = {(k, t): np.zeros((scores[k].size, scores[t].size)) for k, t in pairs}
         for part in self.density.parts:
             eta = part.predictors(effects, np.empty((len(effects), len(states), part.repeats.size)))
-            slopes, curvatures = _row_derivatives(part, eta, shapes[part.outcome], pairs)
+            slopes, curvatures = part.derivatives(eta, shapes[part.outcome], pairs)
             blocks = {k: widen(part.tiles[k]) for k in classes}
             for k in classes:
                 scores[k] += blocks[k] @ (slopes[k] * part.repeats)
-            for k, t in pairs:
-                grams[k, t] += (blocks[k] * (curvatures[k, t] * part.repeats)) @ blocks[t].T
+            for (k, t), own in zip(pairs, curvatures, strict=False):  # There may be no pairs.
+                grams[k, t] += (blocks[k] * (own * part.repeats)) @ blocks[t].T
         mean = states[:, : regression.size].mean(axis=0)
         moment = self.centre[: regression.size] ** 2 + self._variance
         precision = regression.prior.expected_precision(registers[0], moment)[chosen]
@@ -142,17 +140,3 @@ class Laplace:
         # Where a shape is flat or convex, keep its step and its spread within a few units.
         own[np.diag_indices(count)] = np.maximum(np.diag(own), 0.05)
         return np.concatenate([slope, rise]), np.block([[curvature, cross.T], [cross, own]])
-
-
-def _row_derivatives(
-    part: Rows, eta: Array, shape: Array, pairs: list[tuple[int, int]]
-) -> tuple[Array, dict[tuple[int, int], Array]]:
-    likelihood = part.likelihood
-    if not isinstance(likelihood, Softmax):
-        slope, curvature = slope_and_curvature(likelihood, eta[0], shape)
-        return slope[None], {(0, 0): curvature}
-    shares = special.softmax(eta, axis=0)
-    return likelihood.counts - likelihood.trials * shares.mean(axis=1), {
-        (k, t): likelihood.trials * (shares[k] * ((k == t) - shares[t])).mean(axis=0)
-        for k, t in pairs
-    }

@@ -1,4 +1,4 @@
-"""The likelihood of all the rows, from one predictor or from one for each class."""
+"""The likelihood of all the rows, from one predictor or from several with a `Joint` likelihood."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_augment.calls.flow import Call, Calls, Into, run
 from pymc_augment.compiling import Array
-from pymc_augment.families.multinomial import Softmax, subtract_others
+from pymc_augment.families.base import Joint
 from pymc_augment.gaussian.design import dot, ones
 from pymc_augment.posterior.description import Outcome
 from pymc_augment.posterior.equation import Equation, share_out
@@ -17,51 +17,51 @@ class Likelihood:
     """Outcomes bound to their equations. The `active` equations are those with coordinates."""
 
     def __init__(
-        self, equations: list[Equation], outcomes: list[Outcome], softmax: Softmax | None
+        self, equations: list[Equation], outcomes: list[Outcome], joint: Joint | None
     ) -> None:
-        self.equations, self.outcomes, self.softmax = equations, outcomes, softmax
+        self.equations, self.outcomes, self.joint = equations, outcomes, joint
         self.active = [e for e in equations if e.design.columns or e.groups] or equations
         for index, equation in enumerate(equations):
             families = [outcome.families[index] for outcome in outcomes]
             equation.families = share_out(families, equation.design.bounds)
         self._row_values = np.empty(rows := equations[0].design.rows)
-        self._class_etas = np.empty((len(equations), 1, 0 if softmax is None else rows))
+        self._etas = np.empty((len(equations), 1, 0 if joint is None else rows))
 
     def in_turn(self, turns: Sequence[Calls]) -> Calls:
         """Join one list of calls for each `active` equation.
 
         During each, that equation's families are the likelihood given all the other equations.
         """
-        if self.softmax is None:
+        if self.joint is None:
             return turns[0]
-        predicting = [self._predicting_class(number) for number in range(len(self.equations))]
+        predicting = [self._predicting_alone(number) for number in range(len(self.equations))]
         calls = [call for own in predicting for call in own]
         for turn, equation in zip(turns, self.active, strict=True):
             number = self.equations.index(equation)
-            calls += [partial(subtract_others, self._class_etas, number, equation.offset), *turn]
+            calls += [self.joint.conditioning(self._etas, number, equation.offset), *turn]
             if equation is not self.active[-1]:
                 calls += predicting[number]
         return calls
 
-    def _predicting_class(self, number: int) -> Calls:
-        """Return calls that write a class's predictor with no ``log C`` in it."""
-        equation, out = self.equations[number], self._class_etas[number, 0]
+    def _predicting_alone(self, number: int) -> Calls:
+        """Return calls that write a predictor with nothing of the others in its offset."""
+        equation, out = self.equations[number], self._etas[number, 0]
         over_rows = equation.over_rows(lambda t: equation.predicting(t, out[equation.spans[t]]))
         return [*equation.resetting_offset(), *equation.refreshing(), *over_rows]
 
     def locating(self) -> tuple[Calls, Array]:
         """Return calls that compute the predictors, and where they leave them, one a row."""
-        if self.softmax is None:
+        if self.joint is None:
             return self.equations[0].locating(), self.equations[0].eta[None]
-        calls = [call for k in range(len(self.equations)) for call in self._predicting_class(k)]
-        return calls, self._class_etas[:, 0]
+        calls = [call for k in range(len(self.equations)) for call in self._predicting_alone(k)]
+        return calls, self._etas[:, 0]
 
     def evaluating_rows(self, rows: Array, etas: Array, out: Array) -> Calls:
         """Return calls that write the log likelihoods of some rows, in order, at other ``etas``."""
         if not rows.size:
             return []
-        if self.softmax is not None:
-            return [self.softmax.take(rows).evaluating(etas[:, None], out[None])]
+        if self.joint is not None:
+            return [self.joint.take(rows).evaluating(etas[:, None], out[None])]
         calls, first = [], 0
         for family in (outcome.families[0] for outcome in self.outcomes):
             own = slice(*np.searchsorted(rows, [first, first + family.rows]))
@@ -79,11 +79,11 @@ class Likelihood:
             values = out[first.spans[tile]]
             return Into(totals[tile:], partial(dot, values, ones(values.size)))
 
-        if self.softmax is None:
+        if self.joint is None:
             return first.locating(lambda t: [first.evaluating(t, out[first.spans[t]]), adding(t)])
         return [
             *self.locating()[0],
-            self.softmax.evaluating(self._class_etas, out[None]),
+            self.joint.evaluating(self._etas, out[None]),
             *map(adding, range(len(first.spans))),
         ]
 
@@ -93,8 +93,8 @@ class Likelihood:
         return self._row_values.copy()
 
     def by_tile(self) -> list:
-        """Return the joint likelihood of each tile: a family, or the softmax."""
+        """Return the whole likelihood of each tile: a `Family` or a `Joint`."""
         first = self.equations[0]
-        if self.softmax is None:
+        if self.joint is None:
             return first.families
-        return share_out([self.softmax], first.design.bounds)
+        return share_out([self.joint], first.design.bounds)

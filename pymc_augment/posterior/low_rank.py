@@ -32,7 +32,7 @@ def informed_directions(regression: Regression, laplace: Laplace) -> Array | Non
     """Return orthonormal directions x dense coordinates, if a few hold all the information."""
     coordinates = regression.equations[0].dense.coordinates
     size = coordinates.size
-    if size < WIDE or regression.likelihood.softmax is not None or not regression.roles.is_static:
+    if size < WIDE or regression.likelihood.joint is not None or not regression.roles.is_static:
         return None
     if (regression.prior.kind[coordinates] != NORMAL).any():
         return None

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_augment.calls.flow import Call, Calls, cell, copying, run
 from pymc_augment.calls.routine import Routine
 from pymc_augment.compiling import Array, kernel
-from pymc_augment.families.multinomial import Softmax
+from pymc_augment.families.base import Joint
 from pymc_augment.gaussian.loadings import CONSTANT, Buffers, apply_loadings, reading
 from pymc_augment.gaussian.prior import FLAT, STUDENT
 from pymc_augment.posterior.description import Description, Outcome
@@ -45,16 +45,16 @@ class Regression:
         self.has_mixtures = bool((self.prior.kind >= STUDENT).any())
         self.stream, self.tuning = np.zeros(1, np.uint64), cell()
         self.buffers = Buffers(self.tape.registers, self.state, self.precision)
-        classes = description.softmax is not None
-        self.equations = [Equation(p, self.buffers, classes) for p in description.predictors]
+        is_joint = description.joint is not None
+        self.equations = [Equation(p, self.buffers, is_joint) for p in description.predictors]
         self.epoch = 0
-        self.set_outcomes(description.outcomes, description.softmax)
+        self.set_outcomes(description.outcomes, description.joint)
         self.refresh()
 
-    def set_outcomes(self, outcomes: list[Outcome], softmax: Softmax | None) -> None:
+    def set_outcomes(self, outcomes: list[Outcome], joint: Joint | None) -> None:
         """Take new likelihoods for the same rows."""
         self.epoch += 1
-        self.likelihood, self._log_prior = Likelihood(self.equations, outcomes, softmax), cell()
+        self.likelihood, self._log_prior = Likelihood(self.equations, outcomes, joint), cell()
         self._sync = Routine(self.syncing(self._log_prior))
 
     def refresh(self) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg, sparse, special
 
 from pymc_augment.compiling import Array
-from pymc_augment.families.multinomial import Softmax
+from pymc_augment.families.base import Joint
 from pymc_augment.gaussian.design import widen
 from pymc_augment.gaussian.factor import Factor
 from pymc_augment.gaussian.prior import NORMAL
@@ -76,9 +76,8 @@ def margins(density: Density, effects: list[Array], cuts: list[Array | None]) ->
     """
     for part in density.parts:
         slopes = [widen(tile).T @ matrix for tile, matrix in zip(part.tiles, effects, strict=True)]
-        if isinstance(part.likelihood, Softmax):
-            for chosen, seen in zip(slopes, part.likelihood.counts > 0, strict=True):
-                yield np.vstack([(chosen - other)[seen] for other in slopes])
+        if isinstance(part.likelihood, Joint):
+            yield from part.likelihood.margins(slopes)
             continue
         may_fall, may_rise = part.likelihood.open_sides()
         above_lower, below_upper = slopes[0][~may_fall], -slopes[0][~may_rise]

@@ -19,7 +19,7 @@ def as_small(description: Description) -> Description | None:
     """Return the same model with every coordinate in the dense block, if it is small enough."""
     predictor, size = description.predictors[0], description.prior.kind.size
     factors = [g for g in predictor.groups if isinstance(g, Factor) and not g.zero_sum]
-    if description.softmax is not None or description.context_moves or not description.hypers:
+    if description.joint is not None or description.context_moves or not description.hypers:
         return None
     design = predictor.design
     columns = design.columns + sum(f.gain.shape[0] * f.gain.shape[2] for f in factors)

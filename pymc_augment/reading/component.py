@@ -10,7 +10,7 @@ from pytensor.raise_op import CheckAndRaise
 
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
-from pymc_augment.families.multinomial import Softmax
+from pymc_augment.families.base import Joint
 from pymc_augment.gaussian.design import Design, tile_bounds
 from pymc_augment.gaussian.factor import Factor
 from pymc_augment.gaussian.loadings import CONSTANT
@@ -223,7 +223,7 @@ class Component:
             nu[coefficient.coordinates] = coefficient.nu
         return Prior(kind, nu)
 
-    def outcomes(self, point: Point, tape: Tape) -> tuple[list[Outcome], Softmax | None]:
+    def outcomes(self, point: Point, tape: Tape) -> tuple[list[Outcome], Joint | None]:
         """Return the likelihoods at a point."""
         outcomes, counts, joint = [], [], self.rows[0].likelihood.joint
         for rows in self.rows:

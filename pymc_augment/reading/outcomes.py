@@ -11,8 +11,7 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
-from pymc_augment.families.base import Family
-from pymc_augment.families.multinomial import Softmax
+from pymc_augment.families.base import Family, Joint
 from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.affine.tensor import Affine
 from pymc_augment.reading.formula import Formula
@@ -70,7 +69,7 @@ class Likelihood(ABC):
     linked: ClassVar[str] = "a probability"
     event_axes: ClassVar[int] = 0
     via_probability: ClassVar[bool] = True
-    joint: ClassVar[type[Softmax] | None] = None
+    joint: ClassVar[type[Joint] | None] = None
     each_trial: ClassVar[type["Likelihood"] | None] = None
 
     @property

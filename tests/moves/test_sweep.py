@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import pymc_augment as pma
-from pymc_augment.families import logistic
+from pymc_augment.families import logistic, multinomial
 from pymc_augment.gaussian.factor import FactorBlock
 from pymc_augment.gaussian.prior import Prior
 from pymc_augment.moves import cutpoints, sweep
-from pymc_augment.posterior import likelihood, target
+from pymc_augment.posterior import target
 from pymc_augment.posterior.roles import Roles
 from tests import small_models as models
 from tests.exactness import WRONG, assert_invariant, sweeps, treat_as_large
@@ -155,7 +155,7 @@ def three_classes(m):
 @pytest.mark.parametrize("line", ["residual", "response"])
 def test_log_c_is_needed_in_both_lines_of_the_correction(line, monkeypatch):
     """Holmes and Held's pseudo-code of 2006 left log C out of these two lines."""
-    subtract_others = likelihood.subtract_others
+    subtract_others = multinomial.subtract_others
     mix_residuals, rebase = logistic.mix_residuals, sweep.rebase
     log_c = np.empty(3 * models.CLASS.size)
 
@@ -175,7 +175,7 @@ def test_log_c_is_needed_in_both_lines_of_the_correction(line, monkeypatch):
         step = partial(pma.HolmesHeldStep, accelerate=False)
         assert_invariant(three_classes, step, sweeps(), times=3)
 
-    monkeypatch.setattr(likelihood, "subtract_others", remember)
+    monkeypatch.setattr(multinomial, "subtract_others", remember)
     check()
     if line == "residual":
         monkeypatch.setattr(logistic, "mix_residuals", wrong_residual)
