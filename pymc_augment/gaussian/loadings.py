@@ -34,6 +34,24 @@ class Loadings(NamedTuple):
         return out
 
 
+def concatenate(parts: list[Loadings]) -> Loadings:
+    """Join lists of entries, in the types that the kernels are compiled for."""
+    types = np.int32, np.int32, np.int32, float
+    return Loadings(
+        *(
+            np.concatenate(
+                [np.empty(0, dtype), *(part[i] for part in parts)], dtype=dtype, casting="unsafe"
+            )
+            for i, dtype in enumerate(types)
+        )
+    )
+
+
+def select(entries: Loadings, chosen: Array) -> Loadings:
+    """Return some of the entries."""
+    return Loadings(*(array[chosen] for array in entries))
+
+
 @kernel
 def apply_loadings(loadings: Loadings, registers: Array, states: Array, out: Array) -> None:
     """Apply `Loadings` to each row of ``states``; ``registers`` has one row, or one for each."""

@@ -4,10 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_augment.compiling import Array
 from pymc_augment.gaussian.design import pack, widen
 from pymc_augment.gaussian.factor import Factor
-from pymc_augment.gaussian.loadings import Loadings
+from pymc_augment.gaussian.loadings import Loadings, concatenate
 from pymc_augment.gaussian.tape import ONE
 from pymc_augment.posterior.description import Description
 
@@ -30,9 +29,9 @@ def as_small(description: Description) -> Description | None:
     ):
         return None
     # Entries of no weight bring in the coordinates that reach no row.
-    entries: list[tuple[Array, ...]] = [
+    entries = [
         predictor.loadings,
-        (np.zeros(size), np.arange(size), np.full(size, ONE), np.zeros(size)),
+        Loadings(np.zeros(size), np.arange(size), np.full(size, ONE), np.zeros(size)),
     ]
     places = np.arange(columns)
     if factors:
@@ -41,14 +40,13 @@ def as_small(description: Description) -> Description | None:
             slots, _, levels = factor.gain.shape
             column = sum(map(len, blocks)) + np.arange(slots * levels).reshape(slots, 1, levels)
             every = np.broadcast_arrays(column, factor.coordinates, factor.gain, 1.0)
-            entries.append(tuple(array.ravel() for array in every))
+            entries.append(Loadings(*(array.ravel() for array in every)))
             dummies = factor.level == np.arange(levels)[:, None]
             blocks.append((factor.weights[:, None] * dummies).reshape(slots * levels, -1))
         whole = np.vstack(blocks)
         design, places = pack(lambda start, stop: whole[:, start:stop], design.bounds, columns)
-    *indices, weight = (np.concatenate(arrays) for arrays in zip(*entries, strict=True))
-    target, coordinate, gain = (array.astype(np.int32) for array in indices)
-    loadings = Loadings(places[target].astype(np.int32), coordinate, gain, weight)
+    joined = concatenate(entries)
+    loadings = joined._replace(target=places[joined.target].astype(np.int32))
     return replace(
         description, predictors=[replace(predictor, design=design, loadings=loadings, groups=[])]
     )

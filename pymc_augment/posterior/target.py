@@ -4,7 +4,7 @@ import math
 from functools import partial
 from typing import NamedTuple
 
-from pymc_augment.calls.flow import Calls, Into, When
+from pymc_augment.calls.flow import Arrays, Calls, Into, When
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.variates.stream import next_uniform
 
@@ -17,22 +17,19 @@ class Target(NamedTuple):
 
 
 def deciding(
-    terms: tuple[Array, Array],
-    stream: Array,
-    tally: Array,
-    accepted: Array,
-    outcomes: tuple[Calls, Calls],
+    terms: Arrays, stream: Array, tally: Array, accepted: Array, outcomes: tuple[Calls, Calls]
 ) -> Calls:
     """Return calls that make a Metropolis decision, and then the first or the second outcome.
 
     ``terms`` are the proposal's and the current state's; the second becomes the first on
     acceptance. ``tally`` counts acceptances and proposals. NaN rejects.
     """
-    return [Into(accepted, partial(_decide, *terms, stream, tally)), When(accepted, *outcomes)]
+    return [Into(accepted, partial(_decide, terms, stream, tally)), When(accepted, *outcomes)]
 
 
 @kernel
-def _decide(proposed: Array, current: Array, stream: Array, tally: Array) -> float:
+def _decide(terms: Arrays, stream: Array, tally: Array) -> float:
+    proposed, current = terms
     log_ratio = 0.0
     for i in range(current.size):
         log_ratio += proposed[i] - current[i]

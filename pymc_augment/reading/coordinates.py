@@ -8,9 +8,9 @@ from pytensor.graph.basic import Variable
 
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.gaussian.design import dot
-from pymc_augment.gaussian.loadings import CONSTANT, Loadings, apply_loadings
+from pymc_augment.gaussian.loadings import CONSTANT, Loadings, apply_loadings, concatenate, select
 from pymc_augment.gaussian.tape import FIRST_HYPER, Tape
-from pymc_augment.reading.affine.flatten import concatenate, entries_of, select
+from pymc_augment.reading.affine.flatten import entries_of
 from pymc_augment.reading.affine.recorder import Recorder
 from pymc_augment.reading.graph import ModelGraph, Point
 from pymc_augment.reading.priors.coefficient import Coefficient, Sums

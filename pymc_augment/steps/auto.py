@@ -64,9 +64,7 @@ def auto_step(model: Model | None = None, *, accelerate: bool = True) -> list[Bl
     reasons: dict[Variable, str] = {}
     with serial_blas():
         survey = Survey(Source(model))
-        for step, selection in _selections(survey, model, jumping, accelerate, reasons):
-            step.adopt(survey, selection.components, None, accelerate)
-            steps.append(step)
+        steps += [step for step, _ in _selections(survey, jumping, accelerate, reasons)]
     if not steps:
         raise refusal({rv: reasons.get(rv) or survey.unreached(rv) for rv in model.free_RVs})
     return steps
@@ -106,8 +104,7 @@ def explain(model: Model | None = None) -> pd.DataFrame:
     with serial_blas():
         survey = Survey(Source(model))
         try:
-            for step, selection in _selections(survey, model, jumping, True, reasons):
-                step.adopt(survey, selection.components, None, True)
+            for step, selection in _selections(survey, jumping, True, reasons):
                 for part in (component.part for component in selection.components):
                     name = type(step).__name__
                     rows.update(dict.fromkeys(part.gaussians, (name, "Gaussian block")))
@@ -122,14 +119,10 @@ def explain(model: Model | None = None) -> pd.DataFrame:
 
 
 def _selections(
-    survey: Survey,
-    model: Model,
-    taken: list[Variable],
-    accelerate: bool,
-    reasons: dict[Variable, str],
+    survey: Survey, taken: list[Variable], accelerate: bool, reasons: dict[Variable, str]
 ) -> Iterator[tuple[AugmentedStep, Selection]]:
-    """Offer each kind of step what is left, and yield it, still blank, if it takes anything."""
-    left = set(model.free_RVs) - set(taken)
+    """Offer each kind of step what is left, and yield it if it takes anything."""
+    left = set(survey.graph.free) - set(taken)
     for kind in _STEPS:
         if not left:
             return
@@ -139,4 +132,5 @@ def _selections(
             reasons.setdefault(rv, reason)
         if selection.taken:
             left -= set(selection.taken)
+            step.adopt(survey, selection.components, None, accelerate)
             yield step, selection

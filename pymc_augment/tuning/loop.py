@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_augment.calls.flow import Arrays, Call, Into, When, While, cell, flat
+from pymc_augment.calls.flow import Arrays, Call, Into, When, While, cell, copy, flat
 from pymc_augment.calls.routine import Routine
-from pymc_augment.compiling import Array, internal, kernel
+from pymc_augment.compiling import Array, kernel
 from pymc_augment.moves.move import Move
 from pymc_augment.tuning.plan import Movement
 
@@ -129,18 +129,12 @@ def _add_moments(state: Array, movement: Movement) -> None:
         moments[2, i] += apart * apart
 
 
-@internal
-def _keep(values: Array, out: Array) -> None:
-    for i in range(out.size):
-        out[i] = values[i]
-
-
 @kernel
 def _end(cursor: Array, state: Array, registers: Array, tallies: Array, draws: Draws) -> float:
     """Record a draw; return how many are left."""
     row = cursor[_DRAW]
-    _keep(state, draws.states[row])
-    _keep(registers, draws.registers[row])
-    _keep(tallies, draws.tallies[row])
+    copy(state, draws.states[row])
+    copy(registers, draws.registers[row])
+    copy(tallies, draws.tallies[row])
     draws.sweeps[row], cursor[_DRAW] = cursor[_SWEEPS], row + 1
     return float(cursor[_DRAWS] - cursor[_DRAW])

@@ -9,8 +9,7 @@ from pymc_augment.calls.flow import cell, run
 from pymc_augment.gaussian.dense import DenseBlock
 from pymc_augment.gaussian.design import adding_gram, pack, predict, scoring, tile_bounds
 from pymc_augment.gaussian.factor import Factor, FactorBlock
-from pymc_augment.gaussian.loadings import CONSTANT, Buffers, Loadings
-from pymc_augment.reading.affine.flatten import concatenate
+from pymc_augment.gaussian.loadings import CONSTANT, Buffers, Loadings, concatenate
 from pymc_augment.variates.stream import new_stream
 
 

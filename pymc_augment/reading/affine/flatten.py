@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_augment.compiling import Array
-from pymc_augment.gaussian.loadings import CONSTANT, Loadings
+from pymc_augment.gaussian.loadings import CONSTANT, Loadings, concatenate, select
 from pymc_augment.gaussian.tape import ZERO
 from pymc_augment.reading.affine.recorder import Recorder
 from pymc_augment.reading.affine.tensor import ABSENT, Affine, Product, Term
@@ -17,24 +17,6 @@ class TooDense(Exception):
 
     def __init__(self, coordinates: Array) -> None:
         self.coordinates = coordinates
-
-
-def concatenate(parts: list[Loadings]) -> Loadings:
-    """Join lists of entries, in the types that the kernels are compiled for."""
-    types = np.int32, np.int32, np.int32, float
-    return Loadings(
-        *(
-            np.concatenate(
-                [np.empty(0, dtype), *(part[i] for part in parts)], dtype=dtype, casting="unsafe"
-            )
-            for i, dtype in enumerate(types)
-        )
-    )
-
-
-def select(entries: Loadings, chosen: Array) -> Loadings:
-    """Return some of the entries."""
-    return Loadings(*(array[chosen] for array in entries))
 
 
 def entries_of(value: Affine, recorder: Recorder) -> Loadings:

@@ -8,8 +8,7 @@ from scipy import sparse
 
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian.design import Design, pack
-from pymc_augment.gaussian.loadings import Loadings
-from pymc_augment.reading.affine.flatten import concatenate, select
+from pymc_augment.gaussian.loadings import Loadings, concatenate, select
 
 
 @dataclass(frozen=True)

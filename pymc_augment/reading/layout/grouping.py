@@ -9,10 +9,10 @@ from scipy.sparse.csgraph import connected_components
 
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian.factor import Factor
-from pymc_augment.gaussian.loadings import Loadings
+from pymc_augment.gaussian.loadings import Loadings, select
 from pymc_augment.gaussian.sparse import SparseColumns
 from pymc_augment.gaussian.tape import ZERO
-from pymc_augment.reading.affine.flatten import number_atoms, select
+from pymc_augment.reading.affine.flatten import number_atoms
 from pymc_augment.reading.limits import MOST_EFFECTS, SMALL
 
 PADDING = -1
@@ -29,7 +29,8 @@ class Draft:
     present: Array
 
 
-def _table(entries: Loadings, rows: int) -> tuple[sparse.csr_array, Array, Array]:
+def tabulate(entries: Loadings, rows: int) -> tuple[sparse.csr_array, Array, Array]:
+    """Return rows x atoms of weights, and each atom's coordinate and gain."""
     atom, coordinates, gains = number_atoms(entries)
     table = sparse.csr_array((entries.weight, (entries.target, atom)), (rows, coordinates.size))
     table.sum_duplicates()
@@ -45,7 +46,7 @@ def _rank_within(group: Array) -> Array:
 
 def as_factor(entries: Loadings, rows: int) -> Draft | None:
     """Return the factor whose levels are the sets of coordinates that share rows, if small."""
-    table, coordinates, gains = _table(entries, rows)
+    table, coordinates, gains = tabulate(entries, rows)
     distinct, member = np.unique(coordinates, return_inverse=True)
     counts = np.diff(table.indptr)
     row, present = np.repeat(np.arange(rows), counts), counts > 0
@@ -71,7 +72,7 @@ def as_factor(entries: Loadings, rows: int) -> Draft | None:
 
 def as_crossed(entries: Loadings, rows: int) -> list[Draft] | None:
     """Split dummy columns side by side, where each row's k-th entry belongs to the k-th factor."""
-    table, coordinates, gains = _table(entries, rows)
+    table, coordinates, gains = tabulate(entries, rows)
     counts = np.diff(table.indptr)
     if counts.min() != counts.max() or counts[0] > SMALL:
         return None
@@ -105,7 +106,7 @@ def as_zero_sum(entries: Loadings, rows: int, members: Array) -> Draft | None:
 
 def as_sparse(entries: Loadings, rows: int) -> SparseColumns | None:
     """Return the entries as sparse columns, if each coordinate has one gain."""
-    table, coordinates, gains = _table(entries, rows)
+    table, coordinates, gains = tabulate(entries, rows)
     if (np.diff(coordinates) == 0).any():
         return None
     columns = table.tocsc()

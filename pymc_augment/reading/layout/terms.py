@@ -9,18 +9,11 @@ from scipy import sparse
 
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian.factor import Factor
-from pymc_augment.gaussian.loadings import CONSTANT, Loadings
+from pymc_augment.gaussian.loadings import CONSTANT, Loadings, concatenate, select
 from pymc_augment.gaussian.prior import FLAT
 from pymc_augment.gaussian.sparse import SparseColumns
 from pymc_augment.gaussian.tape import ONE, ZERO
-from pymc_augment.reading.affine.flatten import (
-    TooDense,
-    concatenate,
-    entries_of,
-    number_atoms,
-    select,
-    term_entries,
-)
+from pymc_augment.reading.affine.flatten import TooDense, entries_of, number_atoms, term_entries
 from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.affine.tensor import ABSENT, Affine, Product, Term
 from pymc_augment.reading.layout import grouping
@@ -209,9 +202,8 @@ class Layout:
 
     def _add_dummies(self, entries: Loadings) -> None:
         if entries.target.size:
-            atom, coordinates, gains = number_atoms(entries)
+            table, coordinates, gains = grouping.tabulate(entries, self.rows)
             count = coordinates.size
-            table = sparse.csr_array((entries.weight, (entries.target, atom)), (self.rows, count))
             loadings = concatenate([Loadings(np.arange(count), coordinates, gains, np.ones(count))])
             self._panels.append(Panel(0, self.rows, table, None, np.array(1.0), loadings))
 
