@@ -43,7 +43,8 @@ class DenseBlock:
         self._map = np.asarray(entries), registers
         self._prior = precision, self.coordinates
         self.effects = np.empty((1, columns))
-        self.refresh = partial(apply_loadings, loadings, registers[None], state[None], self.effects)
+        rows = registers[None], state[None], self.effects
+        self.refresh = partial(apply_loadings, tuple(loadings), *rows)
         self._halves = np.empty((size + 1, columns)), np.empty((columns, size + 1))
         self._root, self._mean = np.zeros((size + 1, size + 1)), np.empty(size + 1)
         self._solved = self._root, self._mean, self.coordinates, state

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_augment.calls.flow import Arrays
 from pymc_augment.compiling import Array, kernel
 
 CONSTANT = -1
@@ -53,8 +54,11 @@ def select(entries: Loadings, chosen: Array) -> Loadings:
 
 
 @kernel
-def apply_loadings(loadings: Loadings, registers: Array, states: Array, out: Array) -> None:
-    """Apply `Loadings` to each row of ``states``; ``registers`` has one row, or one for each."""
+def apply_loadings(loadings: Arrays, registers: Array, states: Array, out: Array) -> None:
+    """Apply `Loadings` to each row of ``states``; ``registers`` has one row, or one for each.
+
+    Pass them as a plain tuple: from Python, a named one would triple the cost of a small call.
+    """
     target, coordinate, gain, weight = loadings
     for row in range(states.shape[0]):
         gains, state, result = registers[row % registers.shape[0]], states[row], out[row]

@@ -154,7 +154,7 @@ class Inputs:
         ]
         maps = [equation.predictor.loadings for equation in regression.equations]
         maps += [reading(outcome.shape) for outcome in regression.likelihood.outcomes]
-        for loadings, out in zip(maps, self.effects + self.shapes, strict=True):
+        for loadings, out in zip(map(tuple, maps), self.effects + self.shapes, strict=True):
             if out.size:
                 self.calls.append(partial(apply_loadings, loadings, self.registers, states, out))
 

@@ -76,7 +76,7 @@ class Regression:
     def reading(self, gain: Array, out: Array, coordinate: Array | int = CONSTANT) -> Call:
         """Return a call that writes some registers, each times its coordinate if it has one."""
         rows = self.tape.registers[None], self.state[None], out[None]
-        return partial(apply_loadings, reading(gain, coordinate), *rows)
+        return partial(apply_loadings, tuple(reading(gain, coordinate)), *rows)
 
     def sync(self) -> float:
         """Make the calls of `syncing`, and return the tape's log prior."""

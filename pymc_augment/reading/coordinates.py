@@ -6,9 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 from pytensor.graph.basic import Variable
 
+from pymc_augment.calls.flow import Arrays
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.gaussian.design import dot
-from pymc_augment.gaussian.loadings import CONSTANT, Loadings, apply_loadings, concatenate, select
+from pymc_augment.gaussian.loadings import CONSTANT, apply_loadings, concatenate, select
 from pymc_augment.gaussian.tape import FIRST_HYPER, Tape
 from pymc_augment.reading.affine.flatten import entries_of
 from pymc_augment.reading.affine.recorder import Recorder
@@ -57,7 +58,7 @@ class Coordinates:
 
     def solve(self, registers: Array, state: Array) -> bool:
         """Write the loaded point's coordinates, and say whether they are all finite."""
-        return _solve(self.loadings, registers, self._gaussian, state)
+        return _solve(tuple(self.loadings), registers, self._gaussian, state)
 
     def draw_unseen(self, seed: int, state: Array) -> None:
         """After `solve`, draw the means of `Sums.IGNORED`, which the point does not hold."""
@@ -73,7 +74,7 @@ class Coordinates:
         ``registers`` has one row, or one for each state.
         """
         values, start, found = np.empty((len(states), self._values.size)), 0, {}
-        apply_loadings(self.loadings, registers, states, values)
+        apply_loadings(tuple(self.loadings), registers, states, values)
         if count := self._hypers.size:
             values[:, -count:] = registers[:, FIRST_HYPER : FIRST_HYPER + count]
         for name, view, dtype, zero_sum in self._slots:
@@ -104,7 +105,7 @@ class Coordinates:
 
 
 @kernel
-def _solve(loadings: Loadings, registers: Array, values: Array, state: Array) -> bool:
+def _solve(loadings: Arrays, registers: Array, values: Array, state: Array) -> bool:
     target, coordinate, gain, weight = loadings
     entry, finite = 0, True
     for i in range(values.size):
