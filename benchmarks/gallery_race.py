@@ -9,7 +9,7 @@ import sys
 import pandas as pd
 
 from benchmarks import gallery
-from benchmarks.measuring import figure, header, row, sample, timed
+from benchmarks.measuring import economy, figure, header, row, sample, timed
 from benchmarks.picture import record
 from pymc_augment.analysis.agreement import entry_table, flat_draws, gap_limit
 
@@ -39,7 +39,17 @@ def worst_gap(ours, reference):
 
 
 def main(names):
-    header("model", "ESS/s", "nutpie", "x sampling", "x call", "largest gap (limit)", "verdict")
+    header(
+        "model",
+        "ESS/s",
+        "nutpie",
+        "x sampling",
+        "x call",
+        "sweeps",
+        "passes",
+        "gap (limit)",
+        "verdict",
+    )
     wrong = []
     for name in names:
         (draws, long), build = RACES[name], getattr(gallery, name)
@@ -58,6 +68,7 @@ def main(names):
             f"{figure(peers[kind].sampling)} ({kind})",
             figure(ratio),
             figure(ours.call / max(peer.call for peer in peers.values())),
+            *economy(ours, build()),
             f"{gap:.1f} ({limit:.1f})",
             "agrees" if gap < limit else "DISAGREES",
         )

@@ -3,6 +3,7 @@
 import logging
 import multiprocessing
 import time
+import timeit
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ import arviz as az
 import pymc as pm
 
 import pymc_augment as pma
+from pymc_augment.calls.routine import Routine
 
 logging.getLogger("pymc").setLevel(logging.CRITICAL)
 warnings.filterwarnings("ignore", module="pytensor|pymc|arviz")
@@ -28,11 +30,13 @@ class Run(NamedTuple):
 def sample(model, draws, sampler, seed=1, **options):
     """Draw two chains on two cores.
 
-    ``sampler`` is a step class, "augment" for ``auto_step``, "pymc", or a nutpie adaptation.
+    ``sampler`` is "augment" or a step class for ``pma.sample``, "steps" for ``auto_step`` under
+    ``pm.sample``, "pymc", or a nutpie adaptation.
     """
-    if callable(sampler):
-        options["step"] = sampler(model=model)
-    elif sampler == "augment":
+    run = pm.sample
+    if callable(sampler) or sampler == "augment":
+        run, options["step"] = pma.sample, sampler(model=model) if callable(sampler) else None
+    elif sampler == "steps":
         options["step"] = pma.auto_step(model)
     elif sampler == "pymc":
         options["nuts_sampler"] = "pymc"
@@ -40,7 +44,7 @@ def sample(model, draws, sampler, seed=1, **options):
         options.update(
             nuts_sampler="nutpie", nuts={"adaptation": sampler, **options.pop("nuts", {})}
         )
-    return pm.sample(
+    return run(
         draws,
         model=model,
         chains=2,
@@ -59,20 +63,30 @@ def least_ess(idata):
     return min(float(size[name].min()) for size in sizes for name in size.data_vars)
 
 
-def timed(build, draws, sampler, seeds=5):
+def timed(build, draws, sampler, seeds=3):
     """Time a run, after a tiny one has filled the compile caches.
 
     A short run is made with up to this many seeds, and the one of median speed is returned.
     """
     sample(build(), 2, sampler, tune=2)
     runs, spent = [], 0.0
-    while len(runs) % 2 == 0 or (len(runs) < seeds and spent / len(runs) * (len(runs) + 2) < 25):
+    while len(runs) % 2 == 0 or (len(runs) < seeds and spent / len(runs) * (len(runs) + 2) < 15):
         model, start = build(), time.perf_counter()
         idata = sample(model, draws, sampler, seed=1 + len(runs))
         seconds, ess = time.perf_counter() - start, least_ess(idata)
         runs.append(Run(idata, ess, ess / idata.posterior.attrs["sampling_time"], ess / seconds))
         spent += seconds
     return sorted(runs, key=lambda run: run.sampling)[len(runs) // 2]
+
+
+def pass_seconds(model):
+    """Return the time of one pass of the likelihood over every row, on one core."""
+    [step] = pma.auto_step(model)
+    sampler = step._block.bindings[0].sampler
+    sampler.regression.restore(sampler.tuned.bulk)
+    once = Routine(sampler.regression.target(of_coordinates=False).calls)
+    repeats = 1 + 200_000 // sampler.regression.equations[0].design.rows
+    return min(timeit.repeat(Routine([*once.calls] * repeats), number=1, repeat=30)) / repeats
 
 
 def in_fresh_process(function, *arguments):
@@ -91,6 +105,12 @@ def header(*titles):
 def row(*cells):
     """Print one row of a Markdown table."""
     print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def economy(run, model):
+    """Return a run's sweeps a draw, and one core's time for an effective draw in passes."""
+    sweeps = float(run.idata.sample_stats["sweeps"].mean())
+    return figure(sweeps), figure(2 / run.sampling / pass_seconds(model))
 
 
 def figure(value):

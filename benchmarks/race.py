@@ -1,4 +1,4 @@
-"""Race the steps against nutpie and PyMC's NUTS: ``python -m benchmarks.race [MODEL ...]``.
+"""Race against nutpie: ``python -m benchmarks.race [MODEL ...]``.
 
 Run it with nothing else running. The ratios are kept in ``output/ratios.json`` for the picture.
 """
@@ -11,7 +11,7 @@ from pymc.step_methods.compound import BlockedStep
 from scipy.stats import gmean
 
 from benchmarks import models
-from benchmarks.measuring import figure, header, row, sample, timed
+from benchmarks.measuring import economy, figure, header, row, sample, timed
 from benchmarks.picture import record
 
 # Each model's draws a chain, and the nutpie adaptation that is faster on it.
@@ -28,7 +28,6 @@ RACES = {
     "flights_probit": (1000, "low_rank"),
     "insteval_ordinal": (1000, "diag"),
 }
-SLOW_FOR_PYMC = {"verbagg_logit", "flights_probit", "insteval_ordinal"}
 
 
 class StandStill(BlockedStep):
@@ -52,21 +51,28 @@ def ceiling(draws=4000):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("models", nargs="*", metavar="MODEL", help=", ".join(RACES))
-    parser.add_argument("--all", action="store_true", help="run PyMC's NUTS where it is slow too")
-    arguments = parser.parse_args()
-    header("model", "ESS/s", "nutpie", "PyMC NUTS", "x nutpie, sampling", "x nutpie, call")
     ratios = {}
-    for name in arguments.models or RACES:
+    header(
+        "model", "ESS/s", "nutpie", "x sampling", "x call", "x with pm.sample", "sweeps", "passes"
+    )
+    for name in parser.parse_args().models or RACES:
         (draws, adaptation), build = RACES[name], getattr(models, name)
         # On the usual spelling of this one, NUTS needs over an hour.
         for_nuts = partial(build, by_hand=True) if name == "insteval_ordinal" else build
-        ours, peer = timed(build, draws, "augment"), timed(for_nuts, draws, adaptation)
-        with_pymc = arguments.all or name not in SLOW_FOR_PYMC
-        pymc = figure(timed(for_nuts, draws, "pymc", seeds=1).sampling) if with_pymc else "not run"
-        ratios[name] = ours.sampling / peer.sampling, ours.call / peer.call
-        row(name, figure(ours.sampling), figure(peer.sampling), pymc, *map(figure, ratios[name]))
+        ours, steps = (timed(build, draws, way) for way in ("augment", "steps"))
+        peer = timed(for_nuts, draws, adaptation)
+        ratios[name] = (
+            ours.sampling / peer.sampling,
+            ours.call / peer.call,
+            steps.sampling / peer.sampling,
+        )
+        row(
+            name,
+            *map(figure, (ours.sampling, peer.sampling, *ratios[name])),
+            *economy(ours, build()),
+        )
         record(name, ratios[name][0])
-    row("geometric mean", "", "", "", *map(figure, gmean(list(ratios.values()))))
+    row("geometric mean", "", "", *map(figure, gmean(list(ratios.values()))), "", "")
     print(f"\nA step that does nothing makes {ceiling():,.0f} draws a second.")
 
 
