@@ -11,8 +11,8 @@ from scipy import integrate, special, stats
 
 import pymc_augment as pma
 from examples import outliers
-from pymc_augment.analysis import replay
 from pymc_augment.analysis.latent_errors import LatentErrors
+from pymc_augment.reading import replay
 from tests import chains
 from tests.analysis.results import result
 
