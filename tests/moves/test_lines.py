@@ -96,9 +96,10 @@ def test_lines_judged_on_the_wrong_rows_are_caught(monkeypatch):
 
 
 def test_a_ray_without_its_jacobian_is_caught(monkeypatch):
-    def wrong(first, radial, starts, *rest, right=lines._slice):
-        going = right(first, radial, starts, *rest)
-        rest[-1][:, lines._JACOBIAN] *= 1 - radial
+    def wrong(first, radial, *rest, right=lines._slice):
+        going = right(first, radial, *rest)
+        _, _, memory = rest[-1]
+        memory[:, lines._JACOBIAN] *= 1 - radial
         return going
 
     monkeypatch.setattr(lines, "_slice", wrong)
