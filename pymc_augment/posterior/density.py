@@ -186,19 +186,21 @@ def _add_totals(values: Array, repeats: Array, out: Array) -> None:
         out[candidate] += dot(repeats, values[candidate])
 
 
-def _table(part: Rows) -> Array:
-    """Return columns x rows of all that sets a row's likelihood."""
-    tiles = {id(tile): tile for tile in part.tiles}.values()
-    return np.vstack([*map(widen, tiles), *part.bases, part.likelihood.outcomes().T])
+def _table(part: Rows, outcome_columns: int) -> Array:
+    """Return columns x rows of all that sets a row's likelihood, padded to a common width."""
+    tiles, outcomes = {id(tile): tile for tile in part.tiles}.values(), part.likelihood.outcomes().T
+    padding = np.zeros((outcome_columns - len(outcomes), part.repeats.size))
+    return np.vstack([*map(widen, tiles), *part.bases, outcomes, padding])
 
 
 def _merge_rows(parts: list[Rows]) -> list[Rows]:
     """Keep one of each set of identical rows, if that saves enough to be worth a copy."""
-    width = len(_table(parts[0]))
+    widest = max(part.likelihood.outcomes().shape[1] for part in parts)
+    width = len(_table(parts[0], widest))
     mixer = np.random.default_rng(0).uniform(1, 2, width)
     keys = []
     for part in parts:
-        table, key = _table(part), np.empty((1, part.repeats.size))
+        table, key = _table(part, widest), np.empty((1, part.repeats.size))
         predict(((table, 0),), mixer[None], np.full(key.size, np.pi * part.outcome), key)
         keys.append(key[0])
     rows = sum(map(len, keys))
@@ -214,7 +216,7 @@ def _merge_rows(parts: list[Rows]) -> list[Rows]:
     standing = np.empty((width + 1, kept.size))
     merged = []
     for part, (start, stop) in zip(parts, spans, strict=True):
-        table = np.vstack([_table(part), np.full(stop - start, part.outcome)])
+        table = np.vstack([_table(part, widest), np.full(stop - start, part.outcome)])
         chosen = np.flatnonzero(weight[start:stop])
         standing[:, same[start:stop][chosen]] = table[:, chosen]
         if not np.array_equal(standing[:, same[start:stop]], table):

@@ -98,7 +98,7 @@ def test_a_step_that_ignores_another_steps_draw_is_caught(monkeypatch):
 
 
 def once(method):
-    return lambda self, *arguments: hasattr(self, "outcomes") or method(self, *arguments)
+    return lambda self, *arguments: hasattr(self, "likelihood") or method(self, *arguments)
 
 
 def process(spelling, moving):
