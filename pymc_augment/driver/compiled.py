@@ -1,9 +1,11 @@
 """Sample a model that the augmentation steps take whole."""
 
 import logging
+import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from inspect import signature
 from types import SimpleNamespace
 from typing import Any
 
@@ -19,6 +21,7 @@ from pymc_augment.driver.starts import Start, one_for_each
 from pymc_augment.steps.block import Block
 
 _log = logging.getLogger("pymc")
+_GRACE = 0.4  # Seconds for the deterministics of an interrupted run.
 
 
 def sample_compiled(
@@ -27,10 +30,12 @@ def sample_compiled(
     """Run the chains, and return what ``pm.sample`` would."""
     options = {"model": model, "save_warmup": not request.discard_tuned_samples}
     options |= request.idata_kwargs or {}
+    _check_conversion(model, options, request.var_names)
     point, skipped = steps[0][0].source.start(), tune * request.discard_tuned_samples
-    outputs = Outputs(model, request.var_names, bool(options.get("include_transformed")), point)
-    request.check_memory(outputs.sizes(), tune)
     rngs, initvals = request.generators(), one_for_each(request.initvals, request.chains)
+    transformed, seed = bool(options.get("include_transformed")), int(rngs[0].integers(2**30))
+    outputs = Outputs(model, request.var_names, transformed, point, seed)
+    request.check_memory(outputs.sizes(), tune)
 
     began, interrupted = time.perf_counter(), False
     starts = [Start(model, point, own, rng) for own, rng in zip(initvals, rngs, strict=True)]
@@ -51,14 +56,35 @@ def sample_compiled(
     _log.info(
         f"Sampling {count} chains for {tuned:_} tune and {draws:_} draws took {seconds:.2f} s."
     )
-    if not interrupted:
-        chains.check(point)
-    values = outputs.of(cut(chains.values, kept, slice(length)), count, length)
+    raw = cut(chains.values, kept, slice(length))
+    try:
+        if not interrupted:
+            chains.check(point)
+        values = outputs.of(
+            raw, count, length, began + seconds + (_GRACE if interrupted else math.inf)
+        )
+    except (KeyboardInterrupt, TimeoutError):
+        _log.warning("Interrupted, so deterministics are left out; see pm.compute_deterministics.")
+        free = [rv.name for rv in model.free_RVs if model.rvs_to_values[rv].name in raw]
+        values, interrupted = Outputs(model, free, False, point).of(raw, count, length), True
     summary = SimpleNamespace(n_draws=draws, n_tune=tuned, t_sampling=seconds)
     result = pm.to_inference_data(Trace(values, statistics, summary), **options)
-    if request.compute_convergence_checks and not interrupted:
+    has_free = any(rv.name in values for rv in model.free_RVs)  # PyMC checks no others.
+    if request.compute_convergence_checks and has_free and not interrupted:
         log_warnings(run_convergence_checks(result, model))
     return result
+
+
+def _check_conversion(model: pm.Model, options: dict[str, Any], names: list[str] | None) -> None:
+    """Refuse now what would fail once the run is over, and lose it."""
+    if unknown := options.keys() - signature(pm.to_inference_data).parameters.keys():
+        raise TypeError(
+            f"idata_kwargs has {sorted(unknown)}. See pm.to_inference_data for its keys."
+        )
+    dropped = [rv.name for rv in model.free_RVs if names is not None and rv.name not in names]
+    for key in ("log_likelihood", "log_prior"):
+        if options.get(key) and dropped:
+            raise ValueError(f"{key} needs every free variable. Add {dropped} to var_names.")
 
 
 @contextmanager

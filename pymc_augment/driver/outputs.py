@@ -1,5 +1,7 @@
 """From the draws of the value variables to those of the variables that a result holds."""
 
+import math
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
@@ -14,6 +16,8 @@ from pytensor.tensor.random.type import RandomType
 from pymc_augment.compiling import Array
 from pymc_augment.reading.graph import Point
 from pymc_augment.reading.replay import Replay
+
+_LEAST_WIDTH = 200  # Keeps a chunk short where each of its draws needs a call from Python.
 
 
 def chosen_names(model: Model, var_names: Sequence[str] | None) -> list[str] | None:
@@ -37,8 +41,14 @@ class Outputs:
     """
 
     def __init__(
-        self, model: Model, names: list[str] | None, with_transformed: bool, point: Point
+        self,
+        model: Model,
+        names: list[str] | None,
+        with_transformed: bool,
+        point: Point,
+        seed: int = 0,
     ) -> None:
+        self._seed = seed  # For a deterministic that holds noise.
         graphs = (
             model.unobserved_value_vars
             if names is None
@@ -63,14 +73,16 @@ class Outputs:
     @cached_property
     def _compiled(self) -> Any:
         options = {"inputs": self._inputs, "point_fn": False, "on_unused_input": "ignore"}
-        return self._model.compile_fn(self._computed, random_seed=0, **options)
+        return self._model.compile_fn(self._computed, random_seed=self._seed, **options)
 
     def sizes(self) -> dict[str, int]:
         """Return the bytes that one draw of each variable takes."""
         return {name: value.nbytes for name, value in (self.needed | self._first).items()}
 
-    def of(self, values: dict[str, Array], chains: int, draws: int) -> dict[str, Array]:
-        """Return chains x draws of each variable."""
+    def of(
+        self, values: dict[str, Array], chains: int, draws: int, deadline: float = math.inf
+    ) -> dict[str, Array]:
+        """Return chains x draws of each variable, or raise `TimeoutError` after a deadline."""
         found = {n: np.empty((chains, draws, *v.shape), v.dtype) for n, v in self._first.items()}
         for chain in range(chains if found else 0):
             own, row = {value: values[value.name][chain] for value in self._inputs}, 0
@@ -78,13 +90,15 @@ class Outputs:
                 for out, rows in zip(found.values(), chunk, strict=True):
                     out[chain, row : row + len(rows)] = rows
                 row += len(chunk[0])
+                if time.perf_counter() > deadline:
+                    raise TimeoutError
         return {name: (values | found)[name] for name in self._names}
 
     def _chunks(self, values: dict[Any, Array], draws: int) -> Iterator[list[Array]]:
         done = 0
         if self._replay is not None:
             with suppress(ValueError):  # A length that differs between draws.
-                for chunk in self._replay.chunks(values):
+                for chunk in self._replay.chunks(values, _LEAST_WIDTH):
                     yield chunk
                     done += len(chunk[0])
         for row in range(done, draws):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from pymc import Model
 from pymc.initial_point import convert_str_to_rv_dict
+from pytensor.graph.basic import Variable
 
 from pymc_augment.reading.evaluate import evaluate
 from pymc_augment.reading.graph import Point
@@ -32,6 +33,11 @@ class Start:
         overrides = convert_str_to_rv_dict(model, dict(initvals or {}))
         self.given = {model.rvs_to_values[rv].name for rv in overrides}
         self._centre, self._rng = dict(usual), rng
+        for rv, value in overrides.items():
+            if not isinstance(value, str | Variable) and np.ndim(value) != rv.ndim:
+                raise ValueError(
+                    f"initvals gives '{rv.name}' {np.ndim(value)} dimensions. Pass {rv.ndim}."
+                )
         for name, value in starting_point(model, overrides).items() if overrides else ():
             if value.shape != np.shape(usual[name]):
                 raise ValueError(

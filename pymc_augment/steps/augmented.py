@@ -155,8 +155,11 @@ class AugmentedStep(ChainStep):
 
 
 def independent_parts(step: object) -> tuple[Block, dict[str, int]] | None:
-    """Return a step's block and its rates, if no other step's variable can affect its draws."""
-    if not isinstance(step, AugmentedStep):
+    """Return a step's block and its rates, if no other step's variable can affect its draws.
+
+    A subclass with a ``step`` of its own must be called for every draw.
+    """
+    if not isinstance(step, AugmentedStep) or type(step).step is not AugmentedStep.step:
         return None
     step.reset_tuning()  # Reads any new data.
     alone = not any(binding.context or binding.others for binding in step._block.bindings)

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_augment as pma
 from pymc_augment.driver import request
+from pymc_augment.driver.outputs import Outputs
 from tests.cheap_sampling import cheap_sampling
 from tests.steps import contract
 
@@ -110,6 +111,29 @@ def test_the_result_serves_pymc_and_arviz(tmp_path):
     assert_array_equal(az.from_netcdf(tmp_path / "result.nc").posterior["u"], result.posterior["u"])
 
 
+def test_only_deterministics_are_kept():
+    with labelled():
+        options = QUIET | {"var_names": ["p"], "step": pma.auto_step()}
+        result = pma.sample(100, **options | {"compute_convergence_checks": True})
+        assert list(result.posterior) == ["p"]
+        with pytest.raises(ValueError, match="Add .*'sd'.* to var_names"):
+            pma.sample(idata_kwargs={"log_likelihood": True}, **options)
+
+
+def test_an_interrupt_among_the_deterministics_keeps_the_free_variables(monkeypatch):
+    def interrupted(self, values, draws, chunks=Outputs._chunks):
+        if "p" in self._names:
+            raise KeyboardInterrupt
+        return chunks(self, values, draws)
+
+    with labelled():
+        whole = pma.sample(20, step=(steps := pma.auto_step()), **QUIET)
+        monkeypatch.setattr(Outputs, "_chunks", interrupted)
+        result = pma.sample(20, step=steps, **QUIET)
+    assert set(result.posterior) == {"beta", "sd", "u", "rate"}
+    contract.assert_same_posterior(result, whole)
+
+
 def test_deterministics_of_every_kind():
     with contract.dense() as model:
         beta = model["beta"]
@@ -140,6 +164,8 @@ def test_deterministics_of_every_kind():
         ({"initvals": {"gamma": 1}}, ValueError, "initvals sets"),
         ({"initvals": [{}] * 3}, ValueError, "3 items"),
         ({"initvals": {"beta": [np.nan, 0]}}, ValueError, "not finite"),
+        ({"initvals": {"beta": 0.0}}, ValueError, "'beta' 0 dimensions"),
+        ({"idata_kwargs": {"loglik": True}}, TypeError, "idata_kwargs has"),
         ({"draws": 10**12}, MemoryError, r"32,000.0 GB.*'beta'.*var_names"),
     ],
 )
