@@ -3,16 +3,15 @@
 import contextlib
 import gc
 import hashlib
-import sys
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
+from importlib import resources
+from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core.caching import FunctionCache
-from numba.core.dispatcher import Dispatcher
-from numba.core.extending import _Intrinsic
+from numba.core.caching import CompileResultCacheImpl, FunctionCache
 
 Array: TypeAlias = np.ndarray[Any, Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -20,7 +19,6 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Never "nnan" or "ninf": infinite bounds and log densities are ordinary values here.
 _STRICT = frozenset({"contract"})
 _REORDERED = _STRICT | {"reassoc", "nsz"}
-_COMPILED = Dispatcher, _Intrinsic
 
 
 def kernel(function: Function) -> Function:
@@ -95,19 +93,44 @@ def _without_collecting(compile: Callable[[Any], Any], signature: Any) -> Any:
             gc.enable()
 
 
+def _digest() -> str:
+    """Hash the package's source as it is on disk now."""
+    digest, waiting = hashlib.sha256(), [resources.files(__name__.partition(".")[0])]
+    while waiting:
+        for entry in sorted(waiting.pop().iterdir(), key=lambda entry: entry.name):
+            if entry.name.endswith(".py") and entry.is_file():
+                digest.update(entry.name.encode() + hashlib.sha256(entry.read_bytes()).digest())
+            elif entry.name != "__pycache__" and entry.is_dir():
+                waiting.append(entry)
+    return digest.hexdigest()[:12]
+
+
+# A kernel holds code, constants and flags from any file, so the whole package is its key.
+_IMPORTED = _digest()
+_PREFIX = "pma-"
+
+
+class _Files(CompileResultCacheImpl):
+    """Names a kernel's files by the key, so that two versions never write to the same one."""
+
+    def get_filename_base(self, fullname: str, abiflags: str) -> str:
+        return f"{_PREFIX}{_IMPORTED}-{super().get_filename_base(fullname, abiflags)}"
+
+
 class _Cache(FunctionCache):
-    """Numba's disk cache, also keyed by the other modules whose code a kernel inlines."""
+    """Numba's disk cache, for one version of the package at a time."""
 
-    def _index_key(self, sig: Any, codegen: Any) -> Any:
-        return (*super()._index_key(sig, codegen), _digest(self._py_func.__module__))
+    _impl_class = _Files
 
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with contextlib.suppress(OSError):
+            return super().load_overload(sig, target_context)
 
-@cache
-def _digest(module_name: str) -> str:
-    """Hash the source of a module and of all the modules that it takes compiled code from."""
-    module: Any = sys.modules[module_name]
-    sources = {value.__module__ for value in vars(module).values() if isinstance(value, _COMPILED)}
-    digest = hashlib.sha256(module.__loader__.get_data(module.__file__))
-    for source in sorted(sources - {module_name}):
-        digest.update(_digest(source).encode())
-    return digest.hexdigest()
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(OSError):  # A full disk should cost time, and not the run.
+            # After an upgrade this process may hold modules of both versions.
+            if _digest() == _IMPORTED:
+                for file in Path(self.cache_path).glob(f"{_PREFIX}*"):
+                    if not file.name.startswith(_PREFIX + _IMPORTED):
+                        file.unlink(missing_ok=True)
+                super().save_overload(sig, data)

@@ -48,6 +48,27 @@ def test_kernels_are_cached_from_a_zip(package, tmp_path):
     assert [run(CALL, archive, tmp_path) for _ in range(2)] == ["2.0 0", "2.0 1"]
 
 
+def test_an_upgrade_under_an_open_process_leaves_no_stale_code_and_no_old_files(package, tmp_path):
+    constants, cache = package / "constants.py", package / "probe/__pycache__"
+    upgrade = f"""
+import pathlib, pymc_augment.probe.caller as caller
+caller.shifted((1.0,))
+pathlib.Path({str(constants)!r}).write_text("SHIFT = 2")
+"""
+    assert run(upgrade + CALL, package.parent, tmp_path) == "2.0 0"
+    old = set(cache.iterdir())
+    assert sorted(file.suffix for file in old) == [".nbc", ".nbi"]  # From before the upgrade.
+    (foreign := cache / "another.nbi").touch()
+    assert [run(CALL, package.parent, tmp_path) for _ in range(2)] == ["3.0 0", "3.0 1"]
+    assert foreign.exists() and not any(file.exists() for file in old)
+
+
+@pytest.mark.slow
+def test_a_zip_with_nowhere_to_cache_still_runs(package, tmp_path):
+    archive = shutil.make_archive(str(tmp_path / "package"), "zip", package.parent)
+    assert run(CALL, archive, tmp_path, XDG_CACHE_HOME=archive) == "2.0 0"
+
+
 @pytest.mark.slow
 def test_without_the_compiler_the_package_imports_and_a_step_says_why_it_cannot_run(tmp_path):
     code = """
