@@ -24,7 +24,7 @@ from pymc_augment.steps.statistics import draw_statistics
 from pymc_augment.tuning.sampler import Sampler
 
 _POLL_SECONDS = 0.1
-_LIGHT_WORK = 100_000  # Nanoseconds a draw, below which tuning is mostly Python.
+_LIGHT_WORK = 40_000  # Nanoseconds a draw, below which tuning is mostly Python.
 
 
 class Chains:

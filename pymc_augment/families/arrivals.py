@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_augment.compiling import Array, inlined, kernel
-from pymc_augment.variates.elementary import exp, expm1, log_positive, polynomial, select
+from pymc_augment.variates.elementary import exp, exp_share, expm1, log_positive, polynomial, select
 from pymc_augment.variates.stream import reserve, uniform_at
 
 # Latents are weighed this many at a time, so that the work stays in the first-level cache.
@@ -143,7 +143,7 @@ def weigh(eta: Array, latents: Latents, stream: Array, precision: Array, score: 
                     peak[i] = select(value > peak[i], value, peak[i])
         for normal in range(normals):
             for i in range(size):
-                total[i] += exp(work[normal, i] - peak[i])
+                total[i] += exp_share(work[normal, i] - peak[i])
                 work[normal, i] = total[i]
         for i in range(size):
             ratio[i] -= shape[i] * _excess(residual[i]) + peak[i] + log_positive(total[i])

@@ -110,6 +110,16 @@ def exp(x: float) -> float:
 
 
 @inlined
+def exp_share(x: float) -> float:
+    """Return ``e**x`` for ``x <= 0``, as a share of a sum: never less than ``e**-700``."""
+    x = select(x < -700.0, -700.0, x)
+    shifted = x * _LOG2_E + _ROUNDER
+    rest = x - (shifted - _ROUNDER) * _LOG_2_HIGH - (shifted - _ROUNDER) * _LOG_2_LOW
+    power = _from_bits((_bits(shifted) - _ROUNDER_BITS + 1023) << 52)
+    return power * (1.0 + (rest + rest * rest * polynomial(rest, _EXP)))
+
+
+@inlined
 def expm1(x: float) -> float:
     """Return ``e**x - 1``, accurately for small ``x``."""
     return select(abs(x) < 0.3466, x + x * x * polynomial(x, _EXP), exp(x) - 1.0)

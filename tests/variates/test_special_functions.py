@@ -4,7 +4,7 @@ import pytest
 from scipy import special
 
 from pymc_augment.compiling import kernel
-from pymc_augment.variates.elementary import exp, expm1, log, log1p, softplus
+from pymc_augment.variates.elementary import exp, exp_share, expm1, log, log1p, softplus
 from pymc_augment.variates.normal import log_ndtr, ndtr, ndtri
 
 SIZES = np.geomspace(1e-300, 1e300, 601)
@@ -64,3 +64,12 @@ def test_edges_follow_numpy(name):
     with np.errstate(all="ignore"):
         expected = CASES[name][1](edges)
     np.testing.assert_allclose(evaluate(name, edges), expected, rtol=1e-14, atol=1e-323)
+
+
+def test_exp_share():
+    @kernel
+    def each(values):
+        return np.array([exp_share(x) for x in values])
+
+    x = -np.r_[0, np.geomspace(1e-9, 1e4, 500), np.inf, np.nan]
+    np.testing.assert_allclose(each(x), np.exp(np.maximum(x, -700)), rtol=1e-15)
