@@ -2,7 +2,7 @@
 
 302 patients graded themselves from 1 to 5 at one, three and five months. The trial's data are from
 Lipsitz, Kim and Zhao (1994), Statistics in Medicine 13, 1149-1163, by way of the R package multgee
-and Rdatasets. Each patient has a normal effect, which NUTS samples beside the jump step.
+and Rdatasets. Each patient has a normal effect, which a Gibbs step samples beside the jump step.
 
 Run it with ``python -m examples.odds_repeated_measures``.
 """
@@ -68,7 +68,7 @@ def plot_grades(idata, model, path):
 def main(output: Path, quick: bool = False):
     length = {"draws": 100, "tune": 100, "chains": 1} if quick else {"draws": 2000, "chains": 4}
     with build(load()) as model:
-        idata = pm.sample(step=pma.OrdinalJumpStep(), random_seed=1994, **length)
+        idata = pm.sample(step=pma.auto_step(), random_seed=1994, **length)
 
     print(pma.structure_table(idata).round(3).to_string(), end="\n\n")
     print(pma.top_models(idata).round(3).to_string(), end="\n\n")

@@ -12,8 +12,9 @@ from pymc_augment.latent.laplace import LatentLaplace
 from pymc_augment.link import t_link
 from pymc_augment.ordinal.model.cumulative import CumulativeRegression
 from pymc_augment.steps.albert_chib import AlbertChibStep
-from pymc_augment.steps.auto import auto_step, explain
+from pymc_augment.steps.auto import auto_step
 from pymc_augment.steps.auxiliary_mixture import AuxiliaryMixtureStep
+from pymc_augment.steps.explain import explain
 from pymc_augment.steps.holmes_held import HolmesHeldStep
 from pymc_augment.steps.jump import OrdinalJumpStep
 from pymc_augment.steps.polya_gamma import PolyaGammaStep

@@ -20,6 +20,12 @@ GRAM_ENTRY = 0.025
 """A Gram matrix, for each of rows x columns**2."""
 CHOLESKY = 0.04
 """A Cholesky factor, for each of size**3."""
+INSTRUCTION, RUN_ENTRY = 4.0, 0.5
+"""One scalar instruction of a tape, and one register of a run."""
+LINK = 40_000
+"""Preparing a t link for new degrees of freedom."""
+BLOCK = 12
+"""Proposing and judging one entry of a small block of the state, apart from its density."""
 SAMPLE_DRAW, OTHER_STEPS = 120_000, 400_000
 """What ``pm.sample`` adds to a draw, and what PyMC's steps are taken to add."""
 DRIVER_DRAW = 8000

@@ -163,7 +163,7 @@ def _replace_draw(sampler, move):
         run()
         now = (
             regression.state.copy(),
-            regression.tape.registers.copy(),
+            regression.tape.memory.copy(),
             np.zeros(4),
             np.ones((), int),
         )

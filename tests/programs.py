@@ -38,8 +38,21 @@ class Symbolic:
     def half_cauchy(self, name, scale=1.0, size=None):
         return pm.HalfCauchy(name, scale, size=size)
 
-    def log_normal(self, name, mean=0.0, sd=0.5):
-        return pm.LogNormal(name, mean, sd)
+    def log_normal(self, name, mean=0.0, sd=0.5, size=None):
+        return pm.LogNormal(name, mean, sd, size=size)
+
+    def imputed(self, name, values):
+        return pm.Normal(name, observed=np.ma.masked_invalid(values))
+
+    def autoregression(self, name, rho, sd, size):
+        return pm.AR(name, rho[None], sd, init_dist=pm.Normal.dist(shape=1), shape=size)
+
+    def ordered_by_group(self, link, eta, groups, group, y):
+        """Observe three levels, with two cut-points for each group."""
+        start = pm.pytensorf.floatX(np.tile([-1.0, 1.0], (groups, 1)))
+        ordered = pm.distributions.transforms.ordered
+        cuts = pm.Normal("cut", 0, 1.5, size=(groups, 2), transform=ordered, initval=start)
+        self.ordered(link, eta, cuts[group], y)
 
     def zero_sum(self, name, sd, size):
         return pm.ZeroSumNormal(name, sd, shape=size)
@@ -93,9 +106,9 @@ class Symbolic:
     def binomial(self, eta, trials, y):
         pm.Binomial("y", n=trials, logit_p=eta, observed=y)
 
-    def poisson(self, eta, y, exposure=None, repeats=None):
+    def poisson(self, eta, y, exposure=None, repeats=None, name="y"):
         eta, y = _repeated(eta, y, repeats)
-        pm.Poisson("y", pt.exp(eta) if exposure is None else exposure * pt.exp(eta), observed=y)
+        pm.Poisson(name, pt.exp(eta) if exposure is None else exposure * pt.exp(eta), observed=y)
 
     def negative_binomial(self, eta, alpha, y):
         pm.NegativeBinomial("y", mu=pt.exp(eta), alpha=alpha, observed=y)
@@ -191,8 +204,26 @@ class Numeric:
         logs = self._take(size, lambda v: v - np.logaddexp(0, 2 * v))
         return np.exp(self._keep(name, logs + np.log(scale)))
 
-    def log_normal(self, name, mean=0.0, sd=0.5):
-        return np.exp(self.normal(name, mean, sd))
+    def log_normal(self, name, mean=0.0, sd=0.5, size=None):
+        return np.exp(self.normal(name, mean, sd, size))
+
+    def imputed(self, name, values):
+        whole, gaps = np.tile(self.column(values), self.log_density.size), np.isnan(values)
+        whole[gaps] = self.normal(f"{name}_unobserved", size=int(gaps.sum()))
+        return whole
+
+    def autoregression(self, name, rho, sd, size):
+        series = self._noise(size) * np.r_[1, np.full(size - 1, sd)][:, None]
+        for time in range(1, size):
+            series[time] += rho * series[time - 1]
+        return self._keep(name, series)
+
+    def ordered_by_group(self, link, eta, groups, group, y):
+        stored = []
+        for number in range(groups):
+            self.ordered(link, eta[group == number], self.cutpoints("cut", 2), y[group == number])
+            stored.append(self.values["cut"])
+        self._keep("cut", np.stack(stored))
 
     def zero_sum(self, name, sd, size):
         free = self.normal(name, 0, sd, size - 1)
@@ -249,7 +280,7 @@ class Numeric:
     def binomial(self, eta, trials, y):
         self._add(y[:, None] * eta - trials[:, None] * np.logaddexp(0, eta))
 
-    def poisson(self, eta, y, exposure=None, repeats=None):
+    def poisson(self, eta, y, exposure=None, repeats=None, name="y"):
         exposure = 1 if exposure is None else exposure[:, None]
         self._add(y[:, None] * eta - exposure * np.exp(eta), repeats)
 
@@ -261,7 +292,8 @@ class Numeric:
     def softmax(self, etas, y):
         eta = np.stack(np.broadcast_arrays(*(0.0 if eta is None else eta for eta in etas)))
         counts = y.T if y.ndim == 2 else y == np.arange(len(etas))[:, None]
-        self._add(np.einsum("kr,krd->rd", counts.astype(float), special.log_softmax(eta, axis=0)))
+        logs = np.where(counts[..., None], special.log_softmax(eta, axis=0), 0)
+        self._add(np.einsum("kr,krd->rd", counts.astype(float), logs))
 
 
 def build(program):

@@ -64,7 +64,8 @@ class LatentErrors:
     eta : ndarray
         Draws x rows.
     cutpoints : ndarray or None
-        Draws x cut-points. None for a binary outcome, whose one cut-point is zero.
+        Draws x cut-points, or draws x rows x cut-points. None for a binary outcome, whose one
+        cut-point is zero.
     nu : ndarray or None
         The t-link's degrees of freedom at each draw.
 
@@ -84,10 +85,10 @@ class LatentErrors:
             self._sign = np.where(y == 0, 1.0, -1.0)
             self._upper = -self._sign * eta
         else:
-            edges = np.pad(
-                cutpoints.astype(float), [(0, 0), (1, 1)], constant_values=(-np.inf, np.inf)
-            )
-            lower, upper = edges[:, y] - eta, edges[:, y + 1] - eta
+            by_row = cutpoints.astype(float).reshape(len(eta), -1, cutpoints.shape[-1])
+            edges = np.pad(by_row, [(0, 0), (0, 0), (1, 1)], constant_values=(-np.inf, np.inf))
+            row = np.arange(y.size) % edges.shape[1]
+            lower, upper = edges[:, row, y] - eta, edges[:, row, y + 1] - eta
             self._sign = np.where(lower > -upper, -1.0, 1.0)
             self._lower = np.where(self._sign > 0, lower, -upper)
             self._upper = np.where(self._sign > 0, upper, -lower)

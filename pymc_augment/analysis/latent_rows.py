@@ -41,12 +41,15 @@ class Thresholds:
         """Return the errors of some rows, from a chunk of draws of `graphs`."""
         found = dict(zip(self._keys, values, strict=True))
         cutpoints, y = found.get(CUTPOINTS), self._y.ravel()[rows]
-        levels = 2 if cutpoints is None else cutpoints.shape[1] + 1
+        levels = 2 if cutpoints is None else cutpoints.shape[-1] + 1
         if (wrong := ~((y >= 0) & (y < levels) & (y == y // 1))).any():
             raise ValueError(
                 f"{self._name!r} has the label {y[wrong][0]}. Code its levels 0 to {levels - 1}."
             )
         eta = self.spread(found["eta"])[:, rows]
+        if cutpoints is not None and cutpoints.ndim > 2:
+            by_level = [self.spread(own)[:, rows] for own in np.moveaxis(cutpoints, -1, 0)]
+            cutpoints = np.stack(by_level, axis=-1)
         return LatentErrors(self.link, y.astype(int), eta, cutpoints, found.get("nu"))
 
     def spread(self, eta: Array) -> Array:

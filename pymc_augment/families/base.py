@@ -79,6 +79,10 @@ class Family(ABC):
     def open_sides(self) -> tuple[Array, Array]:
         """Say by row whether the likelihood stays above zero as ``eta`` falls, and as it rises."""
 
+    def set_link(self, value: float) -> None:
+        """Change the link's one parameter, in place for all calls and all parts from `take`."""
+        raise NotImplementedError
+
     def correcting(self, eta: Array) -> Call:
         """Return a call that gives the log of the true over the approximate density of the latents.
 

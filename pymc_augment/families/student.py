@@ -4,23 +4,39 @@ The augmentation is that of Albert and Chib (1993). The latent is drawn with its
 integrated out, and then the precision given the latent.
 """
 
-from functools import lru_cache, partial
+from functools import partial
 
 import numpy as np
 
 from pymc_augment import costs
 from pymc_augment.calls.flow import Call, Calls, cell
 from pymc_augment.compiling import Array, kernel
+from pymc_augment.families.base import Family
 from pymc_augment.families.threshold import Binary, Ordered, fill_bounds
 from pymc_augment.variates.elementary import select
 from pymc_augment.variates.student import fill_precision, fill_student_below, fill_student_between
-from pymc_augment.variates.student_cdf import expand, load, log_cdf, log_mass
-
-# Families of one ``nu`` share an expansion, and one that only augments never pays for it.
-_expansion = lru_cache(maxsize=16)(expand)
+from pymc_augment.variates.student_cdf import EXPANSION_LENGTH, expand, load, log_cdf, log_mass
 
 
-class BinaryStudent(Binary):
+class _StudentLink(Family):
+    """The degrees of freedom and their `expand`, in arrays that all parts of a family share."""
+
+    def _start(self, nu: float, cost: costs.Row) -> None:
+        if not nu > 0:
+            raise ValueError(f"nu is {nu}. The t link needs positive degrees of freedom.")
+        self._nu, self._expansion = cell(np.nan), np.empty(EXPANSION_LENGTH)
+        self.set_link(float(nu))
+        # Heavy tails have more rejected proposals.
+        retries = costs.STUDENT_RETRIES / (1.0 + 4.0 * self._nu.item() ** 2)
+        self.cost = cost._replace(sweep=cost.sweep + retries)
+
+    def set_link(self, value: float) -> None:
+        # Beyond these limits nothing changes in double precision, but the arithmetic overflows.
+        if (nu := min(max(value, 1e-50), 1e50) if value > 0 else np.nan) != self._nu[0]:
+            self._nu[0], self._expansion[:] = nu, expand(nu) if nu > 0 else np.nan
+
+
+class BinaryStudent(Binary, _StudentLink):
     """Binary outcomes with ``P(y = 1) = T(eta)``, where ``T`` is Student's distribution function.
 
     Parameters
@@ -40,17 +56,16 @@ class BinaryStudent(Binary):
 
     def __init__(self, y: Array, nu: float) -> None:
         super().__init__(y)
-        self.nu = _checked(nu)
-        self.cost = _with_retries(costs.STUDENT, self.nu)
+        self._start(nu, costs.STUDENT)
 
     def augmenting(self, eta: Array, stream: Array, precision: Array, score: Array) -> Calls:
-        return [partial(_augment_binary, self.y, cell(self.nu), eta, stream, precision, score)]
+        return [partial(_augment_binary, self.y, self._nu, eta, stream, precision, score)]
 
     def evaluating(self, eta: Array, shape: Array, out: Array) -> Call:
-        return partial(_binary_log_likelihood, self.y, _expansion(self.nu), eta, out)
+        return partial(_binary_log_likelihood, self.y, self._expansion, eta, out)
 
 
-class OrderedStudent(Ordered):
+class OrderedStudent(Ordered, _StudentLink):
     """Ordered outcomes with ``P(y <= k) = T(cutpoints[k] - eta)``, for Student's ``T``.
 
     Parameters
@@ -72,27 +87,14 @@ class OrderedStudent(Ordered):
 
     def __init__(self, y: Array, cutpoints: Array, nu: float) -> None:
         super().__init__(y, cutpoints)
-        self.nu = _checked(nu)
-        self.cost = _with_retries(costs.ORDERED_STUDENT, self.nu)
+        self._start(nu, costs.ORDERED_STUDENT)
 
     def augmenting(self, eta: Array, stream: Array, precision: Array, score: Array) -> Calls:
-        model = self.y, self.shape, cell(self.nu)
+        model = self.y, self.shape, self._nu
         return self._in_order(partial(_augment_ordered, *model, eta, stream, precision, score))
 
     def evaluating(self, eta: Array, shape: Array, out: Array) -> Call:
-        return partial(_ordered_log_likelihood, self.y, shape, _expansion(self.nu), eta, out)
-
-
-def _checked(nu: float) -> float:
-    if not nu > 0:
-        raise ValueError(f"nu is {nu}. The t link needs positive degrees of freedom.")
-    # Beyond these limits nothing changes in double precision, but the arithmetic would overflow.
-    return min(max(float(nu), 1e-50), 1e50)
-
-
-def _with_retries(cost: costs.Row, nu: float) -> costs.Row:
-    """Add the cost of rejected proposals. Heavy tails have more of them."""
-    return cost._replace(sweep=cost.sweep + costs.STUDENT_RETRIES / (1.0 + 4.0 * nu * nu))
+        return partial(_ordered_log_likelihood, self.y, shape, self._expansion, eta, out)
 
 
 @kernel

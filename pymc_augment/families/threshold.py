@@ -63,8 +63,13 @@ class Ordered(_Thresholded):
 def fill_bounds(y: Array, cutpoints: Array, lower: Array, upper: Array) -> bool:
     """Write each row's two cut-points, and say whether all the cut-points are in order.
 
-    Looking them up in a loop of its own lets the loops that follow vectorise.
+    Looking them up in a loop of its own lets the loops that follow vectorise. A wide ``y`` gives
+    the place of a row's own pair, as in `intervals`.
     """
+    if y.itemsize == 4:
+        for row in range(y.size):
+            lower[row], upper[row] = cutpoints[y[row]], cutpoints[y[row] + 1]
+        return True
     edges = np.empty(cutpoints.size + 2)
     edges[0] = -np.inf
     edges[cutpoints.size + 1] = np.inf

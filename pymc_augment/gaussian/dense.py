@@ -9,7 +9,6 @@ mean. A log likelihood ``b'e - e'Ge / 2`` makes ``x`` normal with precision
 from functools import partial
 
 import numpy as np
-from scipy import linalg
 
 from pymc_augment.calls.flow import OFF, Arrays, Call, Calls
 from pymc_augment.compiling import Array
@@ -29,6 +28,8 @@ class DenseBlock:
     ----------
     refresh : callable
         Writes the current effects to `effects`, as one row.
+    root : ndarray
+        ``L``, with a last row and column of work space.
     """
 
     def __init__(self, loadings: Loadings, columns: int, buffers: Buffers) -> None:
@@ -46,26 +47,25 @@ class DenseBlock:
         rows = registers[None], state[None], self.effects
         self.refresh = partial(apply_loadings, tuple(loadings), *rows)
         self._halves = np.empty((size + 1, columns)), np.empty((columns, size + 1))
-        self._root, self._mean = np.zeros((size + 1, size + 1)), np.empty(size + 1)
-        self._solved = self._root, self._mean, self.coordinates, state
+        self.root, self._mean = np.zeros((size + 1, size + 1)), np.empty(size + 1)
+        self._solved = self.root, self._mean, self.coordinates, state
 
     def factorizing(self, gram: Array) -> Calls:
         """Return calls that factor ``Q``, for all the calls below."""
-        whiten = partial(triangular.whiten, self._map, gram, self._prior, self._halves, self._root)
+        whiten = partial(triangular.whiten, self._map, gram, self._prior, self._halves, self.root)
         if self.coordinates.size >= _LAPACK_FROM:
             return [whiten, self._factorize_large]
-        return [whiten, partial(triangular.cholesky, self._root, *self._prior)]
+        return [whiten, partial(triangular.cholesky, self.root, *self._prior)]
 
     def _factorize_large(self) -> None:
-        root, failed = linalg.lapack.dpotrf(self._root[:-1, :-1], lower=True)
-        if failed:
-            triangular.cholesky(self._root, *self._prior)
-        else:
-            self._root[:-1, :-1] = root
+        try:  # Unlike SciPy's, NumPy's lets other chains' threads run meanwhile.
+            self.root[:-1, :-1] = np.linalg.cholesky(self.root[:-1, :-1])
+        except np.linalg.LinAlgError:
+            triangular.cholesky(self.root, *self._prior)
 
     def evidence(self, scores: Array) -> Call:
         """Return a call that gives the log likelihood with the coordinates integrated out."""
-        return partial(triangular.log_evidence, self._map, scores, self._root, self._mean)
+        return partial(triangular.log_evidence, self._map, scores, self.root, self._mean)
 
     def standardising(self, deviates: Array) -> Call:
         """Return a call that writes ``L'x - y``, as of the last `evidence`."""
@@ -87,4 +87,4 @@ class DenseBlock:
         registers, deviates, states and ``log|L|``; the call also writes the last.
         """
         inputs = self._map[0], quadratic, self._prior, batch, int(forwards)
-        return partial(triangular.map_each, *inputs, (*self._halves, self._root, self._mean))
+        return partial(triangular.map_each, *inputs, (*self._halves, self.root, self._mean))

@@ -62,15 +62,16 @@ def tile_bounds(segments: Sequence[int], columns: int) -> list[int]:
 
 
 def pack(
-    read: Callable[[int, int], Array], bounds: list[int], columns: int
+    read: Callable[[int, int], Array], bounds: list[int], columns: int, moving: Sequence[int] = ()
 ) -> tuple[Design, Array]:
     """Store a design, each column in the narrowest type that loses nothing.
 
-    ``read(start, stop)`` returns columns x rows. Returns the design, and each column's place in it.
+    ``read(start, stop)`` returns columns x rows. The ``moving`` columns keep double precision.
+    Returns the design, and each column's place in it.
     """
     storage = np.full(columns, len(_STORAGE) - 1)
     if bounds[-1] * columns >= _NARROW_FROM:
-        storage[:] = 0
+        storage[np.setdiff1d(np.arange(columns), moving)] = 0
         for start, stop in pairwise(bounds):
             block = read(start, stop)
             for rank, dtype in enumerate(_STORAGE[:-1]):

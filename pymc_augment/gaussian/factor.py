@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_augment.calls.flow import ON, Arrays, Call, Calls, Into, When, clearing, copying, flat
-from pymc_augment.compiling import Array
+from pymc_augment.compiling import Array, kernel
 from pymc_augment.gaussian import lanes, levels, zero_sum
 from pymc_augment.gaussian.design import Tile, scoring, shared_if_constant
 from pymc_augment.gaussian.loadings import Buffers
@@ -37,6 +37,8 @@ class Factor(NamedTuple):
         Coordinates x levels: their places in the state.
     zero_sum : bool
         The levels, which then have one coordinate each, sum to zero.
+    moves : bool
+        The weights are rewritten as the chain goes.
     """
 
     level: Array
@@ -44,6 +46,7 @@ class Factor(NamedTuple):
     gain: Array
     coordinates: Array
     zero_sum: bool = False
+    moves: bool = False
 
 
 class Curvature(NamedTuple):
@@ -75,7 +78,8 @@ class FactorBlock:
         self.refresh = partial(levels.find_effects, self._map, buffers, self._effects)
 
     def _weights(self, rows: slice) -> list[Array]:
-        return [shared_if_constant(weights) for weights in self.factor.weights[:, rows]]
+        every = list(self.factor.weights[:, rows])
+        return every if self.factor.moves else list(map(shared_if_constant, every))
 
     def adding(self, rows: slice, source: Array, out: Array) -> Calls:
         """Return calls that write ``source`` plus the effects that `refresh` last found."""
@@ -111,8 +115,8 @@ class FactorBlock:
         calls = [] if rows.start else [*map(clearing, out)]
         for slot, weights in enumerate(every):
             scaled = precision
-            if (weights != 1).any():
-                calls.append(partial(np.multiply, weights, precision, scaled := work))
+            if self.factor.moves or (weights != 1).any():
+                calls.append(partial(_multiply, weights, precision, scaled := work))
             for other, sums in zip(every, out.within[slot], strict=True):
                 calls.append(partial(levels.add_by_level, level, other, scaled, sums))
             for part, first in tile:
@@ -210,6 +214,12 @@ class FactorBlock:
         if self.factor.zero_sum:
             return [partial(zero_sum.project, self._normal, self._mean[0], deviates[0]), place]
         return [place]
+
+
+@kernel
+def _multiply(left: Array, right: Array, out: Array) -> None:
+    for i in range(out.size):
+        out[i] = left[i] * right[i]
 
 
 def _vectors(arrays: Arrays) -> Arrays:

@@ -1,18 +1,24 @@
-"""Small scalar programs, interpreted by one cached kernel.
+"""Programs over an array of *registers*, interpreted by cached kernels.
 
-The scales, cut-points and their log prior are arbitrary functions of a few unconstrained
-*hyperparameters*. Compiling those functions for each model would cost seconds, so they are
-recorded on a tape of instructions over one array of *registers*.
+Scales, cut-points, their log prior and entries of a design are arbitrary functions of some
+unconstrained *hyperparameters*. Compiling those functions for each model would cost seconds, so
+they are recorded on a tape. Its *core* is short, and runs whenever a scale moves. Its *wide* part
+computes the design, and runs only when a parameter inside that does.
 """
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
-from pymc_augment.calls.flow import Call, Calls, Into
+from pymc_augment.calls.flow import Call, Calls, Into, run
 from pymc_augment.compiling import Array, kernel
+from pymc_augment.costs import CALL, CHOLESKY, INSTRUCTION, RUN_ENTRY
+from pymc_augment.gaussian.ancestry import Ancestry
+from pymc_augment.gaussian.runs import Run
 
 ONE, ZERO, FIRST_HYPER = 0, 1, 2
 OPERATIONS = (
@@ -22,23 +28,26 @@ OPERATIONS = (
 _MUL, _ADD, _SUB, _DIV, _EXP, _LOG, _SWITCH, _LT, _LE, _EQ, _POW, _SQRT = range(12)
 _ABS, _LOG1P, _EXPM1, _SOFTPLUS, _GAMMALN, _ERFC, _TANH, _SIN, _ARCTAN = range(12, 21)
 
+Step: TypeAlias = Array | Run
+"""Rows of instructions ``(operation, result, a, b, c)``, or a run."""
+
 
 @dataclass(frozen=True)
 class Tape:
-    """Instructions ``(operation, result, a, b, c)`` and the registers that they work on.
+    """Instructions, and the memory that they work on.
 
     Attributes
     ----------
     code : ndarray
-        The instructions that depend on a hyperparameter.
-    context_code : ndarray
-        Those that depend only on variables that other steps sample.
-    registers : ndarray
-        One and zero, the hyperparameters, then constants, inputs and results in any order.
+        The core's instructions that depend on a hyperparameter.
+    context, wide : list
+        The steps that depend only on variables that other steps sample, and the wide part.
+    memory : ndarray
+        One and zero, the hyperparameters, the rest of the core, and then the wide part.
+    size, kept : int
+        How many registers are the core's, and how many a draw needs to give the variables' values.
     log_prior : int
-        The register that holds the hyperparameters' log prior.
-    parents : dict
-        For each register that depends on hyperparameters, their positions.
+        The register that holds the hyperparameters' log prior: the sum of ``prior_terms``.
     moving : ndarray
         Whether each register depends on a variable that another step samples.
     shifts : dict
@@ -47,12 +56,25 @@ class Tape:
     """
 
     code: Array
-    context_code: Array
-    registers: Array
+    context: list[Step]
+    wide: list[Step]
+    memory: Array
+    size: int
+    kept: int
     log_prior: int
-    parents: dict[int, frozenset[int]]
+    prior_terms: Array
+    ancestry: Ancestry
     moving: Array
     shifts: dict[int, int] = field(default_factory=dict)
+
+    @property
+    def registers(self) -> Array:
+        """The core's part of the memory."""
+        return self.memory[: self.size]
+
+    def copy(self) -> "Tape":
+        """Return the same tape with a memory of its own."""
+        return replace(self, memory=self.memory.copy())
 
     def running(self, hypers: Array, log_prior: Array) -> Calls:
         """Return calls that fill the registers, and a cell with the hyperparameters' log prior."""
@@ -68,8 +90,27 @@ class Tape:
 
     def run_context(self) -> None:
         """Bring the registers up to date after new inputs were written."""
-        if len(self.context_code):
-            _run(self.context_code, self.registers, np.empty(0), ZERO)
+        run(stepping(self.context, self.memory))
+
+    def running_wide(self) -> Calls:
+        """Return calls that fill the wide part, once the core is current."""
+        return stepping(self.wide, self.memory)
+
+    def core_work(self) -> float:
+        """Count the work of `running`, in nanoseconds."""
+        return CALL + INSTRUCTION * len(self.code)
+
+    def wide_work(self) -> float:
+        """Count the work of `running_wide`, in nanoseconds."""
+        work = float(CALL * len(self.wide))
+        for step in self.wide:
+            if not isinstance(step, Run):
+                work += INSTRUCTION * len(step)
+            elif step.operation == "cholesky":
+                work += CHOLESKY * (step.out.stop - step.out.start) ** 1.5
+            else:
+                work += RUN_ENTRY * (step.out.stop - step.out.start)
+        return work
 
     def running_many(self, states: Array, first: int, out: Array) -> Call:
         """Return a call that writes candidates x registers, for the columns ``first`` on."""
@@ -77,10 +118,17 @@ class Tape:
 
     def hypers_behind(self, registers: Array) -> frozenset[int]:
         """Return the hyperparameters that any of these registers depends on."""
-        if not self.parents:
-            return frozenset()
-        used = np.flatnonzero(np.bincount(np.ravel(registers), minlength=1))
-        return frozenset().union(*(self.parents.get(r, ()) for r in used.tolist()))
+        return self.ancestry.of(registers)
+
+
+def stepping(steps: Sequence[Step], memory: Array) -> Calls:
+    """Return calls that take some steps."""
+    return [
+        step.calling(memory)
+        if isinstance(step, Run)
+        else partial(_run, step, memory, np.empty(0), ZERO)
+        for step in steps
+    ]
 
 
 @kernel

@@ -21,6 +21,11 @@ from pymc_augment.posterior.slicing import EVALUATIONS
 from pymc_augment.posterior.target import Target
 
 
+def _scales(setting: Setting) -> list[int]:
+    inner = setting.regression.description.inner.hypers
+    return [hyper for hyper in setting.regression.roles.scale_hypers if hyper not in inner]
+
+
 class Interweave(Move[Learnt]):
     """Slice-sample the scales twice.
 
@@ -31,28 +36,25 @@ class Interweave(Move[Learnt]):
 
     @staticmethod
     def applying(setting: Setting, laplace: Laplace) -> Iterator[Learnt]:
-        scales, collapsed = (
-            setting.regression.roles.scale_hypers,
-            setting.regression.roles.collapsed,
-        )
+        scales, collapsed = _scales(setting), setting.regression.roles.collapsed
         if scales and (setting.accelerate or not collapsed.issuperset(scales)):
             yield Learnt()
 
     def __init__(self, setting: Setting, learnt: Learnt) -> None:
         super().__init__(setting, learnt)
         regression = self.regression
-        required = not regression.roles.collapsed.issuperset(regression.roles.scale_hypers)
+        self._scales = _scales(setting)
+        required = not regression.roles.collapsed.issuperset(self._scales)
         self.counts = (1, 2, 4, 8) if required else (0, 1 / 4, 1, 2, 4)
         self.first_count = 1 if required else 1 / 4
         passes = sum(equation.pass_work() for equation in regression.equations)
         each = EVALUATIONS * passes + 8 * PYTHON_CALL
-        self.work = passes + len(regression.roles.scale_hypers) * each
+        self.work = passes + len(self._scales) * each
         coordinates, gains = regression.roles.gains
         self._scaled = {}
         uses = np.bincount(coordinates[coordinates != CONSTANT], minlength=regression.size)
-        for hyper in regression.roles.scale_hypers:
-            reached = [r for r, parents in regression.tape.parents.items() if hyper in parents]
-            chosen = np.isin(gains, reached)
+        for hyper in self._scales:
+            chosen = regression.tape.ancestry.reached([hyper])[gains]
             mine = coordinates[chosen]
             # Effects can be held fixed when each is one coordinate times one register.
             if mine.size and (mine != CONSTANT).all() and (uses[mine] == 1).all():
@@ -69,7 +71,7 @@ class Interweave(Move[Learnt]):
         for hyper, scaled in self._scaled.items():
             calls += self._centred(hyper, *scaled)
         target = regression.target(of_coordinates=False)
-        return [*calls, *self.slicer.each("non-centred", regression.roles.scale_hypers, target)]
+        return [*calls, *self.slicer.each("non-centred", self._scales, target)]
 
     def _centred(self, hyper: int, coordinates: Array, gains: Array, which: Array) -> Calls:
         regression, registers = self.regression, self.regression.tape.registers

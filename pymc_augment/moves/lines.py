@@ -23,6 +23,7 @@ from pymc_augment.moves.move import Move
 from pymc_augment.moves.setting import Setting
 from pymc_augment.posterior.density import Density
 from pymc_augment.posterior.laplace import Laplace
+from pymc_augment.posterior.locality import independent
 from pymc_augment.posterior.natural import from_natural, natural_units, row_slopes, to_natural
 from pymc_augment.posterior.separation import Directions, loose_directions
 from pymc_augment.posterior.slicing import MOST_SHRINKS
@@ -126,7 +127,7 @@ class LineMove(Move[Bundle]):
         on_ray = vectors[whole if required else whole[:0]].indices
         self._ray = np.setdiff1d(on_ray, np.concatenate([[], *grouped])).astype(int)
         self._batches = []
-        for batch in _independent(np.flatnonzero(is_local), sparse.hstack([moved, vectors], "csr")):
+        for batch in independent(np.flatnonzero(is_local), sparse.hstack([moved, vectors], "csr")):
             own = moved[batch].tocoo()
             order = np.argsort(own.col)
             line, rows = own.row[order].astype(int), own.col[order].astype(int)
@@ -187,15 +188,6 @@ class LineMove(Move[Bundle]):
         ]
         slicing = self._slicing(lines, Target(calls, terms), steps)
         return [*calls, *slicing, partial(_settle_rows, rows.rows, moved, steps, etas)]
-
-
-def _independent(chosen: Array, touched: sparse.csr_array) -> list[Array]:
-    """Deal some rows of a matrix into batches, within which no two share a column."""
-    last, batch = np.zeros(touched.shape[1], int), np.zeros(touched.shape[0], int)
-    for j in chosen.tolist():
-        own = touched.indices[touched.indptr[j] : touched.indptr[j + 1]]
-        last[own] = batch[j] = last[own].max() + 1
-    return [np.flatnonzero(batch == number + 1) for number in range(batch.max(initial=0))]
 
 
 @kernel

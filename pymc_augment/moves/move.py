@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from pymc_augment.calls.flow import Calls
-from pymc_augment.compiling import Array
+from pymc_augment.compiling import Array, kernel
 from pymc_augment.moves.learnt import Learnt
 from pymc_augment.moves.setting import Setting
 from pymc_augment.posterior.laplace import Laplace
@@ -66,6 +66,9 @@ class Move(ABC, Generic[State]):
         """Learn what every chain will start from. The regression is at the bulk."""
         self.observe(refit=True)
 
+    def climb(self) -> None:
+        """Before any fit, take the move's own variables some way towards the bulk."""
+
     def observe(self, refit: bool) -> None:
         """Learn from the state after a few tuning draws; ``refit`` marks the end of a window."""
 
@@ -77,3 +80,9 @@ class Move(ABC, Generic[State]):
         # An entry is a mix of directions, and the slow ones count for more than their share.
         refreshed = np.minimum(refreshed, refreshed**_SLOW_DIRECTIONS)
         return np.where(counts < 1, 1 - counts * refreshed, (1 - refreshed) ** counts.astype(int))
+
+
+@kernel
+def one_less(left: Array) -> float:
+    """Count down a cell's runs."""
+    return left[0] - 1.0

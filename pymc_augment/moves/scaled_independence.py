@@ -51,7 +51,7 @@ class ScaledIndependence(QueuedProposals[ScaledProposals]):
     @staticmethod
     def applying(setting: Setting, laplace: Laplace) -> Iterator[ScaledProposals]:
         regression = setting.regression
-        if setting.density is not None and regression.roles.scale_hypers:
+        if setting.density is not None and not regression.roles.is_static:
             size, columns = regression.size, regression.equations[0].design.columns
             yield ScaledProposals(
                 *blank_proposals(regression.hypers.size, setting.density),

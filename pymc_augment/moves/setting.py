@@ -32,7 +32,9 @@ class Setting:
         self.tallies, self.runs = np.zeros((2, 2)), cell(1)
         self.marginal_tally, self.correction_tally = self.tallies
         self.regression, small = Regression(description), None
-        if accelerate and self.regression.roles.scale_hypers and (small := as_small(description)):
+        roles = self.regression.roles
+        has_scales = (roles.scale_hypers or roles.tied) and not roles.is_static
+        if accelerate and has_scales and (small := as_small(description)):
             self.regression = Regression(small)
         self.translations = Translations(self.regression)
         self.density = None

@@ -33,7 +33,9 @@ from pymc_augment.moves.learnt import Learnt
 from pymc_augment.moves.move import Move
 from pymc_augment.moves.setting import Setting
 from pymc_augment.posterior.conditional import Conditional, Pace, Stage, rebase
+from pymc_augment.posterior.equation import Equation
 from pymc_augment.posterior.laplace import Laplace
+from pymc_augment.posterior.likelihood import Likelihood
 from pymc_augment.posterior.target import deciding
 from pymc_augment.variates.elementary import log, softplus
 from pymc_augment.variates.stream import reserve, uniform_at
@@ -62,6 +64,27 @@ class Sites(Learnt):
     steps: dict[str, Array] = field(default_factory=dict)
     sums: Array | None = None
     summed: int = 0
+
+    def observe(self, likelihood: Likelihood, refit: bool) -> None:
+        """Average slope and curvature over a window's draws, as a variational fit would."""
+        if self.sums is None:
+            self.sums = np.zeros((len(self.quadratics), 3, self.quadratics.shape[2]))
+        if refit or self.summed < _MOST_AVERAGED:
+            self.summed += 1
+            pairs = zip(likelihood.active, self.sums, strict=True)
+            run(likelihood.in_turn([[partial(_add_derivatives, *pair)] for pair in pairs]))
+        if refit:
+            for equation, means in enumerate(self.sums / self.summed):
+                self.set(equation, *means)
+            self.forget_sums()
+
+    def set(self, equation: int, slope: Array, curvature: Array, eta: Array) -> None:
+        """Give one equation's sites this slope and curvature at ``eta``."""
+        self.quadratics[equation] = curvature, slope + curvature * eta
+
+    def forget_sums(self) -> None:
+        """Start a new window."""
+        self.sums, self.summed = None, 0
 
 
 class SiteMove(Move[Sites]):
@@ -176,26 +199,12 @@ class SiteMove(Move[Sites]):
         ]
 
     def observe(self, refit: bool) -> None:
-        """Average slope and curvature over a window's draws, as a variational fit would."""
-        learnt = self.learnt
-        if learnt.sums is None:
-            learnt.sums = np.zeros((len(self._conditionals), 3, self._excess.size))
-        if refit or learnt.summed < _MOST_AVERAGED:
-            learnt.summed += 1
-            pairs = zip(self._conditionals, learnt.sums, strict=True)
-            turns = [[partial(_add_derivatives, *pair)] for pair in pairs]
-            run(self.regression.likelihood.in_turn(turns))
-        if refit:
-            for equation, means in enumerate(learnt.sums / learnt.summed):
-                self._set_sites(equation, *means)
-            self.stop_tuning()
+        self.learnt.observe(self.regression.likelihood, refit)
+        for conditional in self._conditionals if refit else ():
+            conditional.forget()
 
     def stop_tuning(self) -> None:
-        self.learnt.sums, self.learnt.summed = None, 0
-
-    def _set_sites(self, equation: int, slope: Array, curvature: Array, eta: Array) -> None:
-        self.learnt.quadratics[equation] = curvature, slope + curvature * eta
-        self._conditionals[equation].forget()
+        self.learnt.forget_sums()
 
     def approaching(self) -> Calls:
         """Return calls for a damped, noisy and uncorrected Newton step towards the bulk."""
@@ -213,7 +222,8 @@ class SiteMove(Move[Sites]):
         equation = self._conditionals[number].equation
         slope, curvature = equation.derivatives()
         curvature = np.maximum(curvature, np.abs(slope) / _LONGEST_NEWTON_STEP)
-        self._set_sites(number, slope, curvature, equation.eta)
+        self.learnt.set(number, slope, curvature, equation.eta)
+        self._conditionals[number].forget()
 
 
 def blank_sites(setting: Setting) -> Sites:
@@ -226,8 +236,7 @@ def _has_free_levels(stage: Stage) -> TypeGuard[FactorBlock]:
     return isinstance(stage, FactorBlock) and not stage.factor.zero_sum
 
 
-def _add_derivatives(conditional: Conditional, sums: Array) -> None:
-    equation = conditional.equation
+def _add_derivatives(equation: Equation, sums: Array) -> None:
     for total, values in zip(sums, (*equation.derivatives(), equation.eta), strict=True):
         total += values
 

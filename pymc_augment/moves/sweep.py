@@ -109,6 +109,9 @@ class Sweep(Move[SweepState]):
             self._cutpoints = LatentCutpoints(
                 self.slicer, self._conditionals[0], not setting.accelerate
             )
+        self._spares_inner = (
+            setting.accelerate and not setting.density and self._only_inner_hypers()
+        )
         self.choose(0)
 
     @property
@@ -129,7 +132,16 @@ class Sweep(Move[SweepState]):
         # Proposals that fit badly stick in the tails, more often than a short tuning can see.
         if self.setting.proposals_fit and (roles.cut_hypers or roles.collapsed):
             kinds.append(SweepKind(with_hypers=False))
+        elif self._spares_inner:
+            kinds += [kind._replace(with_hypers=False) for kind in kinds]
         return kinds
+
+    def _only_inner_hypers(self) -> bool:
+        """Say whether all that it moves beside the groups' scales are inner hyperparameters."""
+        roles, inner = self.regression.roles, self.regression.description.inner.hypers
+        gains = (equation.predictor.loadings.gain for equation in self.regression.equations)
+        dense = {hyper for gain in gains for hyper in roles.private_hypers(gain)}
+        return bool(dense) and dense <= inner and not roles.cut_hypers
 
     @property
     def variants(self) -> int:

@@ -84,7 +84,7 @@ def _shift(group: Array, coordinate: Array, gain: Array, amount: Array | float) 
 
 def _slots(predictor: Predictor) -> Iterator[_Slot]:
     for factor in predictor.groups:
-        if isinstance(factor, Factor) and not factor.zero_sum:
+        if isinstance(factor, Factor) and not (factor.zero_sum or factor.moves):
             used = (factor.gain != ZERO).any(axis=2)
             for a, b in zip(*np.nonzero(used), strict=True):
                 if used[a].sum() == used[:, b].sum() == 1:
@@ -133,7 +133,7 @@ def _between_factors(predictor: Predictor) -> Iterator[list[Shift]]:
 def _within_sparse(predictor: Predictor) -> Iterator[list[Shift]]:
     """Raise all sparse effects, if each row's weights sum to zero or to a dense column."""
     for columns in predictor.groups:
-        if isinstance(columns, SparseColumns):
+        if isinstance(columns, SparseColumns) and not predictor.moving:
             totals = np.bincount(columns.rows, columns.weights, predictor.design.rows)
             everything = _shift(np.array(0), columns.coordinates, columns.gain, 1.0)
             if not totals.any():
@@ -146,7 +146,7 @@ def _within_sparse(predictor: Predictor) -> Iterator[list[Shift]]:
 
 def _across_classes(predictors: list[Predictor]) -> Iterator[list[Shift]]:
     """Raise one effect in every class, which a softmax with no reference class cannot see."""
-    if all(predictor.design is predictors[0].design for predictor in predictors):
+    if all(p.design is predictors[0].design and not p.moving for p in predictors):
         plain = [_plain_columns(predictor) for predictor in predictors]
         if common := [c for c in plain[0] if all(c in columns for columns in plain)]:
             yield [

@@ -108,7 +108,8 @@ class Conditional:
             work, pairs = equation.scratch(tile)[0], self._curvatures.items()
             return [call for factor, out in pairs for call in factor.curving(*rows, work, out)]
 
-        calls: list[Call] = [When(stale, [clearing(self._grams)]), *equation.over_rows(dense_sums)]
+        calls: list[Call] = [self.forget] * equation.moves
+        calls += When(stale, [clearing(self._grams)]), *equation.over_rows(dense_sums)
         afresh = [*equation.over_rows(curving, serial=True), clearing(stale)]
         if len(self._scores) > 1:
             calls.append(partial(np.sum, self._scores, axis=0, out=self._total))
@@ -175,7 +176,7 @@ class Conditional:
             left = np.empty(self._gram.shape), np.empty(self.scores.size)
             calls += stage.integrating_out(self._curvatures[stage], self.dense.effects, whole, left)
             calls.append(copying(ON, self._stale_root))
-            calls += self._updating_dense(left, pace._replace(with_scales=ON))
+            calls += self._updating_dense(left, pace)
             calls += self._conditioning(stage)
         return [*calls, When(backwards, backward_scales), *stage.placing(deviates)]
 
@@ -227,6 +228,7 @@ class Conditional:
         """Count the work of preparing and running every stage, in nanoseconds."""
         design, size = self.equation.design, self.dense.coordinates.size
         rows, columns = design.rows, design.columns
+        fresh_precision = fresh_precision or self.equation.moves
         whitening = SCALAR * (10 + size) * self.equation.predictor.loadings.gain.size
         factoring = 2 * CALL + CHOLESKY * size**3 + whitening
         scales = len(self._hypers[None]) if with_scales else 0

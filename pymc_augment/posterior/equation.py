@@ -31,6 +31,8 @@ class Equation:
         What no coordinate moves. Under a `Joint` likelihood it includes its `conditioning`.
     offsets, etas : list of ndarray
         Each tile's part of `offset`, and of `eta` as one row.
+    moves : bool
+        Its design or its groups' weights follow the tape, so no sum over them lasts.
     """
 
     def __init__(self, predictor: Predictor, buffers: Buffers, is_joint: bool) -> None:
@@ -42,6 +44,7 @@ class Equation:
             else SparseBlock(group, self.design.rows, buffers)
             for group in predictor.groups
         ]
+        self.moves = bool(predictor.moving)
         self.spans = [slice(*span) for span in pairwise(self.design.bounds)]
         self.stripes = self.design.stripes()
         self.spare_cores = cell()

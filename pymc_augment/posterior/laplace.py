@@ -30,9 +30,11 @@ class Laplace:
 
     def __init__(self, density: Density) -> None:
         self.density, regression = density, density.regression
+        roles = regression.roles
         dense = [equation.dense.coordinates for equation in regression.equations]
         self._coordinates = np.sort(np.concatenate(dense))
-        self._shapes = regression.size + np.array(regression.roles.shape_hypers, int)
+        fitted = roles.shape_hypers + roles.offset_hypers * roles.is_static
+        self._shapes = regression.size + np.array(fitted, int)
         self.free = np.concatenate([self._coordinates, self._shapes])
         self._variance = np.ones(regression.size)
         self.maps = []

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from pymc_augment.calls.flow import Call, Calls, Into, run
+from pymc_augment.calls.flow import Calls, Into, run
 from pymc_augment.compiling import Array
 from pymc_augment.families.base import Joint
 from pymc_augment.gaussian.design import dot, ones
@@ -24,7 +24,7 @@ class Likelihood:
         for index, equation in enumerate(equations):
             families = [outcome.families[index] for outcome in outcomes]
             equation.families = share_out(families, equation.design.bounds)
-        self._row_values = np.empty(rows := equations[0].design.rows)
+        self.row_values = np.empty(rows := equations[0].design.rows)
         self._etas = np.empty((len(equations), 1, 0 if joint is None else rows))
 
     def in_turn(self, turns: Sequence[Calls]) -> Calls:
@@ -71,26 +71,27 @@ class Likelihood:
             first += family.rows
         return calls
 
-    def evaluating(self, totals: Array) -> Calls:
-        """Return calls that write the total log likelihood of each tile."""
-        first, out = self.equations[0], self._row_values
+    def evaluating(self, totals: Array | None) -> Calls:
+        """Return calls that fill `row_values` with log likelihoods, and any totals by tile."""
+        first, out = self.equations[0], self.row_values
 
-        def adding(tile: int) -> Call:
+        def adding(tile: int) -> Calls:
             values = out[first.spans[tile]]
-            return Into(totals[tile:], partial(dot, values, ones(values.size)))
+            total = partial(dot, values, ones(values.size))
+            return [] if totals is None else [Into(totals[tile:], total)]
 
         if self.joint is None:
-            return first.locating(lambda t: [first.evaluating(t, out[first.spans[t]]), adding(t)])
+            return first.locating(lambda t: [first.evaluating(t, out[first.spans[t]]), *adding(t)])
         return [
             *self.locating()[0],
             self.joint.evaluating(self._etas, out[None]),
-            *map(adding, range(len(first.spans))),
+            *(call for tile in range(len(first.spans)) for call in adding(tile)),
         ]
 
     def by_row(self) -> Array:
         """Return each row's log likelihood at the current state."""
-        run(self.evaluating(np.empty(len(self.equations[0].spans))))
-        return self._row_values.copy()
+        run(self.evaluating(None))
+        return self.row_values.copy()
 
     def by_tile(self) -> list:
         """Return the whole likelihood of each tile: a `Family` or a `Joint`."""

@@ -50,13 +50,13 @@ def natural_units(regression: Regression) -> Natural:
     coordinates, gains = coordinates[coordinates != CONSTANT], gains[coordinates != CONSTANT]
     varies = _varying(regression)[gains]
     # A scale that moves with the cut-points would add to the Jacobian.
-    cutting = [
-        r for r, own in tape.parents.items() if not own.isdisjoint(regression.roles.cut_hypers)
-    ]
-    scaled = varies & (np.bincount(coordinates)[coordinates] == 1) & ~np.isin(gains, cutting)
+    cutting = tape.ancestry.reached(regression.roles.cut_hypers)[gains]
+    scaled = varies & (np.bincount(coordinates)[coordinates] == 1) & ~cutting
     gain, steady = np.full(size, ONE), np.arange(size) < regression.size
     gain[coordinates[scaled]] = gains[scaled]
     steady[coordinates[varies & ~scaled]] = False
+    for predictor in regression.description.predictors:
+        steady[_behind_moving(predictor)] = False
     form = np.full(size, LINEAR)
     for hyper in regression.roles.cut_hypers:
         form[regression.size + hyper] = _form(regression, hyper)
@@ -64,9 +64,21 @@ def natural_units(regression: Regression) -> Natural:
 
 
 def _varying(regression: Regression) -> Array:
-    varying = regression.tape.moving.copy()
-    varying[list(regression.tape.parents)] = True
-    return varying
+    tape = regression.tape
+    return (tape.moving | (tape.ancestry.ids != 0))[: tape.size]
+
+
+def _behind_moving(predictor: Predictor) -> Array:
+    """Return the coordinates whose columns or weights follow the tape."""
+    target, coordinate, *_ = predictor.loadings
+    found, first = [np.empty(0, int)], predictor.design.tiles[0][-1][1]
+    for moving in predictor.moving:
+        if groups := [group for group in predictor.groups if group.weights is moving.out]:
+            found.append(groups[0].coordinates.ravel())
+        else:
+            columns = first + np.unique(moving.place // moving.out.shape[1])
+            found.append(coordinate[np.isin(target, columns) & (coordinate != CONSTANT)])
+    return np.concatenate(found)
 
 
 def _form(regression: Regression, hyper: int) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 from pymc_augment.calls.flow import Call, Calls, cell, copying, run
 from pymc_augment.calls.routine import Routine
 from pymc_augment.compiling import Array, kernel
+from pymc_augment.costs import LINK, SCALAR
 from pymc_augment.families.base import Joint
 from pymc_augment.gaussian.loadings import CONSTANT, Buffers, apply_loadings, reading
 from pymc_augment.gaussian.prior import FLAT, STUDENT
@@ -47,6 +48,9 @@ class Regression:
         self.buffers = Buffers(self.tape.registers, self.state, self.precision)
         is_joint = description.joint is not None
         self.equations = [Equation(p, self.buffers, is_joint) for p in description.predictors]
+        entries = sum(m.place.size for p in description.predictors for m in p.moving)
+        self.redesigning_work = self.tape.wide_work() + SCALAR * entries
+        self.redesigning_work += LINK * sum(outcome.link.size for outcome in description.outcomes)
         self.epoch = 0
         self.set_outcomes(description.outcomes, description.joint)
         self.refresh()
@@ -55,7 +59,7 @@ class Regression:
         """Take new likelihoods for the same rows."""
         self.epoch += 1
         self.likelihood, self._log_prior = Likelihood(self.equations, outcomes, joint), cell()
-        self._sync = Routine(self.syncing(self._log_prior))
+        self._sync = Routine([*self.syncing(self._log_prior), *self.redesigning()])
 
     def refresh(self) -> None:
         """Take in new inputs on the tape. Moves drop their caches when `epoch` changes."""
@@ -73,13 +77,20 @@ class Regression:
                 calls.append(self.reading(outcome.shape, outcome.families[0].shape))
         return calls
 
+    def redesigning(self) -> Calls:
+        """Return calls that follow `syncing` if an `Inner` hyperparameter has moved."""
+        memory, predictors = self.tape.memory, self.description.predictors
+        filling = [moving.filling(memory) for own in predictors for moving in own.moving]
+        linking = [partial(_set_link, o, memory) for o in self.likelihood.outcomes if o.link.size]
+        return [*self.tape.running_wide(), *filling, *linking]
+
     def reading(self, gain: Array, out: Array, coordinate: Array | int = CONSTANT) -> Call:
         """Return a call that writes some registers, each times its coordinate if it has one."""
         rows = self.tape.registers[None], self.state[None], out[None]
         return partial(apply_loadings, tuple(reading(gain, coordinate)), *rows)
 
     def sync(self) -> float:
-        """Make the calls of `syncing`, and return the tape's log prior."""
+        """Make the calls of `syncing` and `redesigning`, and return the tape's log prior."""
         if self._sync.calls:
             self._sync()
         return self._log_prior.item()
@@ -119,6 +130,10 @@ class Regression:
         """Return a call that saves the state, and calls that go back to it."""
         saved = np.empty(self.state.size)
         return copying(self.state, saved), [copying(saved, self.state), *self.syncing()]
+
+
+def _set_link(outcome: Outcome, registers: Array) -> None:
+    outcome.families[0].set_link(registers[outcome.link].item())
 
 
 @kernel

@@ -19,7 +19,13 @@ class Roles:
     Attributes
     ----------
     shape_hypers, cut_hypers, scale_hypers : list of int
-        The hyperparameters behind any family's shape, those behind cut-points, and all the others.
+        The hyperparameters behind any family's shape, those behind cut-points, and all the others,
+        apart from the `tied` ones.
+    tied : frozenset
+        The `Inner` hyperparameters that no sweep moves. Of these, `local` ones are in a batch, and
+        `prior_hypers` reach no row.
+    offset_hypers : list of int
+        The inner ones that multiply no coordinate, so that one Gaussian fit can hold them too.
     idle : ndarray
         The coordinates that reach no row: those of a group without data, or that pad a level.
     is_static : bool
@@ -29,16 +35,29 @@ class Roles:
     def __init__(self, description: Description) -> None:
         self._description, predictors = description, description.predictors
         self._behind = behind = description.tape.hypers_behind
+        inner, moving = description.inner, description.tape.moving
         shaping = [behind(outcome.shape) for outcome in description.outcomes]
         cutting = [behind(o.cutpoints) for o in description.outcomes if o.cutpoints is not None]
-        self.cut_hypers = sorted(frozenset().union(*cutting))
-        self.shape_hypers = sorted(frozenset().union(*shaping, *cutting))
-        self.scale_hypers = [h for h in range(description.hypers) if h not in self.shape_hypers]
         reaching = [behind(block.gain) for p in predictors for block in (p.loadings, *p.groups)]
         self._uses = Counter(h for hypers in (*reaching, *shaping) for h in hypers)
-        self.is_static = not (self.scale_hypers or description.design_moves) and not any(
-            p.groups or p.moving_offset or description.tape.moving[p.loadings.gain].any()
-            for p in predictors
+        self.local = frozenset(hyper for own in inner.local for hyper in own.tolist())
+        self._entangled = inner.entangled
+        self.tied = inner.hypers - self.collapsed
+        designing = inner.links.union(*(behind(m.gain) for p in predictors for m in p.moving))
+        self.prior_hypers = self.tied - self._uses.keys() - designing
+        self.cut_hypers = sorted(frozenset().union(*cutting) - self.tied)
+        self.shape_hypers = sorted(frozenset().union(*shaping, *cutting) - self.tied)
+        others = frozenset(range(description.hypers)) - set(self.shape_hypers)
+        self.scale_hypers = sorted(others - self.tied)
+        scaling = (behind(p.loadings.gain[p.loadings.coordinate != CONSTANT]) for p in predictors)
+        self.offset_hypers = sorted(
+            inner.hypers.difference(self._entangled, self.prior_hypers, *scaling)
+        )
+        self.is_static = not (
+            others.difference(self.offset_hypers)
+            or description.design_moves
+            or any(p.groups or p.moving_offset or p.moving for p in predictors)
+            or any(moving[p.loadings.gain].any() for p in predictors)
         )
         used = np.zeros(description.prior.kind.size, bool)
         for predictor in predictors:
@@ -51,7 +70,7 @@ class Roles:
 
     def private_hypers(self, gain: Array) -> list[int]:
         """Return the hyperparameters that reach the rows through one block's ``gain`` alone."""
-        return sorted(h for h in self._behind(gain) if self._uses[h] == 1)
+        return sorted(h for h in self._behind(gain) - self._entangled if self._uses[h] == 1)
 
     @cached_property
     def collapsed(self) -> set[int]:

@@ -142,7 +142,7 @@ def _spanning(grams: Array, precision: Array) -> Array:
     scale = np.sqrt(np.diag(grams.sum(axis=0)))
     scale[scale == 0] = 1.0
     tight = np.cumsum(grams[:-1], axis=0) / scale[:, None] / scale
-    null = [_null_vectors(gram) for gram in tight]
+    null = [null_vectors(gram) for gram in tight]
     every = np.vstack(null)
     _, firsts = np.unique(every.round(6) + 0.0, axis=0, return_index=True)
     found, loose = [every[np.sort(firsts)] / scale], null[0] / scale
@@ -162,7 +162,7 @@ def _inverse_root(precision: Array) -> Array:
     return scale[:, None] * vectors / np.sqrt(np.maximum(values, 1e-15))
 
 
-def _null_vectors(gram: Array) -> Array:
+def null_vectors(gram: Array) -> Array:
     """Return a basis, by rows, in which each vector has an entry that is zero in the others."""
     root, order, rank, _ = linalg.lapack.dpstrf(gram, tol=1e-11)
     rank *= gram.max() > 1e-11

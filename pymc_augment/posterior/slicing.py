@@ -37,11 +37,18 @@ class Slicer:
 
         ``direction`` is one hyperparameter's number, or a vector over the state's last entries.
         """
-        regression, going = self.regression, cell()
+        regression = self.regression
         if isinstance(direction, int):
             values, direction = regression.hypers[direction : direction + 1], ON
         else:
             values = regression.state[-direction.size :]
+        return self.over(key, values, target, direction, reach)
+
+    def over(
+        self, key: str, values: Array, target: Target, direction: Array = ON, reach: Array = ON
+    ) -> Calls:
+        """Return the same for any values that the target reads."""
+        regression, going = self.regression, cell()
         line = values, direction, self.widths.setdefault(key, cell(2)), reach, regression.tuning
         arrays = line, target.terms, regression.stream, np.empty(values.size), np.empty(5)
         start, go_on = (Into(going, partial(_slice, first, *arrays)) for first in (1, 0))

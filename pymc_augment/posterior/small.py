@@ -20,6 +20,13 @@ def as_small(description: Description) -> Description | None:
     factors = [g for g in predictor.groups if isinstance(g, Factor) and not g.zero_sum]
     if description.joint is not None or description.context_moves or not description.hypers:
         return None
+    if (
+        predictor.moving
+        or description.tape.wide
+        or description.inner.batches
+        or description.inner.links
+    ):
+        return None
     design = predictor.design
     columns = design.columns + sum(f.gain.shape[0] * f.gain.shape[2] for f in factors)
     if len(factors) < len(predictor.groups) or not 0 < size <= MOST_COORDINATES:

@@ -12,15 +12,17 @@ import numpy as np
 
 from pymc_augment.calls.flow import cell, run
 from pymc_augment.gaussian.tape import FIRST_HYPER, OPERATIONS, Tape
+from pymc_augment.posterior.description import Inner
 from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.outcomes import Rows
 
 
-def centre_cutpoints(tape: Tape, every: list[Rows], reader: Interpreter) -> Tape:
+def centre_cutpoints(tape: Tape, every: list[Rows], reader: Interpreter, inner: Inner) -> Tape:
     """Return the tape with the `Tape.shifts` that help.
 
     The choice never depends on the step's own variables, so reading a model again is exact.
     """
+    every = [rows for rows in every if rows.counts is None]
     information, count = _information(every, reader), reader.recorder.hypers.size
     gaps: dict[int, dict[int, int]] = defaultdict(dict)
     for rows in every:
@@ -35,7 +37,9 @@ def centre_cutpoints(tape: Tape, every: list[Rows], reader: Interpreter) -> Tape
         held = information[first] + _prior_curvature(tape, first - FIRST_HYPER, count)
         is_loose = centre != first and held < 2 * math.sqrt(information[centre])
         # An amount that is free of every shifted hyperparameter leaves a Jacobian of one.
-        is_free = firsts.isdisjoint(tape.parents.get(own[centre], ()))
+        is_free = firsts.isdisjoint(tape.ancestry.of(own[centre]))
+        # Whatever follows an inner one would then follow the gaps too, which other moves change.
+        is_free = is_free and first - FIRST_HYPER not in inner.hypers
         if is_loose and is_free and not tape.moving[own[centre]]:
             shifts[first] = own[centre]
     return _shifted(tape, shifts) if shifts else tape
@@ -55,7 +59,7 @@ def _information(every: list[Rows], reader: Interpreter) -> dict[int, int]:
 
 def _prior_curvature(tape: Tape, hyper: int, count: int) -> float:
     """Return the log prior's second difference about zero; inf or NaN if it has none there."""
-    scratch, values = replace(tape, registers=tape.registers.copy()), []
+    scratch, values = tape.copy(), []
     for step in (-1.0, 0.0, 1.0):
         run(scratch.running(step * (np.arange(count) == hyper), log_prior := cell()))
         values.append(log_prior.item())
@@ -63,11 +67,12 @@ def _prior_curvature(tape: Tape, hyper: int, count: int) -> float:
 
 
 def _shifted(tape: Tape, shifts: dict[int, int]) -> Tape:
-    code, parents = tape.code, tape.parents
+    code, ancestry = tape.code, tape.ancestry
     for register, amount in shifts.items():
-        hyper, added = register - FIRST_HYPER, parents.get(amount, frozenset())
-        later = np.array([hyper in parents[result] for result in code[:, 1].tolist()], bool)
+        hyper, added = register - FIRST_HYPER, ancestry.of(amount)
+        later = ancestry.reached([hyper])[code[:, 1]]
         subtract = np.array([[OPERATIONS.index("sub"), register, register, amount, 0]], code.dtype)
         code = np.concatenate([code[~later], subtract, code[later]])
-        parents = {r: own | added if hyper in own else own for r, own in parents.items()}
-    return replace(tape, code=code, parents=parents, shifts=shifts)
+        sets = [own | added if hyper in own else own for own in ancestry.sets]
+        ancestry = replace(ancestry, sets=sets)
+    return replace(tape, code=code, ancestry=ancestry, shifts=shifts)

@@ -1,6 +1,6 @@
 """Read a connected part of a model into a `Description`."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,14 +11,13 @@ from pytensor.raise_op import CheckAndRaise
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.families.base import Joint
-from pymc_augment.gaussian.design import Design, tile_bounds
-from pymc_augment.gaussian.factor import Factor
 from pymc_augment.gaussian.loadings import CONSTANT
 from pymc_augment.gaussian.prior import NORMAL, Prior
 from pymc_augment.gaussian.tape import ONE, ZERO, Tape
-from pymc_augment.posterior.description import Description, Outcome, Predictor
+from pymc_augment.posterior.description import Description, Inner, Outcome
 from pymc_augment.reading import roles
 from pymc_augment.reading.affine import rules
+from pymc_augment.reading.affine.assembly import Wanted, assemble
 from pymc_augment.reading.affine.flatten import TooDense
 from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.affine.recorder import Recorder, TooLong
@@ -28,13 +27,15 @@ from pymc_augment.reading.coordinates import Coordinates
 from pymc_augment.reading.formula import Formula
 from pymc_augment.reading.graph import ModelGraph, Point, Unreadable, Values, quoted
 from pymc_augment.reading.hypers import Hypers
-from pymc_augment.reading.layout.grouping import PADDING
-from pymc_augment.reading.layout.terms import Layout, RowByRow, fold_offsets
+from pymc_augment.reading.inner import settle
+from pymc_augment.reading.layout.predictors import build_predictors
+from pymc_augment.reading.layout.terms import Layout
 from pymc_augment.reading.limits import ROW_BY_ROW, check_dense
 from pymc_augment.reading.outcomes import CUTPOINTS, FamilyTable, Likelihood, Rows
+from pymc_augment.reading.predictive import Predictive, validity
 from pymc_augment.reading.priors.coefficient import Coefficient, Sums
-from pymc_augment.reading.priors.distributions import distribution, read_prior
-from pymc_augment.reading.priors.zero_sum import check_mean_unseen
+from pymc_augment.reading.priors.distributions import distribution, read_prior, student_constant
+from pymc_augment.reading.priors.zero_sum import OtherSums, check_mean_unseen
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class Part:
 
     ``taped`` are the terms, other than the likelihoods and the Gaussian priors, that hold a
     hyperparameter. ``sums`` says how to write each Gaussian, should it be a zero-sum variable.
+    ``predicted`` are missing outcomes, whose terms are left out.
     ``constants`` keeps what a design that moves would otherwise compute again at every draw.
     """
 
@@ -51,7 +53,13 @@ class Part:
     likelihoods: tuple[Likelihood, ...]
     taped: tuple[Variable, ...]
     sums: tuple[Sums, ...]
+    predicted: tuple[Likelihood, ...] = ()
     constants: dict[Variable, Any] = field(default_factory=dict, compare=False)
+
+    @property
+    def variables(self) -> tuple[Variable, ...]:
+        """All that the step samples."""
+        return *self.gaussians, *self.hypers, *(found.rv for found in self.predicted)
 
 
 class Component:
@@ -75,24 +83,22 @@ class Component:
         first: bool = False,
     ) -> None:
         self.graph, self.part, self._first = graph, part, first
-        starts = [np.ravel(point[graph.values[rv].name]) for rv in part.hypers]
-        self._hypers = Hypers(part.hypers, list(map(len, starts)))
-        size = sum(np.size(point[graph.values[rv].name]) for rv in part.gaussians)
-        recorder = Recorder(np.concatenate([[], *starts]), size)
+        starts = [point[graph.values[rv].name] for rv in part.hypers]
+        self._hypers = Hypers(part.hypers, list(map(np.shape, starts)))
+        recorder = Recorder(np.concatenate([[], *map(np.ravel, starts)]))
         values = Values(graph, point, part.constants)
         reader = Interpreter(graph, values, recorder, part.gaussians, part.hypers, rules.apply)
         for rv in part.hypers:
             value = graph.values[rv]
-            own = recorder.hypers[sorted(self._hypers.positions(rv))]
-            reader.known[value] = Affine.of_registers(own.reshape(np.shape(point[value.name])))
+            reader.known[value] = Affine.of_registers(
+                np.asarray(recorder.hypers[self._hypers.numbered(rv)])
+            )
         self.coefficients: list[Coefficient] = []
         try:
             self._read(reader, table, point, accelerate)
-        except TooLong:
-            raise Unreadable(part.hypers, ROW_BY_ROW) from None
-        except RowByRow as error:
-            culprits = self._hypers.owners(recorder.hypers_behind(error.gains[error.gains >= 0]))
-            raise Unreadable(culprits or part.gaussians, ROW_BY_ROW) from None
+        except TooLong as error:
+            culprits = self._hypers.owners(error.hypers) or part.hypers or part.gaussians
+            raise Unreadable(culprits, ROW_BY_ROW) from None
         except TooDense as error:
             raise Unreadable(
                 self.gaussian_variables(error.coordinates),
@@ -121,28 +127,36 @@ class Component:
                 [*part.gaussians, *part.hypers],
                 "it links a softmax to a likelihood of another kind",
             )
+        for coefficient in self.coefficients:
+            if reader.baked and coefficient.sums is Sums.CONSTRAINED:
+                raise OtherSums([coefficient.rv], "another index may leave it without rows")
         check_mean_unseen(self.coefficients, [rows.predictors for rows in self.rows], reader)
         layouts = [
             Layout(parts, self.coefficients, reader)
             for parts in zip(*(rows.predictors for rows in self.rows), strict=True)
         ]
         roles.check_coordinates(self.coefficients, layouts)
-        if self._first and part.hypers:  # Only then, so that no later point takes one away.
-            roles.check_hypers(self._hypers, self.coefficients, self.rows, layouts, recorder)
         dense = np.concatenate([layout.columns.loadings.coordinate for layout in layouts])
         dense = np.flatnonzero(np.bincount(dense[dense != CONSTANT]))
         width = max(dense.size, *(layout.columns.count for layout in layouts))
         check_dense(quoted(self.gaussian_variables(dense)), width)
         self.coordinates = Coordinates(graph, self.coefficients, part.hypers, recorder, point)
-        tape = centre_cutpoints(recorder.finish(self._log_prior(reader)), self.rows, reader)
+        inner, kept = Inner(), self.coordinates.loadings.gain
+        if part.hypers:
+            read = self.coefficients, self.rows, layouts
+            inner = roles.sort_hypers(self._hypers, *read, recorder, kept)
+        tape, number = self._assemble(layouts, reader, size)
+        tape = centre_cutpoints(tape, self.rows, reader, inner)
         self.feeds = Formula(graph, list(reader.feeds), reader.values)
-        self._fed = [registers.ravel() for registers in reader.feeds.values()]
+        self._fed = [number[registers.ravel()] for registers in reader.feeds.values()]
+        self.predictive = Predictive(graph, [own.rv for own in part.predicted], reader.values)
         self.design_names = graph.names(reader.baked)
         self.outcome_names = sorted({name for rows in self.rows for name in rows.formula.names})
-        predictors, size = self._predictors(layouts, tape, size)
+        lengths = [length for rows in self.rows for length in rows.lengths]
+        predictors, size = build_predictors(layouts, lengths, tape, number, size)
         self.description = Description(
             tape,
-            self._prior(size),
+            self._prior(size, number),
             recorder.hypers.size,
             predictors,
             *self.outcomes(point, tape),
@@ -150,46 +164,57 @@ class Component:
             outcomes_move=bool(self.outcome_names),
         )
         self._check_offsets()
+        if part.hypers:
+            inner = settle(self.description, inner, self._hypers, self.coefficients, self._first)
+            self.description = replace(self.description, inner=inner)
 
-    def _log_prior(self, reader: Interpreter) -> int:
+    def _assemble(
+        self, layouts: list[Layout], reader: Interpreter, size: int
+    ) -> tuple[Tape, Array]:
+        core = [gains for layout in layouts for gains in layout.gains]
+        core += [np.asarray(coefficient.nu) for coefficient in self.coefficients]
+        for rows in self.rows:
+            core += [rows.shape, rows.link, *([] if rows.cutpoints is None else [rows.cutpoints])]
+        by_row = [gains for layout in layouts for gains in layout.by_row]
+        wanted = Wanted(self._log_prior(reader), core, by_row, self.coordinates.loadings.gain)
+        tape, number = assemble(reader.recorder, wanted, size)
+        self.coordinates.renumber(number)
+        for rows in self.rows:
+            rows.renumber(number)
+        return tape, number
+
+    @property
+    def inner_variables(self) -> list[Variable]:
+        """The variables that are neither Gaussian nor a plain scale, mean or shape."""
+        return self._hypers.owners(self.description.inner.hypers)
+
+    def behind_gaps(self) -> tuple[list[Variable], int] | None:
+        """Return the step's variables behind a moving entry that is not finite, and its row."""
+        tape = self.description.tape
+        for moving in (own for p in self.description.predictors for own in p.moving):
+            if (bad := ~np.isfinite(tape.memory[moving.gain])).any():
+                hypers = tape.hypers_behind(moving.gain[bad][:1])
+                return self._hypers.owners(hypers), int(moving.rows[bad][0])
+        return None
+
+    def _log_prior(self, reader: Interpreter) -> Array:
+        """Return the registers that add up to the hyperparameters' log prior."""
         recorder, graph = reader.recorder, self.graph
         terms = [reader.registers(graph.terms[owner], "a prior") for owner in self.part.taped]
         for coefficient in self.coefficients:
             scales = np.unique(coefficient.scales[recorder.is_owned(coefficient.scales)])
             positive = recorder.apply("lt", ZERO, scales)
             terms.append(recorder.apply("switch", positive, ZERO, recorder.constants(np.nan)))
+            terms.append(student_constant(coefficient, recorder))
+        terms += [own for found in self.part.predicted for own in validity(found, reader)]
         # A link's own checks, such as sigma > 0, are not part of its standard form.
-        for found in self.part.likelihoods:
+        for found in (*self.part.likelihoods, *self.part.predicted):
             for variable in ancestors(found.rv.owner.inputs, blockers=graph.definitions):
                 if variable.owner and isinstance(variable.owner.op, CheckAndRaise):
                     for holds in variable.owner.inputs[1:]:
                         if not reader.is_numeric(holds) and not reader.has_coordinates(holds):
                             terms.append(reader.requirement(holds, ZERO))
-        return recorder.total(np.concatenate([np.empty(0, int), *map(np.ravel, terms)]))
-
-    def _predictors(
-        self, layouts: list[Layout], tape: Tape, size: int
-    ) -> tuple[list[Predictor], int]:
-        lengths = [rows.predictors[0].size for rows in self.rows]
-        bounds = tile_bounds(lengths, max(layout.columns.count for layout in layouts))
-        predictors: list[Predictor] = []
-        designs: list[Design] = []
-        for layout in layouts:
-            design, loadings = layout.columns.pack(bounds)
-            designs.append(next((other for other in designs if other.equals(design)), design))
-            groups = []
-            for group in layout.groups:
-                coordinates, lacking = group.coordinates.copy(), group.coordinates == PADDING
-                coordinates[lacking] = size + np.arange(lacking.sum())
-                size += int(lacking.sum())
-                group = group._replace(coordinates=coordinates.astype(np.uint32))
-                if isinstance(group, Factor) and coordinates.shape[1] <= 2**16:
-                    # Every pass over the rows reads the levels, so a narrow type saves time.
-                    group = group._replace(level=group.level.astype(np.uint16))
-                groups.append(group)
-            offset, moving = fold_offsets(layout.offsets, layout.rows, tape.registers, tape.moving)
-            predictors.append(Predictor(designs[-1], loadings, groups, offset, moving))
-        return predictors, size
+        return np.concatenate([np.empty(0, int), *map(np.ravel, terms)])
 
     def _check_offsets(self) -> None:
         """Refuse a fixed offset of NaN, and leave rows with an infinite one to other steps."""
@@ -216,22 +241,22 @@ class Component:
                 "a finite one",
             )
 
-    def _prior(self, size: int) -> Prior:
+    def _prior(self, size: int, number: Array) -> Prior:
         kind, nu = np.full(size, NORMAL, np.int8), np.full(size, ONE, np.int32)
         for coefficient in self.coefficients:
             kind[coefficient.coordinates] = coefficient.kind
-            nu[coefficient.coordinates] = coefficient.nu
+            nu[coefficient.coordinates] = number[coefficient.nu]
         return Prior(kind, nu)
 
     def outcomes(self, point: Point, tape: Tape) -> tuple[list[Outcome], Joint | None]:
         """Return the likelihoods at a point."""
         outcomes, counts, joint = [], [], self.rows[0].likelihood.joint
         for rows in self.rows:
-            families, own = rows.observe(point, tape.registers)
+            found, own = rows.observe(point, tape.registers)
             cutpoints = rows.likelihood.shapes.get(CUTPOINTS)
             behind = self.graph.depends(cutpoints) & set(self.part.hypers)
             flat = bool(behind) and all(distribution(rv) == "FlatRV" for rv in behind)
-            outcomes.append(Outcome(families, rows.shape, rows.cutpoints, flat))
+            outcomes += [replace(outcome, flat_cutpoints=flat) for outcome in found]
             counts.append(own)
         return outcomes, joint(np.hstack(counts)) if joint else None
 
@@ -239,7 +264,7 @@ class Component:
         """Write what depends on other steps' variables to the tape."""
         tape, infinite = self.description.tape, False
         for where, values in zip(self._fed, self.feeds(point), strict=True):
-            tape.registers[where] = np.ravel(values)
+            tape.memory[where] = np.ravel(values)
             infinite = infinite or np.isinf(values).any()
         if infinite:
             tape.run_context()

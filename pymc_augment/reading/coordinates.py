@@ -48,6 +48,10 @@ class Coordinates:
             value = graph.values[rv]
             self._slots.append((value.name, view.reshape(shape), np.dtype(value.dtype), zero_sum))
 
+    def renumber(self, number: Array) -> None:
+        """Go from the recorded registers to the tape's."""
+        self.loadings = self.loadings._replace(gain=number[self.loadings.gain].astype(np.int32))
+
     def load(self, point: Point, tape: Tape, hypers: Array) -> None:
         """Read a point, and write its hyperparameters. Run the tape next, and then `solve`."""
         for name, view, _, zero_sum in self._slots:

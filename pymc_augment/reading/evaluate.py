@@ -23,7 +23,7 @@ EVALUATION_ERRORS = ValueError, IndexError, AssertionError, NotImplementedError
 _UFUNCS: dict[str, Callable[..., Any]] = {
     "Cast": lambda x: x,
     "Identity": lambda x: x,
-    "Second": lambda x, y: np.broadcast_arrays(x, y)[1],
+    "Second": lambda x, y: np.broadcast_to(y, np.broadcast_shapes(np.shape(x), np.shape(y))),
     "Clip": np.clip,
     "Softplus": lambda x: np.logaddexp(0.0, x),
     "Log1mexp": lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),

@@ -88,7 +88,7 @@ def check_against_model(
 def _terms(
     component: Component, regression: Regression, point: Point, state: Array, dtype: str
 ) -> list[_Terms]:
-    registers, coordinates = regression.tape.registers, component.coordinates
+    registers, coordinates = regression.tape.memory, component.coordinates
     regression.restore(state)
     point = point | coordinates.point(registers, regression.state)
     # Back from the point, which rounds the state and drops the coordinates that it does not hold.
@@ -98,11 +98,12 @@ def _terms(
     coordinates.solve(registers, regression.state)
     values = component.graph.log_densities(point, _owners(component))
     by_row, start, found = regression.likelihood.by_row(), 0, []
-    for rows, outcome, theirs in zip(
-        component.rows, regression.likelihood.outcomes, values, strict=False
-    ):
+    outcomes = iter(regression.likelihood.outcomes)
+    for rows, theirs in zip(component.rows, values, strict=False):
         ours = by_row[start : (start := start + rows.predictors[0].size)]
-        counts = rows.likelihood.magnitudes(outcome.families[0], registers[rows.shape])
+        own = [next(outcomes) for _ in rows.lengths]
+        sizes = (rows.likelihood.magnitudes(o.families[0], registers[o.shape]) for o in own)
+        counts = np.concatenate(list(sizes))
         if rows.source is not None:
             ours, counts = (np.bincount(rows.source, a, np.size(theirs)) for a in (ours, counts))
         theirs = np.ravel(theirs).astype(float)
@@ -136,7 +137,7 @@ def _priors(
     component: Component, regression: Regression, point: Point, parts: list[Array], dtype: str
 ) -> _Terms:
     graph, coordinates = component.graph, component.coordinates
-    registers, rounding = regression.tape.registers, np.finfo(dtype).eps
+    registers, rounding = regression.tape.memory, np.finfo(dtype).eps
     regression.prior.evaluating(registers[None], regression.state[None], ours := np.empty(1))()
     ours += regression.sync() - coordinates.log_determinant(registers)
     theirs = np.array([sum(np.sum(value, dtype=float) for value in parts)], float)

@@ -5,6 +5,8 @@ from pymc_augment.errors import UnsupportedModelError
 MOST_DENSE_COORDINATES = 5000
 MOST_SERIES = 500  # A series is a dense block, which past this length is slower than NUTS.
 MOST_SCALES = 64  # Entries of one variable; each is updated alone, so more are better with NUTS.
+MOST_INNER = 32  # Entries of the parameters that are proposed together; more are better with NUTS.
+MOST_REGISTERS = 12_000_000  # Values on a tape, at some 40 bytes each while it is recorded.
 MOST_LEVELS = 100
 MOST_EXPANDED_ROWS = 5_000_000
 
@@ -14,8 +16,8 @@ SMALL = 8
 MOST_EFFECTS = 32
 """Up to this many effects of one level are drawn together."""
 
-ROW_BY_ROW = "it moves too many values separately, as a parameter inside the design or a kernel can"
-"""Why a hyperparameter is left to other steps if its tape or its gains would be too many."""
+ROW_BY_ROW = "too many values would be computed anew whenever it moves"
+"""Why a hyperparameter is left to other steps if its tape would be too long."""
 
 _MATRICES = 12  # Square matrices alive at once: Gram matrices, their factors, the proposal.
 

@@ -12,13 +12,14 @@ from pytensor.tensor.variable import TensorVariable
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.families.base import Family, Joint
+from pymc_augment.posterior.description import Outcome
 from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.affine.tensor import Affine
 from pymc_augment.reading.formula import Formula
 from pymc_augment.reading.graph import Point, Unreadable, quoted
 from pymc_augment.reading.lasting import switches
 
-CUTPOINTS = "the cut-points"
+CUTPOINTS, FREEDOM = "the cut-points", "nu"
 
 
 class Observed(NamedTuple):
@@ -46,7 +47,7 @@ class Likelihood(ABC):
         The parameters that the step may sample, by their names in messages. They go on the tape,
         and end to end they are the family's ``shape``.
     givens : mapping
-        The parameters that it never samples, and reads from the point.
+        The parameters that a family is built with. Of these it samples only a link's `FREEDOM`.
     outcome, linked : str
         What messages call the kind of outcome, and what its link gives.
     event_axes : int
@@ -75,7 +76,12 @@ class Likelihood(ABC):
     @property
     def graphs(self) -> list[TensorVariable]:
         """The graphs that the step's own variables may enter."""
-        return [*self.etas, *self.shapes.values()]
+        return [*self.etas, *self.parameters]
+
+    @property
+    def parameters(self) -> list[TensorVariable]:
+        """Those of them that are not predictors."""
+        return [*self.shapes.values(), *(own for key, own in self.givens.items() if key == FREEDOM)]
 
     def split(self, rows: "Rows", etas: list[Affine]) -> list[Affine]:
         """Return each predictor as a vector over the model's rows."""
@@ -152,12 +158,17 @@ class Rows:
         It has a row for each trial.
     source : ndarray or None
         The model's row behind each row here, if some were dropped or repeated.
-    shape, cutpoints
-        The registers of `Outcome`.
+    absent : ndarray
+        Rows x classes of a softmax that are not on offer.
+    shape, cutpoints, link
+        The registers of `Outcome`. The first two may have a row for each of several outcomes, which
+        then have ``counts`` rows.
     """
 
     shape: Array
     cutpoints: Array | None = None
+    counts: list[int] | None = None
+    absent: Array = np.zeros((1, 1), bool)
 
     def __init__(
         self, likelihood: Likelihood, table: FamilyTable, reader: Interpreter, anchor: bool
@@ -167,7 +178,10 @@ class Rows:
         self.owned = reader.owned_in(*likelihood.graphs)
         self.expanded = (rule, likelihood.link) not in table
         self._make = table[(self.expanded and rule.each_trial) or rule, likelihood.link]
-        self.formula = Formula(graph, [likelihood.rv, *likelihood.givens.values()], values)
+        self._givens, self.link = dict(likelihood.givens), np.empty(0, int)
+        if FREEDOM in self._givens and reader.owned_in(self._givens[FREEDOM]):
+            self.link = reader.registers(self._givens.pop(FREEDOM), "a link").ravel()
+        self.formula = Formula(graph, [likelihood.rv, *self._givens.values()], values)
         shape = np.shape(values[likelihood.rv])
         self._batch, self.entries = shape[: len(shape) - rule.event_axes], math.prod(shape)
         etas = [reader.read(eta) for eta in likelihood.etas]
@@ -181,6 +195,18 @@ class Rows:
         self.unanchored = etas if self.source is None else [eta.take(self.source) for eta in etas]
         self.predictors = list(self.unanchored)
         likelihood.read_shapes(self, reader, anchor)
+
+    @property
+    def lengths(self) -> list[int]:
+        """The rows of each of its outcomes."""
+        return self.counts or [self.predictors[0].size]
+
+    def renumber(self, number: Array) -> None:
+        """Go from the recorded registers to the tape's."""
+        shape, self.link = number[self.shape], number[self.link]
+        if self.cutpoints is not None:
+            self.cutpoints = shape if self.cutpoints is self.shape else number[self.cutpoints]
+        self.shape = shape
 
     def spread(self, eta: Affine, *last: int) -> Affine:
         """Broadcast a predictor against the model's rows, and any further axes."""
@@ -197,10 +223,19 @@ class Rows:
         """Return a parameter's value for each of the model's rows."""
         return np.broadcast_to(values, self._batch).ravel()
 
-    def observe(self, point: Point, registers: Array) -> tuple[list[Family], list[Array]]:
-        """Return each predictor's family at a point, and each one's outcomes."""
+    def observe(self, point: Point, registers: Array) -> tuple[list[Outcome], list[Array]]:
+        """Return its outcomes at a point, and each predictor's observed values."""
         y, *values = self.formula(point)
-        givens = dict(zip(self.likelihood.givens, values, strict=True))
+        givens = dict(zip(self._givens, values, strict=True))
+        givens |= dict(zip([FREEDOM], registers[self.link], strict=False))
         data = Observed(self.name, np.asarray(y), registers[self.shape], givens)
-        each = self.likelihood.observe(self, data)
-        return [self._make(own) for own in each], [own.y for own in each]
+        each, outcomes = self.likelihood.observe(self, data), []
+        if self.counts is None:
+            whole = Outcome(list(map(self._make, each)), self.shape, self.cutpoints, link=self.link)
+            return [whole], [own.y for own in each]
+        assert self.cutpoints is not None
+        parts = np.split(each[0].y, np.cumsum(self.counts)[:-1])
+        for y, shape, cutpoints in zip(parts, self.shape, self.cutpoints, strict=True):
+            family = self._make(each[0]._replace(y=y, shape=registers[shape]))
+            outcomes.append(Outcome([family], shape, cutpoints, link=self.link))
+        return outcomes, [each[0].y]

@@ -1,21 +1,19 @@
-"""Check that each variable plays a role that the moves are built for."""
+"""Sort a part's variables by the moves that can serve them."""
 
 import numpy as np
 
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian.loadings import CONSTANT
 from pymc_augment.gaussian.tape import ZERO
+from pymc_augment.posterior.description import PADDING, Inner
 from pymc_augment.reading.affine.recorder import Recorder
-from pymc_augment.reading.graph import Unreadable
+from pymc_augment.reading.graph import NotAffine
 from pymc_augment.reading.hypers import Hypers
-from pymc_augment.reading.layout.grouping import PADDING
 from pymc_augment.reading.layout.terms import Layout
-from pymc_augment.reading.limits import MOST_SCALES
+from pymc_augment.reading.limits import MOST_SCALES, SMALL
 from pymc_augment.reading.outcomes import Rows
 from pymc_augment.reading.priors.coefficient import Coefficient, Sums
 from pymc_augment.reading.priors.zero_sum import NOT_AN_INDEX, SHARED, OtherSums
-
-NO_ROLE = "it is neither a Gaussian coefficient nor the mean or scale of one that the step takes"
 
 
 def _pairs(layout: Layout) -> tuple[Array, Array]:
@@ -31,7 +29,7 @@ def _pairs(layout: Layout) -> tuple[Array, Array]:
 
 
 def check_coordinates(coefficients: list[Coefficient], layouts: list[Layout]) -> None:
-    """Raise `Unreadable` for the Gaussian variables that the classes cannot draw in turn."""
+    """Raise `NotAffine` for the Gaussian variables that the classes cannot draw in turn."""
     used = [_pairs(layout)[0] for layout in layouts]
     size = sum(coefficient.coordinates.size for coefficient in coefficients)
     classes = sum(np.bincount(own[own != CONSTANT], minlength=size) > 0 for own in used)
@@ -40,17 +38,21 @@ def check_coordinates(coefficients: list[Coefficient], layouts: list[Layout]) ->
         if coefficient.sums is Sums.CONSTRAINED and (uses != 1).any():
             raise OtherSums([coefficient.rv], NOT_AN_INDEX)
         if (uses > 1).any():
-            raise (OtherSums if coefficient.sums else Unreadable)([coefficient.rv], SHARED)
+            raise (OtherSums if coefficient.sums else NotAffine)([coefficient.rv], SHARED)
 
 
-def check_hypers(
+def sort_hypers(
     hypers: Hypers,
     coefficients: list[Coefficient],
     every: list[Rows],
     layouts: list[Layout],
     recorder: Recorder,
-) -> None:
-    """Raise `Unreadable` for the hyperparameters that are better left to other steps."""
+    kept: Array,
+) -> Inner:
+    """Return the hyperparameters that are not plain scales, means or shapes, as yet unbatched.
+
+    ``kept`` are the registers that turn a state into the variables' values.
+    """
 
     def behind(arrays: list[Array]) -> frozenset[int]:
         return frozenset().union(*map(recorder.hypers_behind, arrays))
@@ -62,31 +64,31 @@ def check_hypers(
     dispersing = behind([rows.shape for rows in every if rows.cutpoints is None])
     scaling = behind([gains[coordinates != CONSTANT], *(c.scales for c in coefficients)])
     predicting = behind([t.gain for rows in every for p in rows.unanchored for t in p.terms])
-    if both := (cutting | dispersing) & (scaling | predicting) | cutting & dispersing:
-        raise Unreadable(
-            hypers.owners(both),
-            "it acts on both the predictor and the cut-points or dispersion",
-        )
-    shapes = hypers.owners(cutting | dispersing)
+    links = behind([rows.link for rows in every])
+    entangled = behind([own for layout in layouts for own in layout.by_row] + recorder.matrices)
+    entangled |= behind([kept[recorder.table["factored"][kept]]])
+    entangled |= links | behind([np.asarray(c.nu) for c in coefficients])
+    entangled |= (cutting | dispersing) & (scaling | predicting) | cutting & dispersing
     multilevel = any(layout.groups for layout in layouts) or bool(scaling or cutting)
-    for rv in hypers.variables:
-        if rv in shapes or not hypers.positions(rv):
-            continue
-        mine = hypers.positions(rv)
-        reached = np.isin(gains, [r for r, parents in recorder.parents.items() if parents & mine])
+    is_split = any(rows.counts for rows in every)
+    inner: set[int] = set()
+    for mine in map(hypers.positions, hypers.variables):
+        reached = recorder.ancestry.reached(mine)[gains]
         scaled = np.unique(coordinates[reached & (coordinates != CONSTANT)]).size
-        if scaled >= 2 * len(mine):
-            if len(mine) <= MOST_SCALES:
-                continue
-            raise Unreadable(
-                hypers.owners(recorder.hypers_behind(gains[reached])),
-                f"'{rv.name}' holds more than {MOST_SCALES} scales, which would move one at a time",
-            )
-        if scaled:
-            # A local scale takes with it the global one that it multiplies, as in a horseshoe.
-            raise Unreadable(
-                hypers.owners(recorder.hypers_behind(gains[reached])),
-                "it is, or acts together with, a local scale or a parameter inside the design",
-            )
-        if not (multilevel and 0 < np.unique(gains[reached]).size <= len(mine)):
-            raise Unreadable([rv], NO_ROLE)
+        if mine & (cutting | dispersing):
+            is_plain = not is_split or len(mine) <= SMALL
+        elif scaled:
+            is_plain = 2 * len(mine) <= scaled and len(mine) <= MOST_SCALES
+        else:
+            is_plain = multilevel and 0 < np.unique(gains[reached]).size <= len(mine) <= MOST_SCALES
+            is_plain = is_plain and not _is_shared(mine, layouts, recorder)
+        if mine & entangled or not is_plain:
+            inner |= mine
+    shaping = (cutting | dispersing) & inner
+    return Inner(frozenset(inner), entangled | shaping, shaping, links)
+
+
+def _is_shared(hypers: frozenset[int], layouts: list[Layout], recorder: Recorder) -> bool:
+    """Say whether some hyperparameter enters several predictors."""
+    found = [recorder.hypers_behind(_pairs(layout)[1]) & hypers for layout in layouts]
+    return sum(map(len, found)) > len(frozenset().union(*found))

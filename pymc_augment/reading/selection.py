@@ -12,17 +12,16 @@ from pymc_augment.reading.component import Component, Part
 from pymc_augment.reading.evaluate import EVALUATION_ERRORS, kind
 from pymc_augment.reading.graph import ModelGraph, NotAffine, Point, Unreadable, Values, quoted
 from pymc_augment.reading.likelihood.distributions import read_likelihood
-from pymc_augment.reading.limits import ROW_BY_ROW
-from pymc_augment.reading.outcomes import CUTPOINTS, FamilyTable, Likelihood, accepts
+from pymc_augment.reading.outcomes import CUTPOINTS, FREEDOM, FamilyTable, Likelihood, accepts
 from pymc_augment.reading.priors.coefficient import Sums
-from pymc_augment.reading.priors.distributions import degrees_of_freedom, distribution, is_gaussian
+from pymc_augment.reading.priors.distributions import distribution, is_gaussian
 from pymc_augment.reading.priors.zero_sum import OtherSums
-from pymc_augment.reading.roles import NO_ROLE
 
 Likelihoods = dict[Variable, Likelihood | str]
 """Each outcome's likelihood, or why it has none that can be augmented."""
 
-_COEFFICIENT_PRIORS = "Normal", "MvNormal", "ZeroSumNormal", "StudentT", "Cauchy", "Laplace", "Flat"
+_JOINING = "Mul", "TrueDiv", "Dot", "Pow"
+_NO_ROLE = "it is a shape or a prior's parameter, and the step takes nothing in the predictor"
 # As hyperparameters their entries would move one at a time, against strong correlations.
 _FIELDS = {
     "ICARRV": "an ICAR field, whose sparse precision the steps do not read",
@@ -46,10 +45,10 @@ def read_likelihoods(graph: ModelGraph, point: Point) -> Likelihoods:
         if not graph.depends(graph.terms[rv]) <= set(graph.free):
             found[rv] = f"'{rv.name}' is a minibatch or has other randomness; use all the rows"
             continue
-        if type(rv.owner.op).__module__.startswith("pymc_augment."):
+        if type(rv.owner.op).__module__.startswith("pymc_augment.") and rv not in graph.observed:
             found[rv] = (
                 f"it enters '{rv.name}', which is part of a CumulativeRegression; only "
-                "OrdinalJumpStep reads one, and it takes only that regression's own variables"
+                "OrdinalJumpStep reads that"
             )
             continue
         try:
@@ -65,15 +64,6 @@ def in_potential(potential: Variable) -> str:
         f"it reaches the Potential '{potential.name}', and the steps read only priors and observed "
         "variables. If that is a likelihood with whole-number weights w, repeat each row w times, "
         "or observe w * y from pm.Binomial(n=w) in place of a Bernoulli"
-    )
-
-
-def _other_prior(rv: Variable) -> str:
-    name = type(rv.owner.op).__name__.removesuffix("RV").strip("_")
-    name += " with a transform" if name in _COEFFICIENT_PRIORS else ""
-    return (
-        f"its prior, {name}, is not one that the steps take for a coefficient (such as "
-        f"{', '.join(_COEFFICIENT_PRIORS)}), and it is the scale of none that this step takes"
     )
 
 
@@ -110,22 +100,20 @@ class Selection:
         self.reasons: dict[Variable, str] = {}
         self._not_affine: dict[Variable, str] = {}
         self._shaping = graph.depends(
-            *(v for found in self._accepted.values() for v in found.shapes.values())
+            *(v for found in self._accepted.values() for v in found.parameters)
         )
         self._sums = {rv: list(Sums) for rv in graph.free}  # The ways that are left to try.
         for found in self._accepted.values():
-            self._give_up(
-                graph.depends(*found.givens.values()), "it is a link's degrees of freedom or trials"
-            )
+            counts = (own for key, own in found.givens.items() if key != FREEDOM)
+            self._give_up(graph.depends(*counts), "it sets a number of trials")
+        parents = (graph.depends(term) - {owner} for owner, term in graph.terms.items())
+        self._missing = {rv for rv in self._accepted if rv in allowed}.difference(*parents)
         for rv in graph.free:
             if not isinstance(rv, TensorVariable):
                 self._give_up([rv], "it is from pymc.dims; use the distribution in pymc, with dims")
                 continue
             if distribution(rv) in _FIELDS:
                 self._give_up([rv], f"its prior is {_FIELDS[distribution(rv)]}")
-            self._give_up(
-                graph.depends(*degrees_of_freedom(rv)), "it is a prior's degrees of freedom"
-            )
         read: dict[Part, Component] = {}
         while True:
             try:
@@ -133,6 +121,7 @@ class Selection:
                 for part in parts:
                     if part not in read:
                         read[part] = Component(graph, part, table, point, accelerate, True)
+                    self._check_company(read[part])
                 self.components = [read[part] for part in parts]
                 return
             except OtherSums as error:
@@ -153,44 +142,47 @@ class Selection:
     @property
     def taken(self) -> list[Variable]:
         """The variables that the step samples, in the model's order."""
-        owned = {rv for c in self.components for rv in (*c.part.gaussians, *c.part.hypers)}
+        owned = {rv for c in self.components for rv in c.part.variables}
         return [rv for rv in self._graph.free if rv in owned]
 
     def _give_up(self, variables: Collection[Variable], reason: str) -> None:
         for rv in variables:
-            if rv not in self.reasons:
-                vague = reason in (NO_ROLE, ROW_BY_ROW) and self._is_other_coefficient(rv)
-                self.reasons[rv] = self._not_affine.get(rv, _other_prior(rv) if vague else reason)
+            first = self._not_affine.get(rv, reason)
+            self.reasons.setdefault(rv, reason if first == reason else f"{first}; and {reason}")
 
-    def _is_other_coefficient(self, rv: Variable) -> bool:
-        """Say whether a variable that is not Gaussian enters a predictor apart from any that is."""
-        graph = self._graph
-        if is_gaussian(rv, graph) or rv in self._shaping:
-            return False
-        gaussians = set(self._candidates()[0])
-        if any(rv in graph.depends(*other.owner.inputs) for other in gaussians):
-            return False
-        etas = [eta for found in self._accepted.values() for eta in found.etas]
-        for variable in ancestors(etas, graph.definitions):
-            if (node := variable.owner) and kind(node) in ("Mul", "TrueDiv", "Dot"):
+    def _check_company(self, component: Component) -> None:
+        """Leave a parameter to NUTS if it acts together with one that had to be left to it."""
+        graph, inner = self._graph, set(component.inner_variables)
+        left = {rv for rv in self.reasons if _is_continuous(rv)}
+        graphs = [own for found in component.part.likelihoods for own in found.graphs]
+        graphs += [own for rv in component.part.gaussians for own in rv.owner.inputs]
+        for variable in ancestors(graphs, graph.definitions) if inner and left else ():
+            if (node := variable.owner) and kind(node) in _JOINING:
                 for own, other in permutations(node.inputs, 2):
-                    if rv in graph.depends(own) and graph.depends(other) & gaussians:
-                        return False
-        return True
+                    if (culprits := graph.depends(own) & inner) and (
+                        with_ := graph.depends(other) & left
+                    ):
+                        raise Unreadable(
+                            culprits, f"it acts together with {quoted(with_)}, which is left"
+                        )
 
     def _candidates(self) -> tuple[list[Variable], list[Variable]]:
-        """Follow the likelihoods up through Gaussian priors, to the first of other kinds."""
-        graph, gaussians, hypers = self._graph, set(), set()
-        waiting = [rv for found in self._accepted.values() for rv in graph.depends(*found.graphs)]
+        """Follow the likelihoods up through the priors. Above a hyperparameter, all are such."""
+        graph, gaussians, hypers = self._graph, set[Variable](), set[Variable]()
+        found = (graph.depends(*own.graphs) for own in self._accepted.values())
+        waiting = [(rv, False) for behind in found for rv in behind]
         while waiting:
-            rv = waiting.pop()
-            if rv in self.reasons or rv in gaussians or rv not in self._allowed:
+            rv, is_above = waiting.pop()
+            if rv in self.reasons or rv in hypers or rv not in self._allowed:
                 continue
-            if is_gaussian(rv, graph) and rv not in self._not_affine and rv not in self._shaping:
-                gaussians.add(rv)
-                waiting += graph.depends(graph.terms[rv], *rv.owner.inputs)
-            elif _is_continuous(rv):
-                hypers.add(rv)
+            is_plain = not (is_above or rv in self._not_affine or rv in self._shaping)
+            if rv in gaussians and is_plain or not _is_continuous(rv):
+                continue
+            is_plain = is_plain and is_gaussian(rv, graph)
+            gaussians.discard(rv)
+            (gaussians if is_plain else hypers).add(rv)
+            parents = graph.depends(graph.terms[rv], *rv.owner.inputs) - {rv}
+            waiting += [(parent, not is_plain) for parent in parents]
         return [rv for rv in graph.free if rv in gaussians], [
             rv for rv in graph.free if rv in hypers
         ]
@@ -209,21 +201,31 @@ class Selection:
         for owner, variables in touched.items():
             accounted = owner in self._accepted or owner in gaussians
             if not accounted and (culprits := variables.intersection(gaussians)):
-                raise Unreadable(culprits, self._unaccounted(owner))
+                # The parent of a prior that other data inform too can go on the tape with them.
+                direct = graph.depends(*(g for own in self._accepted.values() for g in own.graphs))
+                error = (
+                    Unreadable if culprits & direct or owner not in graph.observed else NotAffine
+                )
+                raise error(culprits, self._unaccounted(owner))
             if variables:
                 joined = variables.union(*(s for s in sets if s & variables))
                 sets = [*(s for s in sets if not s & variables), joined]
         for members in sorted(sets, key=lambda s: min(map(graph.free.index, s))):
             terms = [owner for owner, variables in touched.items() if variables & members]
+            missing = [owner for owner in terms if owner in self._missing]
+            if all(owner in missing for owner in terms if owner in self._accepted):
+                missing = []  # With no observed row, they are all that there is to augment.
             part = Part(
                 tuple(rv for rv in gaussians if rv in members),
                 tuple(rv for rv in hypers if rv in members),
-                tuple(self._accepted[owner] for owner in terms if owner in self._accepted),
+                tuple(self._accepted[o] for o in terms if o in self._accepted and o not in missing),
                 tuple(o for o in terms if o not in self._accepted and o not in gaussians),
                 tuple(self._sums[rv][0] for rv in gaussians if rv in members),
+                tuple(self._accepted[owner] for owner in missing),
             )
-            if not part.gaussians and all(CUTPOINTS not in f.shapes for f in part.likelihoods):
-                raise Unreadable(members, NO_ROLE)
+            predicts = any(graph.depends(*found.etas) & members for found in part.likelihoods)
+            if not (predicts or any(CUTPOINTS in found.shapes for found in part.likelihoods)):
+                raise Unreadable(members, _NO_ROLE)
             yield part
 
     def _unaccounted(self, owner: Variable) -> str:

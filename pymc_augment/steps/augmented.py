@@ -126,7 +126,7 @@ class AugmentedStep(ChainStep):
 
     def _longest_run(self) -> int:
         samplers = [binding.sampler for binding in self._block.bindings]
-        size = sum(s.regression.state.size + s.regression.tape.registers.size for s in samplers)
+        size = sum(s.regression.state.size + s.regression.tape.kept for s in samplers)
         return longest_run(sum(sampler.schedule.work() for sampler in samplers), size)
 
     def _draw(self, point: Point, count: int) -> list[Draw]:

@@ -28,9 +28,9 @@ class Binding:
     def __init__(self, component: Component, table: FamilyTable, point: Point, accelerate: bool):
         self.component, self._table, self._accelerate = component, table, accelerate
         self.sampler = Sampler(component.description, accelerate)
-        self.context = sorted(
-            {*component.design_names, *component.feeds.names, *component.outcome_names}
-        )
+        read = {*component.design_names, *component.feeds.names, *component.outcome_names}
+        own = component.graph.names(component.part.variables)
+        self.context = sorted(read.union(component.predictive.names).difference(own))
         self._seen = {name: np.asarray(point[name]).tobytes() for name in self.context}
         # What other steps' variables feed in may be any graph, such as a product with a design.
         self._calls_blas = self.sampler.needs_blas() or bool(self.context)
@@ -68,7 +68,7 @@ class Binding:
         for state in states[1:]:
             # As the point holds them, since another reading may number its coordinates otherwise.
             regression.restore(state)
-            owns.append(self.component.coordinates.point(regression.tape.registers, state))
+            owns.append(self.component.coordinates.point(regression.tape.memory, state))
         for other in other_points(self.component.graph, point, self.others):
             there = [self._state_at(other | own) for own in owns]
             check_against_model(self.component, self.sampler.regression, other, there, True)
@@ -104,6 +104,12 @@ class Binding:
                         "not ordered. Make them strictly increasing, with an initval such as "
                         "np.linspace(-1, 1, levels - 1)."
                     )
+        if (gap := self.component.behind_gaps()) is not None:
+            raise StartError(
+                f"Cannot sample {self._variables()}: row {gap[1]} of the design is not finite at "
+                f"the starting value of {quoted(gap[0] or self.others)}. Set an initval where it "
+                "is, and check the data for NaN."
+            )
         if not self._finite or not math.isfinite(regression.log_density()):
             raise StartError(
                 f"Cannot sample {self._variables()}: the log density is not finite at the starting "
@@ -123,7 +129,7 @@ class Binding:
         regression, coordinates = self.sampler.regression, self.component.coordinates
         coordinates.load(point, regression.tape, regression.hypers)
         regression.sync()
-        self._finite = coordinates.solve(regression.tape.registers, regression.state)
+        self._finite = coordinates.solve(regression.tape.memory, regression.state)
 
     def _follow(self, point: Point) -> None:
         now = {name: np.asarray(point[name]).tobytes() for name in self.context}
@@ -169,7 +175,7 @@ class Binding:
             self.component.coordinates.draw_unseen(int(seeds[0]), regression.state)
             before = regression.state.copy()
             draws = self.sampler.draw(seeds, tuning)
-            values = self.values(draws)
+            values = self.values(draws, seeds, start)
             if due and (tuning or not started):
                 self.check(start, [before, draws.states[-1]])
             return values, draws
@@ -180,9 +186,9 @@ class Binding:
             check_against_model(self.component, self.sampler.regression, point, states)
         self.sampler.regression.restore(states[-1])
 
-    def values(self, draws: Draws) -> Point:
-        """Return each variable's values in some draws, by rows."""
-        fixed = self.sampler.regression.tape.registers[None]
+    def values(self, draws: Draws, seeds: Array, point: Point) -> Point:
+        """Return each variable's values in the draws of some seeds at a point, by rows."""
+        fixed = self.sampler.regression.tape.memory[None]
         registers = draws.registers if draws.registers.size else fixed
         values, finite = self.component.coordinates.values(registers, draws.states)
         if not finite:
@@ -190,7 +196,7 @@ class Binding:
                 f"The draw of {self._variables()} overflowed. Rescale the design, or give the "
                 "variables and their scales proper priors of a plausible width."
             )
-        return values
+        return values | self.component.predictive.draw(point, values, seeds)
 
 
 class StartError(UnsupportedModelError):

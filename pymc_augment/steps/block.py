@@ -34,7 +34,7 @@ class Block:
         self, survey: Survey, components: list[Component], table: FamilyTable, accelerate: bool
     ) -> None:
         self.source, self.accelerate = survey.source, accelerate
-        owned = {rv for c in components for rv in (*c.part.gaussians, *c.part.hypers)}
+        owned = {rv for c in components for rv in c.part.variables}
         self._positions = [n for n, rv in enumerate(survey.graph.free) if rv in owned]
         self._fit(survey, components, table)
 

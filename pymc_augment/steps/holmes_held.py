@@ -11,7 +11,7 @@ class HolmesHeldStep(AugmentedStep):
     ----------
     vars : list of variables, optional
         Exactly the variables to sample. By default it takes all that it can: coefficients, group
-        effects, cut-points and their scales. PyMC assigns the rest.
+        effects, cut-points, their scales and parameters inside the design. PyMC assigns the rest.
     model : Model, optional
         By default the model on the context stack.
     rng : Generator or int, optional

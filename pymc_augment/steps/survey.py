@@ -18,13 +18,13 @@ class Survey:
 
     def __init__(self, source: Source) -> None:
         self.source, self.graph, self.point = source, source.graph, source.start()
-        self._likelihoods = read_likelihoods(self.graph, self.point)
+        self.likelihoods = read_likelihoods(self.graph, self.point)
 
     def select(
         self, table: FamilyTable, allowed: Collection[Variable], accelerate: bool
     ) -> Selection:
         """Take as many of the allowed variables as these families can."""
-        return Selection(self.graph, self._likelihoods, table, set(allowed), self.point, accelerate)
+        return Selection(self.graph, self.likelihoods, table, set(allowed), self.point, accelerate)
 
     def take(
         self, table: FamilyTable, wanted: list[Variable] | None, accelerate: bool
@@ -45,7 +45,7 @@ class Survey:
         for other in graph.free:
             if graph.depends(graph.terms[other]) & below:
                 below.add(other)
-        for owner, found in self._likelihoods.items():
+        for owner, found in self.likelihoods.items():
             if owner in graph.observed and graph.depends(graph.terms[owner]) & below:
                 if not isinstance(found, Likelihood):
                     return found

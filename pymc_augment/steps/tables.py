@@ -1,11 +1,13 @@
 """Every family: its step, the rule that reads and checks its outcome, and its link."""
 
 from pymc_augment.errors import UnsupportedModelError
+from pymc_augment.families.intervals import IntervalLogistic, IntervalProbit
 from pymc_augment.families.logistic import BinaryLogistic, OrderedLogistic
 from pymc_augment.families.poisson import MAX_INTERARRIVAL_COUNT, InterarrivalPoisson, PoissonLog
 from pymc_augment.families.polya_gamma import BinomialLogit, NegativeBinomialLog
 from pymc_augment.families.probit import BinaryProbit, OrderedProbit
 from pymc_augment.families.student import BinaryStudent, OrderedStudent
+from pymc_augment.ordinal.model.offsets import Cumulative
 from pymc_augment.reading.likelihood.binomial import Binary, Binomial
 from pymc_augment.reading.likelihood.counts import NegativeBinomial, Poisson
 from pymc_augment.reading.likelihood.ordered import Ordered
@@ -18,6 +20,7 @@ TABLES: dict[str, FamilyTable] = {
         (Binary, "probit"): lambda data: BinaryProbit(data.y),
         (Binary, "t"): lambda data: BinaryStudent(data.y, data.givens["nu"]),
         (Ordered, "probit"): lambda data: OrderedProbit(data.y, data.shape),
+        (Cumulative, "probit"): lambda data: IntervalProbit(data.shape),
         (Ordered, "t"): lambda data: OrderedStudent(data.y, data.shape, data.givens["nu"]),
     },
     "PolyaGammaStep": {
@@ -31,6 +34,7 @@ TABLES: dict[str, FamilyTable] = {
         (Binary, "logit"): lambda data: BinaryLogistic(data.y),
         (Categorical, "logit"): lambda data: BinaryLogistic(data.y),
         (Ordered, "logit"): lambda data: OrderedLogistic(data.y, data.shape),
+        (Cumulative, "logit"): lambda data: IntervalLogistic(data.shape),
     },
     "AuxiliaryMixtureStep": {(Poisson, "log"): lambda data: PoissonLog(data.y)},
 }

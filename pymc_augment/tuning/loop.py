@@ -48,7 +48,7 @@ class Loop:
     def __init__(self, moves: list[Move], bound: Collection[int], movement: Movement) -> None:
         setting, regression = moves[0].setting, moves[0].regression
         self.bound, self.likelihood = bound, regression.likelihood
-        state, registers = regression.state, regression.tape.registers
+        state, registers = regression.state, regression.tape.memory[: regression.tape.kept]
         widths = state.size, registers.size * (regression.hypers.size > 0), setting.tallies.size
         self.room = room = min(max(_MOST_VALUES // sum(widths), 1), _MOST_DRAWS)
         states, kept, tallies = (np.empty((room, width)) for width in widths)

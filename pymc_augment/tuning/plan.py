@@ -121,8 +121,10 @@ def work_of(move: Move, count: float) -> float:
 
 
 def _watched(regression: Regression) -> Array:
-    """Pick every hyperparameter, and a spread of each block's coordinates."""
-    chosen = [regression.size + np.arange(regression.hypers.size)]
+    """Pick every hyperparameter that is not local, and a spread of each other variable."""
+    local = regression.description.inner.local
+    hypers = np.setdiff1d(np.arange(regression.hypers.size), sorted(regression.roles.local))
+    chosen = [regression.size + own for own in (hypers, *(v[:: 1 + v.size // 32] for v in local))]
     for equation in regression.equations:
         for block, most in [(equation.dense, 48), *((group, 8) for group in equation.groups)]:
             coordinates = np.ravel(block.coordinates)

@@ -50,7 +50,7 @@ class Sampler:
         laplace = Laplace(setting.density or Density(regression, merge=False))
         regression.restore(laplace.centre)
         if not regression.roles.is_static:
-            approach_bulk(setting)
+            approach_bulk(setting, laplace)
         for kind in MOVES:
             for learnt in kind.applying(setting, laplace):
                 moves.append(kind(setting, learnt))
@@ -84,8 +84,12 @@ class Sampler:
     def twin(self) -> "Sampler":
         """Return a sampler that shares only what no draw writes to, such as the design."""
         description = self.setting.description
-        tape = replace(description.tape, registers=description.tape.registers.copy())
-        own = replace(description, tape=tape, outcomes=copy.deepcopy(description.outcomes))
+        own = replace(
+            description,
+            tape=description.tape.copy(),
+            predictors=[copy.deepcopy(p) if p.moving else p for p in description.predictors],
+            outcomes=copy.deepcopy(description.outcomes),
+        )
         return Sampler(own, self.setting.accelerate)
 
     def leave_hopeless_start(self, keep: float = 0.0) -> None:
@@ -118,4 +122,5 @@ class Sampler:
 
     def needs_blas(self) -> bool:
         """Say whether a draw may call BLAS on something large enough to start its threads."""
-        return bool(np.max([e.design.columns for e in self.regression.equations]) >= BLAS_COLUMNS)
+        widest = max(equation.design.columns for equation in self.regression.equations)
+        return widest >= BLAS_COLUMNS or bool(self.regression.description.inner.hypers)

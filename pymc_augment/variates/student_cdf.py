@@ -23,7 +23,7 @@ _TERMS = 22
 _NODES = np.cos(np.linspace(0.0, np.pi, _TERMS))
 _POWERS = np.vander(_NODES, _TERMS, increasing=True)
 _SLOPES = np.roll(_POWERS, 1, axis=1) * np.arange(_TERMS)
-_LENGTH = _TERMS + 5
+EXPANSION_LENGTH = _TERMS + 5
 
 Expansion = tuple[float, ...]
 
@@ -56,7 +56,7 @@ def expand(nu: float) -> Array:
 @inlined
 def load(constants: Array) -> Expansion:
     """Turn the result of `expand` into a tuple, which a loop can keep in registers."""
-    return to_fixed_tuple(constants, _LENGTH)
+    return to_fixed_tuple(constants, EXPANSION_LENGTH)
 
 
 @inlined

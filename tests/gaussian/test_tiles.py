@@ -2,7 +2,7 @@
 
 import pytest
 
-from pymc_augment.reading import component
+from pymc_augment.reading.layout import predictors
 from tests import small_models as models
 from tests.exactness import assert_invariant, binding_of, treat_as_large
 from tests.small_models import case
@@ -18,7 +18,7 @@ from tests.small_models import case
     ],
 )
 def test_many_tiles(family, predictor, monkeypatch):
-    monkeypatch.setattr(component, "tile_bounds", lambda *_: [0, 1, 2, 4, 5, 7, 8, 11, 12])
+    monkeypatch.setattr(predictors, "tile_bounds", lambda *_: [0, 1, 2, 4, 5, 7, 8, 11, 12])
     treat_as_large(monkeypatch)
     program, make_step = case(family, predictor)
 

@@ -53,7 +53,8 @@ def poor_sites(sampler):
     """Any sites are valid, and good ones would hide a fault in their correction."""
     move = move_of(sampler, SiteMove)
     for number, (curvature, slope) in enumerate(move.learnt.quadratics.copy()):
-        move._set_sites(number, 0.6 * slope + 0.2 * np.sqrt(curvature), 0.6 * curvature, 0.0)
+        move.learnt.set(number, 0.6 * slope + 0.2 * np.sqrt(curvature), 0.6 * curvature, 0.0)
+        move._conditionals[number].forget()
     return alone(SiteMove)(sampler)
 
 

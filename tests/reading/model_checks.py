@@ -61,8 +61,8 @@ def moved(graph, point, variables, rng, spread):
 def _load(component, regression, point):
     component.coordinates.load(point, regression.tape, regression.hypers)
     regression.sync()
-    assert component.coordinates.solve(regression.tape.registers, regression.state)
-    volume = component.coordinates.log_determinant(regression.tape.registers)
+    assert component.coordinates.solve(regression.tape.memory, regression.state)
+    volume = component.coordinates.log_determinant(regression.tape.memory)
     return regression.log_density() - volume
 
 
@@ -96,15 +96,48 @@ def assert_agrees(selection, accelerate=True, spread=0.4):
             for _ in range(3):
                 point = moved(graph, context, owned, rng, spread)
                 givens = {value: point[value.name] for value in graph.values.values()}
-                terms = evaluate(list(graph.terms.values()), givens)
+                counted = graph.terms.keys() - {found.rv for found in component.part.predicted}
+                terms = evaluate([graph.terms[owner] for owner in counted], givens)
                 theirs = sum(np.sum(term, dtype=float) for term in terms)
                 assert np.isfinite(theirs)
                 gaps.append(_load(component, regression, point) - theirs)
                 states.append(regression.state.copy())
-                own = component.coordinates.point(regression.tape.registers, regression.state)
+                own = component.coordinates.point(regression.tape.memory, regression.state)
                 stored = context | own
                 for name, value in point.items():
                     assert stored[name].dtype == value.dtype
                     np.testing.assert_allclose(stored[name], value, atol=1e-6, strict=True)
             assert np.ptp(gaps) < (1e-4 if single else 1e-6) * (10 + abs(theirs)), gaps
             check_against_model(component, regression, context, states)
+            _assert_roles(regression, rng)
+
+
+def _assert_roles(regression, rng):
+    """What the moves take to be out of a parameter's reach must stay still when it moves."""
+    state, roles, size = regression.state.copy(), regression.roles, regression.size
+
+    def changes(entries):
+        found = []
+        for step in (0, 1):
+            regression.state[entries] += step * rng.normal(0, 0.1, len(entries))
+            regression.sync()
+            moving = (m.out for p in regression.description.predictors for m in p.moving)
+            design = np.concatenate([[], *map(np.ravel, moving)])
+            terms = regression.tape.registers[regression.tape.prior_terms]
+            found.append((regression.likelihood.by_row(), design, terms))
+        regression.restore(state)
+        return [~np.isclose(*pair, 1e-12, 0, equal_nan=True) for pair in zip(*found, strict=True)]
+
+    assert not changes([size + hyper for hyper in roles.prior_hypers])[0].any()
+    assert not changes([size + h for h in range(regression.hypers.size) if h not in roles.tied])[
+        1
+    ].any()
+    for batch in regression.description.inner.batches:
+        assert np.unique(batch.rows).size == batch.rows.size
+        for block in rng.choice(batch.entries.shape[1], 3):
+            rows, _, terms = changes([entry for entry in batch.entries[:, block] if entry >= 0])
+            own = batch.rows[batch.starts[block] : batch.starts[block + 1]]
+            assert set(np.flatnonzero(rows)) <= set(own)
+            assert set(regression.tape.prior_terms[terms]) <= set(
+                batch.terms[batch.term_block == block]
+            )

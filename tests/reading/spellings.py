@@ -25,13 +25,17 @@ SITES = np.linspace(0, 4, 20)[:, None]
 KERNEL = np.exp(-np.abs(SITES - SITES.T))
 site = np.arange(ROWS) % 20
 
-SPELLINGS = {}
+SPELLINGS, BEYOND = {}, {}
 
 
-def add(name, structure, write, left=""):
-    """``write`` returns a predictor for a logit, or None if it has written a likelihood itself."""
+def add(name, structure, write, left="", beyond=""):
+    """``write`` returns a predictor for a logit, or None if it has written a likelihood itself.
+
+    The step also takes the variables ``beyond`` the block; the structure is that without them.
+    """
     assert name not in SPELLINGS
     SPELLINGS[name] = write, set(left.split()), structure
+    BEYOND[name] = set(beyond.split())
 
 
 def build(write):
@@ -86,24 +90,24 @@ add("y a scalar", "1", lambda: probit(normal("a"), 1))
 add("y one row", "3", lambda: probit(X[:1] @ beta(), y[:1]))
 add("y in a container", "3", lambda: probit(X @ beta(), pm.Data("seen", y.astype(float))))
 add("y with several columns", "6", lambda: probit(X[:120] @ normal("b", 3, 2), y.reshape(120, 2)))
-add("y missing", "3", lambda: probit(X @ beta(), with_missing(y)), "y_unobserved")
+add("y missing", "3", lambda: probit(X @ beta(), with_missing(y)), beyond="y_unobserved")
 add(
     "y missing in a matrix",
     "3",
     lambda: probit((X @ beta()).reshape((40, 6)), with_missing(y.reshape(40, 6))),
-    "y_unobserved",
+    beyond="y_unobserved",
 )
 add(
     "y missing with groups",
     "0 + 40x1",
     lambda: pm.Poisson("y", pt.exp(effects()[g]), observed=with_missing(count)),
-    "y_unobserved",
+    beyond="y_unobserved",
 )
 add(
     "y missing and ordered",
     "3",
     lambda: pm.OrderedProbit("y", X @ beta(), [-1.0, 0, 1], observed=with_missing(level)),
-    "y_unobserved",
+    beyond="y_unobserved",
 )
 add("two probits", "3", lambda: [probit(X @ (b := beta())), probit(X[:9] @ b, y[:9], "v")])
 add(
@@ -148,7 +152,7 @@ add(
     "nu sampled",
     "3",
     lambda: pm.Bernoulli("y", pma.t_link(X @ beta(), pm.Gamma("nu", 4, 1)), observed=y),
-    "nu",
+    beyond="nu",
 )
 
 # Fixed effects
@@ -211,13 +215,25 @@ add(
 )
 add("added to some rows", "4", lambda: (X @ beta())[np.flatnonzero(y)].inc(normal("a")))
 add("summed by group", "3", lambda: pt.zeros(ROWS)[g].inc(X @ beta()) / 6)
-add("a decay", "2", lambda: (b := normal("b", 2))[0] + b[1] * pt.exp(-sd() * x**2), "sd")
-add("a normal decay", "1", lambda: normal("b") * pt.exp(-normal("decay") * x**2 / 9), "decay")
-add("a power", "2", lambda: normal("a") + normal("b") * np.abs(x) ** sd(), "sd")
-add("a knot", "2", lambda: normal("a") + normal("b") * pt.maximum(x - normal("k"), 0), "k")
-add("a design of variables", "3", lambda: pt.tanh(X * sd()) @ beta(), "sd")
-add("a positive slope", "3", lambda: X @ beta() + sd() * x, "sd")
-add("a curved offset", "3", lambda: X @ beta() + pt.sin(normal("k") * x), "k")
+add("a decay", "2", lambda: (b := normal("b", 2))[0] + b[1] * pt.exp(-sd() * x**2), beyond="sd")
+add(
+    "a normal decay", "1", lambda: normal("b") * pt.exp(-normal("decay") * x**2 / 9), beyond="decay"
+)
+add("a power", "2", lambda: normal("a") + normal("b") * np.abs(x) ** sd(), beyond="sd")
+add("a knot", "2", lambda: normal("a") + normal("b") * pt.maximum(x - normal("k"), 0), beyond="k")
+add("a design of variables", "3", lambda: pt.tanh(X * sd()) @ beta(), beyond="sd")
+add("a positive slope", "3", lambda: X @ beta() + sd() * x, beyond="sd")
+add("a curved offset", "3", lambda: X @ beta() + pt.sin(normal("k") * x), beyond="k")
+add("a kink", "1", lambda: pt.maximum(X @ beta(), -50))
+add("a kink by switch", "1", lambda: pt.switch((e := X @ beta()) > 50, 0, e))
+add("a square", "1", lambda: (e := X @ beta()) * e / 9)
+add("a rate in the block", "1", lambda: (b := beta())[0] * pt.exp(b[1] * x / 3))
+add("a bounded prior", "3", lambda: X @ pm.Uniform("b", -5, 5, shape=3))
+add(
+    "ordered coefficients",
+    "3",
+    lambda: X @ pm.Normal("b", shape=3, transform=ordered, initval=[0, 1, 2]),
+)
 add("a temperature", "3", lambda: X @ beta() / sd())
 add("indicators", "3", lambda: X @ (beta() * pm.Bernoulli("in", 0.5, shape=3)), "in")
 add(
@@ -234,7 +250,7 @@ add(
 )
 add(
     "a missing covariate",
-    "2 + 35x1",
+    "2",
     lambda: normal("a") + normal("b") * pm.Normal("x", observed=with_missing(x)),
 )
 add(
@@ -257,13 +273,13 @@ add("scaled precision", "3", lambda: X @ pm.MvNormal("b", np.zeros(3), tau=sd() 
 add("a mean of variables", "3", lambda: X @ pm.MvNormal("b", normal("m", 3), cov=COV))
 add("StudentT", "3", lambda: X @ pm.StudentT("b", 4, mu=0.5, sigma=2.5, shape=3))
 add("StudentT by lam", "3", lambda: X @ pm.StudentT("b", [3, 4, 5], lam=2.0))
-add("StudentT with nu", "3", lambda: X @ pm.StudentT("b", sd("nu") + 1, shape=3), "nu")
+add("StudentT with nu", "3", lambda: X @ pm.StudentT("b", sd("nu") + 1, shape=3), beyond="nu")
 add("Laplace", "3", lambda: X @ pm.Laplace("b", 0.2, sd(), shape=3))
 add("Cauchy", "4", lambda: pm.Cauchy("a", 0, 10) + X @ pm.Cauchy("b", 0, 2.5, shape=3))
 add("ridge", "3", lambda: X @ normal("b", 3, sigma=sd()))
-add("a uniform intercept", "3", lambda: pm.Uniform("a", -3, 3) + X @ beta(), "a")
-add("horseshoe", "3", lambda: X @ normal("b", 3, sigma=sd() * sd("local", 3)), "sd local")
-add("horseshoe, not centred", "3", lambda: X @ (beta() * sd() * sd("local", 3)), "sd local")
+add("a uniform intercept", "3", lambda: pm.Uniform("a", -3, 3) + X @ beta(), beyond="a")
+add("horseshoe", "3", lambda: X @ normal("b", 3, sigma=sd() * sd("local", 3)), beyond="sd local")
+add("horseshoe, not centred", "3", lambda: X @ (beta() * sd() * sd("local", 3)), beyond="sd local")
 
 
 def regularised_horseshoe():
@@ -272,12 +288,12 @@ def regularised_horseshoe():
     return X @ (beta() * tau * local * pt.sqrt(slab / (slab + tau**2 * local**2)))
 
 
-add("regularised horseshoe", "3", regularised_horseshoe, "tau local slab")
+add("regularised horseshoe", "3", regularised_horseshoe, beyond="tau local slab")
 add(
     "R2D2",
     "3",
     lambda: X @ (beta() * pt.sqrt(pm.Dirichlet("phi", np.ones(3)) / pm.Beta("r", 2, 2))),
-    "phi r",
+    beyond="phi r",
 )
 add(
     "spike and slab",
@@ -296,7 +312,7 @@ add("unsigned indices", "0 + 40x1", lambda: effects()[g.astype(np.uint8)])
 add("take", "0 + 40x1", lambda: pt.take(effects(), g))
 add("an index in a container", "0 + 40x1", lambda: effects()[pm.Data("g", g, dims="row")])
 add("groups without rows", "0 + 40x1", lambda: effects(levels=50)[g])
-add("one group", "1", lambda: effects(levels=5)[0 * g], "sd_u")
+add("one group", "1", lambda: effects(levels=5)[0 * g], beyond="sd_u")
 add("two groups", "0 + 2x1", lambda: effects(levels=2)[y])
 add("crossed", "3 + 12x1 + 40x1", lambda: X @ beta() + effects()[g] + effects("v", ITEMS)[h])
 add("by broadcasting", "0 + 40x1 + 6x1", lambda: (effects()[:, None] - effects("v", 6)).ravel())
@@ -374,9 +390,14 @@ add(
     "item response",
     "32",
     lambda: (sd("slope", ITEMS) * (normal("ability", 20, 1) - normal("hard", ITEMS))).ravel(),
-    "slope",
+    beyond="slope",
 )
-add("a factor model", "0 + 20x2", lambda: (normal("u", 20, 2) @ normal("v", 2, 12)).ravel(), "v")
+add(
+    "a factor model",
+    "0 + 20x2",
+    lambda: (normal("u", 20, 2) @ normal("v", 2, 12)).ravel(),
+    beyond="v",
+)
 
 for _name, _scale in {
     "HalfCauchy": lambda: pm.HalfCauchy("s", 2.5),
@@ -410,7 +431,7 @@ add(
     "scale: with a prior of its own",
     "0 + 40x1",
     lambda: normal("u", GROUPS, sigma=pm.HalfNormal("s", sd("top")))[g],
-    "top",
+    beyond="top",
 )
 add(
     "scale: under a Potential",
@@ -562,11 +583,11 @@ add(
     "autoregression with rho",
     "20",
     lambda: pm.AR("f", pm.Uniform("rho", -1, 1, shape=1), sigma=0.5, **START)[site],
-    "rho",
+    beyond="rho",
 )
 add("a field", "20", lambda: pm.MvNormal("f", np.zeros(20), KERNEL)[site])
 add("a field by precision", "21", lambda: pm.MvNormal("f", normal("m"), tau=KERNEL)[site])
-add("a scaled field", "20", lambda: pm.MvNormal("f", 0, sd() ** 2 * KERNEL)[site], "sd")
+add("a scaled field", "20", lambda: pm.MvNormal("f", 0, sd() ** 2 * KERNEL)[site], beyond="sd")
 add(
     "a field by its root",
     "20",
@@ -597,8 +618,8 @@ def hilbert(**options):
 
 add("GP", "20", lambda: latent(kernel(fixed=True))[site])
 add("GP, repeated inputs", "240", lambda: latent(kernel(fixed=True), SITES[site]))
-add("GP, sampled kernel", "21", lambda: normal("a") + latent(kernel())[site], "size length")
-add("GP, centred", "20", lambda: latent(kernel(), reparameterize=False)[site], "size length")
+add("GP, sampled kernel", "21", lambda: normal("a") + latent(kernel())[site], beyond="size length")
+add("GP, centred", "20", lambda: latent(kernel(), reparameterize=False)[site], beyond="size length")
 add("GP, five points", "15", lambda: latent(kernel(), SITES[::4])[site % 5])
 add(
     "GP, with a mean",
@@ -656,7 +677,7 @@ add("cuts: MvNormal", "4", lambda: graded(cuts(pm.MvNormal, np.zeros(3), COV)))
 add("cuts: Laplace", "4", lambda: graded(cuts(pm.Laplace, 0, 2)))
 add("cuts: positive", "3", lambda: graded(pm.LogNormal("cuts", [-1, 0, 1], 0.1)))
 add("cuts: uniform", "3", lambda: graded(cuts(pm.Uniform, -5, 5)))
-add("cuts: with a scale", "4", lambda: graded(cuts(pm.Normal, 0, sd())), "sd")
+add("cuts: with a scale", "4", lambda: graded(cuts(pm.Normal, 0, sd())), beyond="sd")
 add("cuts: no transform", "3", lambda: graded(pm.Normal("cuts", [-1.0, 0.0, 1.0])))
 add("cuts: sorted", "3", lambda: graded(pt.sort(pm.Normal("cuts", [-1.0, 0.0, 1.0]))), "cuts")
 add("cuts: one", "4", lambda: graded(normal("cut", 1), observed=y))
@@ -664,7 +685,7 @@ add("cuts: twenty levels", "4", lambda: graded(cuts(levels=20), observed=site))
 add("cuts: alone", "1", lambda: graded(cuts(), np.zeros(ROWS)))
 add("cuts: with groups", "1 + 40x1", lambda: graded(cuts(), effects()[g]))
 add("cuts: sigma", "4", lambda: graded(cuts(), sigma=2.0))
-add("cuts: sampled sigma", "3", lambda: graded([-1.0, 0.0, 1.0], sigma=sd()), "sd")
+add("cuts: sampled sigma", "3", lambda: graded([-1.0, 0.0, 1.0], sigma=sd()), beyond="sd")
 add("cuts: gaps", "3", lambda: graded(pt.concatenate([[0.0], sd("gaps", 2).cumsum()])))
 add(
     "cuts: a first and log gaps",
@@ -678,9 +699,9 @@ add("cuts: Dirichlet logits", "3", lambda: graded(pm.math.logit(from_shares())))
 add("cuts: Dirichlet probits", "3", lambda: graded(pm.math.probit(from_shares())))
 add(
     "cuts: a monotonic effect",
-    "2",
+    "5",
     lambda: graded(cuts(), normal("b") * pt.concatenate([[0.0], from_shares()])[h % 4]),
-    "shares",
+    beyond="shares",
 )
 
 
@@ -723,7 +744,7 @@ add(
     "classes: a shared price",
     "1",
     lambda: classes(normal("a", 4) + normal("price") * np.column_stack([X, x])),
-    "price",
+    beyond="price",
 )
 add(
     "classes: counts",

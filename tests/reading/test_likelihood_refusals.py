@@ -80,10 +80,6 @@ VECTORS = [
     ("add up to 1", lambda m: differences(below(m))[:, [1, 0, 2, 3]]),
     ("outer edges", lambda m: pt.diff(expit(pt.join(0, [-9], m.cuts, [9]) - m.eta[:, None]))),
     ("cloglog", lambda m: differences(1 - pt.exp(-pt.exp(m.cuts - m.eta[:, None])))),
-    ("level-specific slopes", lambda m: differences(Phi(m.cuts - m.logits[:, 1:]))),
-    ("level-specific slopes", lambda m: differences(Phi(m.cuts - m.x[:, None] * m.u))),
-    ("cut-points differ by row", lambda m: differences(Phi(m.B[m.group, 1:] - m.eta[:, None]))),
-    ("scale that differs", lambda m: pm.OrderedProbit.compute_p(m.eta, m.cuts, m.x**2)),
     ("nu differs by row", lambda m: differences(t_cdf(m.cuts - m.a, m.group[:, None] + 1))),
     ("different links", lambda m: differences(t_cdf(m.cuts - m.eta[:, None], np.arange(1, 4)))),
 ]

@@ -86,8 +86,8 @@ FOLLOWED = {
     "a mean over a slice": ("k", lambda: x * (X @ beta())[: 1 + k()].mean()),
     "a mean over a mask": ("z", lambda: x * (X @ beta())[z().astype(bool)].mean()),
     "ones_like": ("k", lambda: x * (normal("a") * pt.ones_like(pt.arange(k()))).sum() / ROWS),
-    "a threshold": ("t", lambda: pt.switch(x > pm.Uniform("t", -1, 1), normal("a"), normal("b"))),
-    "a normal threshold": ("t", lambda: pt.switch(x > normal("t"), X @ beta(), 0)),
+    "a threshold": ("", lambda: pt.switch(x > pm.Uniform("t", -1, 1), normal("a"), normal("b"))),
+    "a normal threshold": ("", lambda: pt.switch(x > normal("t"), X @ beta(), 0)),
     "ifelse": ("z", lambda: X @ beta() + ifelse(z(()), pt.as_tensor(x), pt.as_tensor(-x))),
     "ifelse of coefficients": ("z", lambda: ifelse(z(()), X @ beta(), x * normal("a"))),
     "a range": ("s", lambda: x * pt.arange(pt.ceil(pm.Uniform("s", 1, 5))).size * normal("a")),
@@ -101,7 +101,7 @@ FOLLOWED = {
         lambda: poisson(EXPOSURE * pt.as_tensor([1.0, 3.0])[z()] * pt.exp(X @ beta())),
     ),
     "zero exposure and a baseline": (
-        "base",
+        "",
         lambda: poisson(EXPOSURE * pm.Gamma("base", 2, 2, shape=ROWS) * pt.exp(X @ beta())),
     ),
     "a float32 exposure": (
@@ -155,12 +155,7 @@ LEFT = {
     "halved trials": ("whole", lambda: pm.Binomial("y", k() / 2, logit_p=normal("a"), observed=y)),
     "an upper chol": ("lower triangular", upper_chol),
     "levels by length": ("'k' sets a length", logits_by_length),
-    "a class not on offer": (
-        "-inf at row",
-        lambda: pm.Categorical(
-            "y", logit_p=pt.where([[1, 1, 0], [1, 1, 1]], normal("a", 3), -np.inf), observed=[0, 2]
-        ),
-    ),
+    "an outcome that is certain": ("inf at row", lambda: normal("a") + np.where(y, np.inf, 0)),
 }
 
 

@@ -55,11 +55,11 @@ def flat(*shape):
 NAN, MANY = spoiled(X, np.nan, 17, 2), np.linspace(0, 1, 6000)[:, None]
 KERNEL = pm.gp.cov.ExpQuad(1, ls=1.0)
 REFUSALS = {
-    "a kink": ("'beta'.*maximum", lambda: pt.maximum(X @ beta(), -50)),
-    "a kink by switch": ("'beta'.*linear", lambda: pt.switch((e := X @ beta()) > 50, 0, e)),
-    "a square": ("'beta'.*(multiplies|linear)", lambda: (e := X @ beta()) * e),
     "rounding": ("'beta'.*cast", lambda: (X @ beta()).astype("int64")),
-    "a rate in the block": ("'beta'.*exp", lambda: (b := beta())[0] * pt.exp(b[1] * x)),
+    "a kink in many coefficients": (
+        "'b'.*maximum.*more than 32",
+        lambda: pt.maximum(np.tile(X, 12) @ normal("b", 36), -50),
+    ),
     "a Potential": (
         "'beta'.*Potential 'lasso'",
         lambda: [probit(X @ (b := beta())), pm.Potential("lasso", -abs(b).sum())],
@@ -87,15 +87,6 @@ REFUSALS = {
         lambda: pm.Poisson(
             "y", pm.Bernoulli("present", 0.7, shape=ROWS) * pt.exp(X @ beta()), observed=count
         ),
-    ),
-    "a bounded prior": ("'b'.*Normal", lambda: X @ pm.Uniform("b", -5, 5, shape=3)),
-    "a transform": (
-        "'b'.*transform",
-        lambda: X @ pm.Normal("b", shape=3, transform=ordered, initval=[0, 1, 2]),
-    ),
-    "conditional logit": (
-        "'price'.*several classes",
-        lambda: classes(normal("price") * np.column_stack([X, x])),
     ),
     "a zero sum that the classes see": (
         "'a'.*several classes",

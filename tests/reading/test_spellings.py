@@ -15,17 +15,18 @@ from pymc_augment.posterior.regression import Regression
 from pymc_augment.reading.guard import check_against_model
 from tests.chains import as_matrix, assert_moments, grid_moments, run
 from tests.reading.model_checks import assert_agrees, left_out, moved, select, structure
-from tests.reading.spellings import SPELLINGS, X, beta, build, normal, probit, sd, x, y
+from tests.reading.spellings import BEYOND, SPELLINGS, X, beta, build, normal, probit, sd, x, y
 
 
 @pytest.mark.parametrize("name", SPELLINGS)
 def test_spelling(name):
     write, left, expected = SPELLINGS[name]
     model = build(write)
-    selection = select(model)
-    assert left_out(model, selection) == left, selection.reasons
+    for without in dict.fromkeys([frozenset(), frozenset(BEYOND[name])]):
+        selection = select(model, without)
+        assert left_out(model, selection) == left | without, selection.reasons
+        assert_agrees(selection)
     assert structure(selection) == expected
-    assert_agrees(selection)
 
 
 @pytest.mark.parametrize(

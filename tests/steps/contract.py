@@ -2,6 +2,7 @@
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 
 from pymc_augment.reading.start import starting_point
 
@@ -54,12 +55,12 @@ def counts():
 
 
 def with_context():
-    """No step of ours takes ``decay``, which is inside the design, or ``nu``."""
+    """No step of ours takes ``decay`` or ``nu``, which pass through a Bessel function."""
     X, _, latent = simulate()
     with pm.Model() as model:
         nu, decay = pm.Gamma("nu", 4, 0.5), pm.HalfNormal("decay")
-        beta = pm.StudentT("beta", nu=nu, shape=2)
-        eta = beta[0] * X[:, 0] + beta[1] * pm.math.exp(-decay * np.abs(X[:, 1]))
+        beta = pm.StudentT("beta", nu=1 + pt.log(pt.i0(nu)), shape=2)
+        eta = beta[0] * X[:, 0] + beta[1] / pt.i0(decay * X[:, 1])
         pm.Bernoulli("y", pm.math.invprobit(eta), observed=latent > 0)
     return model
 

@@ -62,8 +62,8 @@ def test_a_mixed_model_is_shared_out():
 def test_a_partial_model_says_why_the_rest_is_left():
     table = pma.explain(model := contract.with_context())
     assert [names(step) for step in pma.auto_step(model)] == [["beta"]]
-    assert "degrees of freedom" in table["reason"]["nu"]
-    assert table["step"]["decay"] == "PyMC" and "inside the design" in table["reason"]["decay"]
+    for name in ("nu", "decay"):
+        assert table["step"][name] == "PyMC" and "i0, which has no rule" in table["reason"][name]
 
 
 def test_a_hopeless_model_is_explained_and_refused():

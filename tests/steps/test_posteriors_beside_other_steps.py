@@ -14,10 +14,8 @@ from pymc_augment.steps import binding
 from tests import chains
 from tests import small_models as models
 from tests.exactness import WRONG, assert_chain_matches, assert_invariant
-from tests.small_models import BINARY, COUNT, DESIGN, FAMILIES, LEVEL, X, case
-
-INPUTS = np.array([0.0, 0.4, 0.4, 0.9, 1.5, 1.6, 2.2, 2.9, 3.3, 4.0])  # One is repeated.
-AT = np.arange(12) % 10
+from tests.inner_models import decay, latent_scale, missing_outcomes, process, student_prior, t_link
+from tests.small_models import BINARY, COUNT, DESIGN, FAMILIES, X, case
 
 
 def taking(step, *names):
@@ -28,34 +26,8 @@ def taking(step, *names):
     return make
 
 
-def decay(m):
-    """A prior scale, and a parameter inside the design."""
-    beta = m.normal("beta", 0, m.log_normal("scale", 0.3), 2)
-    eta = beta[0] + beta[1] * m.math.exp(-m.log_normal("decay", -0.5) * m.column(X + 1))
-    m.binary("probit", eta, 1 - BINARY, np.full(12, 3))
-
-
-def t_link(m):
-    m.binary(m.log_normal("nu", 1, 0.8), models.fixed(m), BINARY, np.full(12, 3))
-
-
-def student_prior(m):
-    m.poisson(DESIGN @ m.student("beta", 2 + m.log_normal("nu", 0.5, 1), 0.3, 2), COUNT)
-
-
-def missing_outcomes(m):
-    beta = m.normal("beta", 0, 1.5, 2)
-    m.binary("probit", DESIGN[:6] @ beta, BINARY[:6])
-    m.unobserved("missing", "probit", DESIGN[6:] @ beta)
-
-
 def moving_offset(m):
     m.poisson(models.fixed(m) + m.column(X**2) * m.log_normal("curve", -1.5), COUNT)
-
-
-def latent_scale(m):
-    sigma = m.log_normal("sigma")
-    m.ordered("probit", models.fixed(m), m.cutpoints("cut", 3), LEVEL, sigma=sigma)
 
 
 def of(family, predictor, *names):
@@ -75,11 +47,11 @@ PARTS = {
     "coefficients": of("KS ordered", models.shifted, "cut"),
     "one class": of("multinomial", models.shifted, "beta0"),
     "decay": (decay, taking(pma.AlbertChibStep, "beta")),
-    "nu of the link": (t_link, pma.AlbertChibStep),
-    "nu of the prior": (student_prior, pma.AuxiliaryMixtureStep),
-    "missing y": (missing_outcomes, pma.AlbertChibStep),
+    "nu of the link": (t_link, taking(pma.AlbertChibStep, "beta")),
+    "nu of the prior": (student_prior, taking(pma.AuxiliaryMixtureStep, "beta")),
+    "missing y": (missing_outcomes, taking(pma.AlbertChibStep, "beta")),
     "offset": (moving_offset, taking(pma.AuxiliaryMixtureStep, "beta")),
-    "sigma": (latent_scale, pma.AlbertChibStep),
+    "sigma": (latent_scale, taking(pma.AlbertChibStep, "beta", "cut")),
 }
 
 
@@ -99,16 +71,6 @@ def test_a_step_that_ignores_another_steps_draw_is_caught(monkeypatch):
 
 def once(method):
     return lambda self, *arguments: hasattr(self, "likelihood") or method(self, *arguments)
-
-
-def process(spelling, moving):
-    def predictor(m):
-        length = m.log_normal("length", 0, 0.3) if moving else 1.0
-        if spelling == "HSGP":
-            return m.basis_process("f", INPUTS, length, 6, 5.0)[AT]
-        return m.process("f", INPUTS, length, spelling == "rotated")[AT]
-
-    return predictor
 
 
 FIELDS = {"rotated": "f_rotated_", "centred": "f", "HSGP": "f_hsgp_coeffs"}
@@ -161,14 +123,16 @@ def test_nuts_on_a_length_scale(spelling):
 
 
 @pytest.mark.slow
-def test_outcomes_that_pymc_imputes():
+@pytest.mark.parametrize("by_pymc", [True, False])
+def test_missing_outcomes(by_pymc):
     """The coefficients' posterior is that of the observed rows alone."""
     with pm.Model() as model, pytest.warns(pm.exceptions.ImputationWarning):
         beta = pm.Normal("beta", 0, 1.5, size=2)
         y = np.ma.masked_array(BINARY, np.arange(12) >= 6)
         pm.Bernoulli("y", pm.math.invprobit(DESIGN @ beta), observed=y)
     with model:
-        steps = [pma.AlbertChibStep(), pm.BinaryGibbsMetropolis([model["y_unobserved"]])]
+        steps = [pma.AlbertChibStep([beta] if by_pymc else None)]
+        steps += [pm.BinaryGibbsMetropolis([model["y_unobserved"]])] if by_pymc else []
 
     def log_density(beta):
         signed = (2 * BINARY[:6] - 1) * (beta @ DESIGN[:6].T)

@@ -48,27 +48,22 @@ REASONS = {
         lambda: (effects(levels=10) + sd() * pm.ICAR("v", W=chain(10)))[g % 10],
     ),
     "CAR": ("a CAR field", lambda: pm.CAR("v", np.zeros(GROUPS), chain(GROUPS), 0.9, sd())[g]),
-    "frailties": (
-        "its prior, Gamma,",
-        lambda: counts(pm.Gamma("v", 2, 2, shape=ROWS) * pt.exp(X @ beta())),
+    "many positive slopes": (
+        "more than 32 parameters",
+        lambda: normal("a") + np.tile(X, 12) @ sd("v", 36),
     ),
-    "a positive slope": ("its prior, HalfNormal,", lambda: normal("a") + sd("v") * x),
-    "a transform": (
-        "its prior, Normal with a transform,",
-        lambda: x * pm.Normal("v", transform=pm.distributions.transforms.log, initval=1),
+    "a rare function": ("i0, which has no rule", lambda: normal("b") * pt.i0(sd("v") * x)),
+    "a partner of one that is left": (
+        "acts together with 'w'",
+        lambda: normal("a") + pt.i0(sd("w") * x) * pt.exp(-sd("v") * x),
     ),
-    "a rate of decay": ("inside the design", lambda: normal("b") * pt.exp(-sd("v") * x)),
-    "many scales": (
-        "more than 64 scales",
-        lambda: normal("u", ROWS, sigma=sd("v", 70)[np.arange(ROWS) % 70]),
+    "beside a sampled index": (
+        "another step moves an index",
+        lambda: normal("b", 2)[pm.Bernoulli("z", 0.5, shape=ROWS)] * pt.exp(-sd("v") * x),
     ),
-    "a scale of the latent": (
-        "both the predictor and the cut-points",
-        lambda: pm.OrderedProbit("y", X @ beta(), [-1.0, 1.0], sigma=sd("v"), observed=y),
-    ),
-    "an offset of an ordinal regression": (
-        "only OrdinalJumpStep",
-        lambda: pma.CumulativeRegression("y", X, observed=count % 3, offset=normal("v", GROUPS)[g]),
+    "slopes by level": (
+        "cut-points of 'y' differ from row to row",
+        lambda: pm.OrderedProbit("y", 0, [-1.0, 1.0] + x[:, None] * normal("v", 2), observed=y),
     ),
     "weights": ("Potential 'y'.*weights.*Binomial", lambda: weighted(x * normal("v"))),
     "a scale behind weights": (
@@ -83,7 +78,22 @@ def test_reason(name):
     words, write = REASONS[name]
     step, reason = pma.explain(build(write)).loc["v"]
     assert step == "PyMC" and re.search(words, reason)
-    assert ("inside the design" in reason) == (name == "a rate of decay")
+
+
+ROLES = {
+    "frailties": lambda: counts(pm.Gamma("v", 2, 2, shape=ROWS) * pt.exp(X @ beta())),
+    "a positive slope": lambda: normal("a") + sd("v") * x,
+    "a transform": lambda: x * pm.Normal("v", transform=pm.distributions.transforms.log, initval=1),
+    "many scales": lambda: normal("u", ROWS, sigma=sd("v", 70)[np.arange(ROWS) % 70]),
+    "a scale of the latent": lambda: pm.OrderedProbit(
+        "y", X @ beta(), [-1.0, 1.0], sd("v"), observed=y
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ROLES)
+def test_role(name):
+    assert pma.explain(build(ROLES[name])).loc["v", "reason"] == "moved with the block"
 
 
 def by_halves(observe):

@@ -8,6 +8,7 @@ from pymc_augment.gaussian.loadings import CONSTANT, Loadings, concatenate, sele
 from pymc_augment.gaussian.tape import ZERO
 from pymc_augment.reading.affine.recorder import Recorder
 from pymc_augment.reading.affine.tensor import ABSENT, Affine, Product, Term
+from pymc_augment.reading.limits import MOST_REGISTERS
 
 _MOST_ENTRIES = 60_000_000
 
@@ -35,6 +36,8 @@ def term_entries(term: Term, shape: tuple[int, ...], recorder: Recorder) -> Load
     if not isinstance(term.source, Product):
         return outer
     matrix, inner = term.source.matrix, entries_of(term.source.inner, recorder)
+    if term.source.varies:
+        return _spelled_out(outer, term.source, inner, recorder)
     width, (atom, coordinates, gains) = term.source.inner.shape[1], number_atoms(inner)
     filled = matrix.nnz if sparse.issparse(matrix) else np.count_nonzero(matrix)
     if filled / max(matrix.shape[0], 1) * outer.target.size > max(_MOST_ENTRIES, 2 * filled):
@@ -49,6 +52,24 @@ def term_entries(term: Term, shape: tuple[int, ...], recorder: Recorder) -> Load
     gain = recorder.times(outer.gain[product.row], gains[product.col])
     weight = outer.weight[product.row] * product.data
     return Loadings(outer.target[product.row], coordinates[product.col], gain, weight)
+
+
+def _spelled_out(
+    outer: Loadings, product: Product, inner: Loadings, recorder: Recorder
+) -> Loadings:
+    """Return the entries of a product with a matrix of registers, which cannot be added up."""
+    width, inner = product.inner.shape[1], select(inner, np.argsort(inner.target, kind="stable"))
+    if outer.target.size * inner.target.size / width > MOST_REGISTERS:
+        raise TooDense(inner.coordinate)
+    item, column = np.nonzero(product.matrix[outer.coordinate // width] != ZERO)
+    target = column * width + outer.coordinate[item] % width
+    first, last = (np.searchsorted(inner.target, target, side) for side in ("left", "right"))
+    pair = np.repeat(np.arange(item.size), last - first)
+    own = select(inner, np.arange(pair.size) - (np.cumsum(last - first) - last)[pair])
+    outer = select(outer, item[pair])
+    gain = recorder.times(outer.gain, product.matrix[outer.coordinate // width, column[pair]])
+    gain = recorder.times(gain, own.gain)
+    return Loadings(outer.target, own.coordinate, gain, outer.weight * own.weight)
 
 
 def number_atoms(entries: Loadings) -> tuple[Array, Array, Array]:

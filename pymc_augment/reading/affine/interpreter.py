@@ -15,9 +15,13 @@ from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.reading.affine.recorder import Recorder, TooLong
 from pymc_augment.reading.affine.tensor import Affine
-from pymc_augment.reading.dependence import Variables, postorder
+from pymc_augment.reading.dependence import INDEXING, Variables, postorder
+from pymc_augment.reading.evaluate import kind
 from pymc_augment.reading.graph import ModelGraph, NotAffine, Unreadable, Values
 from pymc_augment.reading.limits import ROW_BY_ROW
+
+_OPENED = INDEXING | {"DimShuffle", "Join", "Alloc", "Second", "Cast", "Identity", "ViewOp"}
+_OPENED |= {"Mul", "TrueDiv", "Add", "Sub", "Neg"}
 
 
 class Interpreter:
@@ -30,8 +34,8 @@ class Interpreter:
     feeds : dict
         Graphs of the context, and the registers that they fill.
     baked : set
-        The context variables whose present values went into a design.
-    moving_matrices : list
+        The context variables whose present values set an index, a length or a sparse design.
+    baked_matrices : list
         The values that did so.
     gaps : list
         An error for each design whose NaN or inf was read as zero. See `check_gaps`.
@@ -52,8 +56,9 @@ class Interpreter:
         self._owned = self._gaussians | self._hypers
         self.known: dict[Variable, Affine] = {}
         self.feeds: dict[Variable, Array] = {}
+        self._repeating: dict[Variable, bool] = {}
         self.baked: set[Variable] = set()
-        self.moving_matrices: list[Array] = []
+        self.baked_matrices: list[Array] = []
         self.gaps: list[UnsupportedModelError] = []
 
     def is_numeric(self, variable: Variable) -> bool:
@@ -73,6 +78,10 @@ class Interpreter:
         if self.is_numeric(root):
             if not self.graph.depends(root):
                 return Affine.constant(self.values[root])
+            if self._repeats(root):
+                if root not in self.known:
+                    self.known[root] = self._rule(self, root)
+                return self.known[root]
             if root not in self.feeds:
                 self._bake_lengths(root)
                 self.feeds[root] = self.recorder.inputs(self.values[root])
@@ -88,6 +97,29 @@ class Interpreter:
             except TooLong:
                 raise self.not_a_scale(variable, ROW_BY_ROW) from None
         return self.known[root]
+
+    def _repeats(self, root: Variable) -> bool:
+        """Say whether a graph of the context is simple arithmetic on an index that repeats entries.
+
+        What is indexed is then fed in its place, so that equal entries share a register.
+        """
+        graph = self.graph
+
+        def parents(variable: Variable) -> list[Variable]:
+            node = None if variable in graph.definitions else variable.owner
+            if node is None or kind(node) not in _OPENED or graph.lengths(variable):
+                return []
+            if kind(node) in INDEXING and graph.depends(*node.inputs[1:]):
+                return []
+            is_float = getattr(variable.type, "dtype", "").startswith("float")
+            return [p for p in graph.value_parents(variable) if is_float and graph.depends(p)]
+
+        for variable in postorder([root], parents, self._repeating):
+            below = parents(variable)
+            spreads = bool(below) and kind(variable.owner) in INDEXING
+            spreads = spreads and np.size(self.values[variable]) > np.size(self.values[below[0]])
+            self._repeating[variable] = spreads or any(self._repeating[p] for p in below)
+        return self._repeating[root]
 
     def _bake_lengths(self, variable: Variable) -> None:
         """Note what sets a graph's shape, since an `Affine` holds the present one."""
@@ -136,7 +168,7 @@ class Interpreter:
         value = self.values[variable] if derived is None else derived
         if behind := self.graph.depends(variable):
             self.baked |= behind
-            self.moving_matrices.append(value)
+            self.baked_matrices.append(value)
         return value
 
     def unsupported(self, variable: Variable, what: str) -> Unreadable:

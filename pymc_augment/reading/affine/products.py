@@ -11,11 +11,12 @@ from scipy import sparse
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.gaussian.tape import ONE
 from pymc_augment.reading.affine.interpreter import Interpreter
-from pymc_augment.reading.affine.tensor import ABSENT, Affine, Product
+from pymc_augment.reading.affine.tensor import ABSENT, Affine
 from pymc_augment.reading.graph import NotAffine, quoted
-from pymc_augment.reading.limits import SMALL
+from pymc_augment.reading.limits import MOST_REGISTERS, SMALL
 
 _MOST_SPELLED_OUT = 100_000_000  # Scalar products in a matrix product that is not a design.
+_MOSTLY = 0.75
 
 
 def multiply(
@@ -32,8 +33,8 @@ def multiply(
         result = reader.read(leader)
     for number, factor in enumerate([*rest, *divisors]):
         divides = number >= len(rest)
-        if reader.is_numeric(factor) and not _is_scale(reader, factor, result):
-            weight = np.asarray(reader.bake(factor))
+        if not reader.graph.depends(factor):
+            weight = np.asarray(reader.values[factor])
             with np.errstate(divide="ignore"):
                 weight = np.divide(1, weight, dtype=float) if divides else weight
             if result.has_coordinates:
@@ -51,34 +52,21 @@ def multiply(
 def _check_linear(
     reader: Interpreter, factors: Sequence[Variable], divisors: Sequence[Variable] = ()
 ) -> None:
-    def count(factor: Variable) -> int:
-        return sum(reader.known[rv].size for rv in reader.gaussians_in(factor))
+    def rank(factor: Variable) -> tuple[bool, int]:
+        value = reader.read(factor)
+        filled = np.zeros(value.shape, bool)
+        for term in value.terms:
+            filled |= term.source is not None and term.index != ABSENT
+        size = sum(reader.known[rv].size for rv in reader.gaussians_in(factor))
+        return filled.sum() > _MOSTLY * filled.size, size
 
-    # Of two multiplied Gaussians, the smaller is the likelier scale.
-    linear = sorted(filter(reader.has_coordinates, factors), key=count)
+    # Of two multiplied Gaussians, one that only fills gaps in data belongs to the design. Failing
+    # that, the smaller is the likelier scale.
+    linear = list(filter(reader.has_coordinates, factors))
+    linear = sorted(linear, key=rank) if len(linear) > 1 else linear
     if blamed := [*filter(reader.has_coordinates, divisors), *linear[:-1]]:
         culprits = reader.gaussians_in(blamed[0])
         raise NotAffine(culprits, "it multiplies or divides another coefficient")
-
-
-def _is_scale(reader: Interpreter, factor: Variable, value: Affine) -> bool:
-    """Say whether a factor from the context gives each coordinate just one multiplier."""
-    if not reader.graph.depends(factor):
-        return False
-    values = reader.values[factor]
-    if np.size(values) == 1:
-        return True
-    positions = np.arange(values.size).reshape(values.shape)
-    for term in value.terms:
-        if isinstance(term.source, Product):
-            return False
-        if term.source is not None:
-            index, position = np.broadcast_arrays(term.index, positions)
-            only = np.empty(index.max(initial=0) + 2, int)
-            only[index] = position
-            if ((only[index] != position) & (index != ABSENT)).any():
-                return False
-    return True
 
 
 def _finite(reader: Interpreter, data: Variable, values: Any, coefficients: Variable) -> Any:
@@ -111,17 +99,22 @@ def dot(reader: Interpreter, variable: Variable, left: Variable, right: Variable
     flipped = reader.has_coordinates(left) or reader.is_numeric(right)
     data, other = (right, left) if flipped else (left, right)
     value = reader.read(other)
-    if reader.is_numeric(data) and value.has_coordinates:
-        axis = len(value.shape) - (1 if flipped or other.ndim == 1 else 2)
-        matrix = _finite(reader, data, reader.values[data], other)
-        if _is_design(matrix, value, axis):
-            return _apply_design(reader.bake(data, matrix), value, axis, flipped)
-        mixes = max(matrix.shape[-2:]) <= SMALL and math.prod(matrix.shape[:-2]) == 1
-        factor = reader.read(data) if mixes else Affine.constant(reader.bake(data, matrix))
-    elif reader.is_numeric(data) and sparse.issparse(reader.values[data]):
+    axis = len(value.shape) - (1 if flipped or other.ndim == 1 else 2)
+    matrix = reader.values[data] if reader.is_numeric(data) else None
+    if sparse.issparse(matrix) and not value.has_coordinates:
         raise reader.unsupported(variable, "a sparse product")
+    if value.has_coordinates and matrix is not None and not _is_fed(reader, data, matrix):
+        matrix = reader.bake(data, _finite(reader, data, matrix, other))
+        if _is_design(matrix, value, axis):
+            return _apply_design(matrix, value, axis, flipped, varies=False)
+        mixes = max(matrix.shape[-2:]) <= SMALL and math.prod(matrix.shape[:-2]) == 1
+        factor = reader.read(data) if mixes else Affine.constant(matrix)
     else:
         factor = reader.read(data)
+        # A short vector or a small matrix mixes a few effects, and needs no columns of its own.
+        is_large = value.has_coordinates and max(factor.shape[-2:]) > SMALL and data.ndim > 1
+        if is_large and _is_design(np.broadcast_to(0, factor.shape), value, axis):
+            return _apply_design(factor.registers(reader.recorder), value, axis, flipped, True)
     first, second = (value, factor) if flipped else (factor, value)
     if right.ndim > 1:
         first = first.view(lambda array: array[..., None])
@@ -133,6 +126,12 @@ def dot(reader: Interpreter, variable: Variable, left: Variable, right: Variable
     return product.sum(len(product.shape) - (2 if right.ndim > 1 else 1))
 
 
+def _is_fed(reader: Interpreter, data: Variable, matrix: Any) -> bool:
+    """Say whether another step's variables move a matrix, and it can go on the tape."""
+    fits = not sparse.issparse(matrix) and matrix.size <= MOST_REGISTERS
+    return fits and bool(reader.graph.depends(data)) and not reader.graph.lengths(data)
+
+
 def _is_design(matrix: Any, value: Affine, axis: int) -> bool:
     """Say whether one matrix applies to all of a value, and does more than mix a few effects."""
     if sparse.issparse(matrix):
@@ -142,18 +141,19 @@ def _is_design(matrix: Any, value: Affine, axis: int) -> bool:
     return max(matrix.shape[-2:]) > SMALL or value.size <= value.shape[axis] * SMALL
 
 
-def _apply_design(matrix: Any, value: Affine, axis: int, flipped: bool) -> Affine:
+def _apply_design(matrix: Any, value: Affine, axis: int, flipped: bool, varies: bool) -> Affine:
     if matrix.ndim == 1:
         return value.along(axis, matrix[None]).moveaxis(axis, 0).view(lambda array: array[0])
     if flipped:
         matrix = matrix.T if matrix.ndim == 2 else np.swapaxes(matrix, -1, -2)
     if matrix.ndim == 2:
-        return value.along(axis, matrix)
+        return value.along(axis, matrix, varies)
     lead = matrix.shape[:-1]
     flat = matrix.reshape(math.prod(lead), matrix.shape[-1])
     if math.prod(lead[:-1]) == 1:
-        return value.along(axis, flat)
-    product = value.moveaxis(axis, 0).left_multiplied(flat).view(lambda a: a.reshape(*lead, -1))
+        return value.along(axis, flat, varies)
+    product = value.moveaxis(axis, 0).left_multiplied(flat, varies)
+    product = product.view(lambda array: array.reshape(*lead, -1))
     return product.moveaxis(-1, -2) if flipped else product
 
 

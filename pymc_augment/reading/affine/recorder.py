@@ -1,46 +1,78 @@
-"""Record scalar operations on a tape."""
+"""Record operations on registers, for a tape."""
 
 from typing import Any
 
 import numpy as np
 
-from pymc_augment.calls.flow import cell, run
 from pymc_augment.compiling import Array
-from pymc_augment.gaussian.tape import ONE, OPERATIONS, ZERO, Tape
-from pymc_augment.reading.limits import MOST_DENSE_COORDINATES
+from pymc_augment.gaussian.ancestry import Ancestry
+from pymc_augment.gaussian.tape import ONE, OPERATIONS, ZERO
+from pymc_augment.reading.limits import MOST_REGISTERS, SMALL
 
-# Every slice of every hyperparameter runs all the instructions. Beside factoring a block, a few
-# for each coordinate cost little, and the spectral density of an HSGP needs them.
-_LONGEST_CODE, _CODE_FOR_A_COORDINATE = 4000, 32
+LEAF = -1
+"""The operation of a register that no instruction writes."""
+
+REGISTER = np.dtype(
+    [
+        ("value", float),
+        ("line", np.int32, 4),  # The operation and its three operands.
+        ("set", np.int32),
+        ("depth", np.int32),
+        ("moving", bool),  # It depends on a variable of another step.
+        ("factored", bool),  # It depends on a large Cholesky factor.
+        ("partial", bool),  # It is NaN at some values of the hyperparameters, for all that we know.
+    ]
+)
+_MUL, _ADD = OPERATIONS.index("mul"), OPERATIONS.index("add")
+_PARTIAL = {OPERATIONS.index(name) for name in ("log", "log1p", "sqrt", "pow", "gammaln")}
 _ONE_BY_ONE = 512
+_MOST_ONE_BY_ONE = 200_000  # Beyond this many, recording alone would take seconds.
+_MOST_FACTORS = 32
 
 
 class TooLong(Exception):
-    """The hyperparameters reach too many distinct values to be worth a tape."""
+    """These hyperparameters, or if there are none then all, need too long a tape."""
+
+    def __init__(self, hypers: frozenset[int] = frozenset()) -> None:
+        self.hypers = hypers
 
 
 class Recorder:
-    """Hands out registers. All methods take and return arrays of register numbers."""
+    """Hands out registers. All methods take and return arrays of register numbers.
 
-    def __init__(self, hypers: Array, coordinates: int = 0) -> None:
-        allowance = _CODE_FOR_A_COORDINATE * min(coordinates, MOST_DENSE_COORDINATES)
-        self._longest = _LONGEST_CODE + allowance
-        self._values, self._moving = np.zeros(256), np.zeros(256, bool)
-        self._size = 0
+    Attributes
+    ----------
+    matrices : list of ndarray
+        Blocks of registers that are turned into their Cholesky factor once they are written.
+    """
+
+    def __init__(self, hypers: Array) -> None:
+        self._table, self._size = np.zeros(256, REGISTER), 0
         self._constants = {1.0: ONE, 0.0: ZERO}
         self._results: dict[tuple[int, ...], int] = {}
-        self._code: list[tuple[int, ...]] = []
-        self._context_code = [np.empty((0, 5), np.int32)]
-        self._allocate(np.array([1.0, 0.0]), False)
-        self.hypers = self._allocate(hypers, False)
-        self.parents = {int(r): frozenset([h]) for h, r in enumerate(self.hypers)}
+        self._sets = [frozenset[int](), *(frozenset([h]) for h in range(hypers.size))]
+        self._set_ids = {own: number for number, own in enumerate(self._sets)}
+        self.matrices: list[Array] = []
+        self._allocate(np.array([1.0, 0.0]))
+        self.hypers = self._allocate(hypers)
+        self._table["set"][self.hypers] = 1 + np.arange(hypers.size)
 
-    def _allocate(self, values: Array, moving: Array | bool) -> Array:
+    @property
+    def table(self) -> Array:
+        """A `REGISTER` for each register so far."""
+        return self._table[: self._size]
+
+    @property
+    def ancestry(self) -> Ancestry:
+        """The hyperparameters behind each register so far."""
+        return Ancestry(self.table["set"], self._sets)
+
+    def _allocate(self, values: Array, moving: bool = False) -> Array:
         start, self._size = self._size, self._size + values.size
-        if self._size > self._values.size:
-            self._values = np.resize(self._values, 2 * self._size)
-            self._moving = np.resize(self._moving, 2 * self._size)
-        self._values[start : self._size], self._moving[start : self._size] = values.ravel(), moving
+        if self._size > self._table.size:
+            self._table = np.concatenate([self._table[:start], np.zeros(self._size, REGISTER)])
+        new = self._table[start : self._size]
+        new["value"], new["moving"], new["line"][:, 0] = values.ravel(), moving, LEAF
         return np.arange(start, self._size).reshape(values.shape)
 
     def inputs(self, values: Any) -> Array:
@@ -53,20 +85,30 @@ class Recorder:
         if values.size == 1:
             return np.full(values.shape, self._constant(values.item()))
         distinct, which = np.unique(values, return_inverse=True)
-        if distinct.size > _ONE_BY_ONE:
-            return self._allocate(distinct, False)[which]
-        return np.array([self._constant(value) for value in distinct.tolist()], int)[which]
+        if distinct.size <= _ONE_BY_ONE:
+            return np.array([self._constant(value) for value in distinct.tolist()], int)[which]
+        registers = self._allocate(distinct)
+        registers[distinct == 0], registers[distinct == 1] = ZERO, ONE
+        return registers[which]
 
     def _constant(self, value: float) -> int:
         if value not in self._constants:
-            self._constants[value] = int(self._allocate(np.array(value), False))
+            self._constants[value] = int(self._allocate(np.array(value)))
         return self._constants[value]
+
+    def known_values(self, registers: Array) -> Array:
+        """Return what each register holds if it is a plain number, and otherwise NaN."""
+        own = self._table[registers]
+        is_plain = (own["line"][..., 0] == LEAF) & ~self.varies(registers)
+        return np.where(is_plain, own["value"], np.nan)
 
     def is_owned(self, registers: Array) -> Array:
         """Say of each register whether it depends on a hyperparameter."""
-        table = np.zeros(self._size, bool)
-        table[list(self.parents)] = True
-        return table[registers]
+        return self._table["set"][registers] != 0
+
+    def varies(self, registers: Array) -> Array:
+        """Say of each register whether it depends on any sampled variable."""
+        return self.is_owned(registers) | self._table["moving"][registers]
 
     def generic_values(self, rng: np.random.Generator) -> Array:
         """Return unrelated values for the registers, to test an identity in them."""
@@ -76,14 +118,15 @@ class Recorder:
 
     def hypers_behind(self, registers: Array) -> frozenset[int]:
         """Return the hyperparameters that any of these registers depends on."""
-        owned = np.unique(np.asarray(registers)[self.is_owned(registers)])
-        return frozenset().union(*(self.parents[register] for register in owned.tolist()))
+        return self.ancestry.of(registers)
 
     def apply(self, operation: str, *operands: Array | int) -> Array:
         """Record an elementwise operation, once for each distinct set of operands."""
         arrays = np.broadcast_arrays(*operands)
         if arrays[0].size == 1:
             return np.full(arrays[0].shape, self._record(operation, *(a.item() for a in arrays)))
+        if arrays[0].size > MOST_REGISTERS and any(self.is_owned(a).any() for a in arrays):
+            raise TooLong
         key = arrays[0].ravel()
         for number, operand in enumerate(arrays[1:]):
             # Renumbering keeps three operands within 64 bits.
@@ -91,14 +134,8 @@ class Recorder:
             key = key.astype(np.int64) * self._size + operand.ravel()
         _, distinct, which = np.unique(key, return_index=True, return_inverse=True)
         columns = [operand.ravel()[distinct] for operand in arrays]
-        if distinct.size > _ONE_BY_ONE and not any(self.is_owned(c).any() for c in columns):
-            moving = np.any([self._moving[column] for column in columns], axis=0)
-            results = self._allocate(np.zeros(distinct.size), moving)
-            code = np.zeros((distinct.size, 5), np.int32)
-            code[:, : 2 + len(columns)] = np.column_stack(
-                [np.full(distinct.size, OPERATIONS.index(operation)), results, *columns]
-            )
-            self._context_code.append(code)
+        if distinct.size > _ONE_BY_ONE:
+            results = self._record_many(operation, columns)
         else:
             rows = zip(*(column.tolist() for column in columns), strict=True)
             results = np.array([self._record(operation, *row) for row in rows], int)
@@ -121,37 +158,90 @@ class Recorder:
                 return ZERO
         elif operation == "sub" and operands[1] == ZERO:
             return operands[0]
-        instruction = (OPERATIONS.index(operation), *operands, *(0,) * (3 - len(operands)))
-        if instruction not in self._results:
-            moving = any(self._moving[operand] for operand in operands)
-            result = self._results[instruction] = int(self._allocate(np.zeros(()), moving))
-            line = (instruction[0], result, *instruction[1:])
-            if parents := frozenset().union(*(self.parents.get(o, ()) for o in operands)):
-                self.parents[result] = parents
-                self._code.append(line)
-                if len(self._code) > self._longest:
-                    raise TooLong
+        line = (OPERATIONS.index(operation), *operands, *(0,) * (3 - len(operands)))
+        if line not in self._results:
+            _, _, sets, depths, *flags = zip(*map(self._table.item, operands), strict=True)
+            moving, factored, partial = map(any, flags)
+            own = self._union(sets)
+            partial = partial or (own != 0 and line[0] in _PARTIAL)
+            if own and len(self._results) > _MOST_ONE_BY_ONE:
+                raise TooLong
+            if self._size == self._table.size:
+                self._table = np.concatenate([self._table, np.zeros(self._size, REGISTER)])
+            self._table[self._size] = 0.0, line, own, max(depths) + 1, moving, factored, partial
+            self._results[line], self._size = self._size, self._size + 1
+        return self._results[line]
+
+    def _record_many(self, operation: str, columns: list[Array]) -> Array:
+        results = np.full(columns[0].size, LEAF)
+        if operation in ("mul", "add"):
+            for one, other in (columns, columns[::-1]):
+                results = np.where(one == (ONE if operation == "mul" else ZERO), other, results)
+            if operation == "mul":
+                results[(columns[0] == ZERO) | (columns[1] == ZERO)] = ZERO
+        new = results == LEAF
+        results[new] = self._define(OPERATIONS.index(operation), [own[new] for own in columns])
+        return results
+
+    def _define(self, operation: int, columns: list[Array]) -> Array:
+        """Return a new register for each set of operands."""
+        table, sets = self._table, self._table["set"][columns[0]]
+        for column in columns[1:]:
+            span = len(self._sets)
+            pairs, which = np.unique(sets.astype(int) * span + table["set"][column], False, True)
+            sets = np.array([self._union(divmod(pair, span)) for pair in pairs.tolist()], int)[
+                which
+            ]
+        if sets.any() and self._size + sets.size > MOST_REGISTERS:
+            raise TooLong
+        results = self._allocate(np.zeros(sets.size))
+        new = self.table[self._size - sets.size :]
+        new["line"][:, 0], new["set"] = operation, sets
+        new["line"][:, 1 : 1 + len(columns)] = np.column_stack(columns)
+        new["depth"] = 1 + max(table["depth"][column].max(initial=0) for column in columns)
+        for flag in ("moving", "factored", "partial"):
+            new[flag] = np.any([table[flag][column] for column in columns], axis=0)
+        new["partial"] |= (sets != 0) & (operation in _PARTIAL)
+        return results
+
+    def _union(self, ids: Any) -> int:
+        if len(distinct := set(ids) - {0}) <= 1:
+            return int(max(ids))
+        whole = frozenset[int]().union(*(self._sets[number] for number in distinct))
+        if whole not in self._set_ids:
+            self._set_ids[whole] = len(self._sets)
+            self._sets.append(whole)
+        return self._set_ids[whole]
+
+    def cholesky(self, matrix: Array) -> Array:
+        """Record the lower Cholesky factor of one large matrix."""
+        lower = np.tri(len(matrix), dtype=bool)
+        copies = [np.where(lower, matrix, ZERO).ravel(), np.full(matrix.size, ZERO)]
+        self.matrices.append(block := self._define(_ADD, copies))
+        new = self.table[block[0] :]
+        new["set"] = self._union(np.unique(new["set"]).tolist())
+        new["moving"], new["factored"] = new["moving"].any(), True
+        return np.where(lower, block.reshape(matrix.shape), ZERO)
+
+    def factors(self, registers: Array) -> list[Array]:
+        """Undo products: return arrays of registers that multiply to these."""
+        done, waiting = list[Array](), [registers]
+        while waiting:
+            line = self._table["line"][own := waiting.pop()]
+            is_product = line[:, 0] == _MUL
+            if is_product.any() and len(done) + len(waiting) < _MOST_FACTORS:
+                waiting.append(np.where(is_product, line[:, 1], own))
+                waiting.append(np.where(is_product, line[:, 2], ONE))
             else:
-                self._context_code.append(np.array([line], np.int32))
-        return self._results[instruction]
+                done.append(own)
+        return done
 
     def total(self, registers: Array) -> int:
         """Record the sum of some registers."""
-        result = ZERO
-        for register in np.ravel(registers).tolist():
+        rest, result = np.ravel(registers), ZERO
+        while rest.size > SMALL**2:  # By halves, so that few partial sums depend on many variables.
+            half = rest.size // 2
+            rest = np.r_[self.apply("add", rest[:half], rest[half : 2 * half]), rest[2 * half :]]
+        for register in rest.tolist():
             result = self._record("add", result, register)
         return result
-
-    def finish(self, log_prior: int) -> Tape:
-        """Return the tape, with its registers filled."""
-        tape = Tape(
-            np.array(self._code, np.int32).reshape(-1, 5),
-            np.concatenate(self._context_code),
-            self._values[: self._size].copy(),
-            log_prior,
-            self.parents,
-            self._moving[: self._size],
-        )
-        tape.run_context()
-        run(tape.running(self._values[self.hypers], cell()))
-        return tape

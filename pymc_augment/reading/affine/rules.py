@@ -71,6 +71,15 @@ def _rearranged(reader: Interpreter, variable: Variable, value: Affine) -> Affin
     if name == "CumOp" and op is node.op and op.mode == "add":
         flat = op.axis is None
         return _cumulative_sum(value.view(np.ravel) if flat else value, 0 if flat else op.axis)
+    if (
+        name == "Cholesky"
+        and not value.has_coordinates
+        and len(value.shape) == 2
+        and (value.shape[0] > SMALL)
+    ):
+        matrix = value.registers(reader.recorder)
+        root = reader.recorder.cholesky(matrix if op.lower else matrix.T)
+        return Affine.of_registers(root if op.lower else root.T)
     small = not value.has_coordinates and max(value.shape[-2:], default=0) <= SMALL
     if small and name in ("Cholesky", "PosDefMatrix", "Det"):
         matrix = value.registers(reader.recorder)
@@ -155,18 +164,31 @@ def _elementwise(reader: Interpreter, variable: Variable, name: str) -> Affine:
     linear = reader.has_coordinates(variable)
     if name == "Pow" and not graph.depends(inputs[1]) and np.all(reader.values[inputs[1]] == 1):
         return read(inputs[0]).broadcast(reader.values[inputs[1]].shape)
-    by_data = reader.is_numeric(inputs[0]) and (linear or not graph.depends(inputs[0]))
-    if name == "Switch" and by_data:
-        chosen = np.asarray(reader.bake(inputs[0]), bool)
-        return read(inputs[1]).where(chosen) + read(inputs[2]).where(~chosen)
-    if name == "Switch" and linear:  # Given its condition, it is linear in its branches.
-        raise reader.unsupported(inputs[0], "the condition of a switch")
+    if name == "Switch" and (linear or not graph.depends(inputs[0])):
+        return _switch(reader, *inputs)
     bitwise = name in ("AND", "OR", "Invert") and variable.dtype != "bool"
     if not bitwise and not linear:
         operands = [read(operand).registers(reader.recorder) for operand in inputs]
         if (result := scalars.record(reader.recorder, name, operands)) is not None:
             return Affine.of_registers(result)
     raise reader.unsupported(variable, name.removeprefix("Scalar").lower())
+
+
+def _switch(reader: Interpreter, condition: Variable, *branches: Variable) -> Affine:
+    """Given its condition, a switch is linear in its branches."""
+    first, second = map(reader.read, branches)
+    terms = (*first.terms, *second.terms)
+    # A register can silence NaN only where that is in a register too, and not in a matrix.
+    is_plain = not reader.gaps and all(
+        np.isfinite(t.weight).all() and not getattr(t.source, "varies", False) for t in terms
+    )
+    if is_plain and reader.graph.depends(condition) and not reader.has_coordinates(condition):
+        holds, recorder = reader.read(condition).registers(reader.recorder), reader.recorder
+        return first.switched(holds, True, recorder) + second.switched(holds, False, recorder)
+    if not reader.is_numeric(condition):
+        raise reader.unsupported(condition, "the condition of a switch")
+    chosen = np.asarray(reader.bake(condition), bool)
+    return first.where(chosen) + second.where(~chosen)
 
 
 def _reduction(reader: Interpreter, variable: Variable) -> Affine:

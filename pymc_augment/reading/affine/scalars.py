@@ -9,11 +9,14 @@ import numpy as np
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian.tape import ONE, OPERATIONS, ZERO
 from pymc_augment.reading.affine.recorder import Recorder
+from pymc_augment.reading.limits import SMALL
 
 
 def record(recorder: Recorder, name: str, operands: list[Array]) -> Array | None:
     """Record the scalar operation of this name, or return None if the tape has no such thing."""
     do, number = recorder.apply, recorder.constants
+    if name == "Pow" and max(map(np.size, operands)) > SMALL**2:
+        return _power(recorder, *np.broadcast_arrays(*operands))
     if name.lower() in OPERATIONS:
         return do(name.lower(), *operands)
 
@@ -76,12 +79,32 @@ def record(recorder: Recorder, name: str, operands: list[Array]) -> Array | None
     return None if function is None else function(*operands)
 
 
+def _power(recorder: Recorder, base: Array, exponent: Array) -> Array:
+    """Record many powers, as far as possible by operations that vectorise."""
+    do, fixed = recorder.apply, np.unique(recorder.known_values(exponent)).tolist()
+    if fixed in ([2], [3]):
+        return do("mul", do("mul", base, base), base if fixed == [3] else ONE)
+    if fixed == [0.5]:
+        return do("sqrt", base)
+    values, result = recorder.known_values(base), np.empty(base.shape, int)
+    plain = (values > 0) & (values < np.inf)
+    logs = recorder.constants(np.log(values[plain]))
+    result[plain] = do("exp", do("mul", logs, exponent[plain]))
+    result[~plain] = do("pow", base[~plain], exponent[~plain])
+    return result
+
+
 def record_reduction(recorder: Recorder, name: str, values: Array, axes: tuple[int, ...]) -> Array:
     """Record a reduction by the scalar operation of this name."""
     moved = np.moveaxis(values, axes, range(len(axes)))
     slices = moved.reshape(math.prod(moved.shape[: len(axes)]), *moved.shape[len(axes) :])
     if name in ("AND", "OR"):
         slices = recorder.apply("switch", slices, ONE, ZERO)
+    while len(slices) > SMALL**2:  # By halves, which makes a few long runs.
+        half = len(slices) // 2
+        pairs = record(recorder, name, [slices[:half], slices[half : 2 * half]])
+        assert pairs is not None
+        slices = np.concatenate([pairs, slices[2 * half :]])
     neutral = np.full(slices.shape[1:], ONE if name in ("Mul", "AND") else ZERO)
     total = np.asarray(slices[0]) if len(slices) else neutral
     for operand in slices[1:]:

@@ -25,10 +25,14 @@ _MOST_TERMS = 512  # A longer sum becomes a product with ones.
 
 @dataclass(frozen=True, eq=False)
 class Product:
-    """``matrix @ inner``, raveled. The matrix is dense or sparse, and ``inner`` has two axes."""
+    """``matrix @ inner``, raveled. The matrix is dense or sparse, and ``inner`` has two axes.
+
+    If it ``varies``, the matrix holds registers and not numbers.
+    """
 
     matrix: Any
     inner: "Affine"
+    varies: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,6 +170,17 @@ class Affine:
         terms = (replace(t, gain=recorder.times(t.gain, gain)) for t in self.scaled(weight).terms)
         return Affine(np.broadcast_shapes(self.shape, other.shape), tuple(terms))
 
+    def switched(self, condition: Array, keep: bool, recorder: Recorder) -> "Affine":
+        """Set the entries to zero, even from NaN, unless the truth of a register is ``keep``."""
+        whole = self if self.has_coordinates else Affine.of_registers(self.registers(recorder))
+        terms = (
+            replace(
+                t, gain=recorder.apply("switch", condition, *(t.gain, ZERO)[:: 1 if keep else -1])
+            )
+            for t in whole.terms
+        )
+        return Affine(np.broadcast_shapes(self.shape, condition.shape), tuple(terms))
+
     def monomial(self, recorder: Recorder) -> tuple[Array, Array]:
         """Write an affine with no coordinates as ``weight * registers[gain]``."""
         if len(self.terms) != 1:
@@ -204,7 +219,8 @@ class Affine:
         matrix = np.moveaxis(weight, 0, -1).reshape(-1, len(weight))
         matrix = np.broadcast_to(matrix, (len(matrix), self.shape[0]))
         vector = Affine(self.shape[:1], (inner,))
-        if isinstance(source := term.source, Product) and len(matrix) == 1 and (gain == ONE).all():
+        is_total = len(matrix) == 1 and (gain == ONE).all()
+        if is_total and isinstance(source := term.source, Product) and not source.varies:
             # A total over the rows of a design is a design of one row.
             rows, width = source.matrix.shape[0], source.inner.shape[1]
             places, shares = np.broadcast_arrays(np.maximum(inner.index, 0), matrix[0])
@@ -214,19 +230,20 @@ class Affine:
         product = vector.left_multiplied(matrix)
         return product.view(lambda array: array.reshape(weight.shape[1:])).broadcast(rest)
 
-    def left_multiplied(self, matrix: Any) -> "Affine":
-        """Contract the first axis with the columns of a numeric matrix."""
+    def left_multiplied(self, matrix: Any, varies: bool = False) -> "Affine":
+        """Contract the first axis with the columns of a matrix of numbers, or of registers."""
         if matrix.shape[1] != self.shape[0]:
             raise ValueError(f"a matrix of shape {matrix.shape} meets {self.shape[0]} coefficients")
         shape = (matrix.shape[0], *self.shape[1:])
         if not (self.size and matrix.shape[0]):
             return Affine(shape, ())
         inner = self.view(lambda array: array.reshape(self.shape[0], -1))
-        return Affine.of_source(Product(matrix, inner), np.arange(math.prod(shape)).reshape(shape))
+        product = Product(matrix, inner, varies)
+        return Affine.of_source(product, np.arange(math.prod(shape)).reshape(shape))
 
-    def along(self, axis: int, matrix: Any) -> "Affine":
-        """Apply a numeric matrix to the vectors along an axis."""
-        return self.moveaxis(axis, 0).left_multiplied(matrix).moveaxis(0, axis)
+    def along(self, axis: int, matrix: Any, varies: bool = False) -> "Affine":
+        """Apply a matrix to the vectors along an axis."""
+        return self.moveaxis(axis, 0).left_multiplied(matrix, varies).moveaxis(0, axis)
 
     def linear_part(self, state: Array, registers: Array) -> Array:
         """Return the value at some coordinates, less the value at zero."""
@@ -234,7 +251,8 @@ class Affine:
         for term in self.terms:
             source, (index, weight, gain) = term.source, term.arrays
             if isinstance(source, Product):
-                values = np.ravel(source.matrix @ source.inner.linear_part(state, registers))
+                matrix = registers[source.matrix] if source.varies else source.matrix
+                values = np.ravel(matrix @ source.inner.linear_part(state, registers))
                 total += weight * registers[gain] * values[index]
             elif source is not None:
                 total += weight * registers[gain] * state[index]

@@ -1,6 +1,7 @@
 """Collect the dense columns of a predictor, reading the model's own matrices a tile at a time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,15 @@ from scipy import sparse
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian.design import Design, pack
 from pymc_augment.gaussian.loadings import Loadings, concatenate, select
+from pymc_augment.gaussian.moving import Moving, follow
 
 
 @dataclass(frozen=True)
 class Panel:
     """Columns ``weight * matrix[picks]`` for the rows from ``start`` on, and their loadings.
 
-    ``picks`` is None when the matrix already has one row for each, in order.
+    ``picks`` is None when the matrix already has one row for each, in order. With ``gain``, each
+    entry of such a matrix is also multiplied by its own register.
     """
 
     start: int
@@ -24,6 +27,7 @@ class Panel:
     picks: Array | None
     weight: Array
     loadings: Loadings
+    gain: Array | None = None
 
     def read(self, start: int, stop: int) -> Array:
         """Return some of the panel's own rows, as columns x rows."""
@@ -38,15 +42,17 @@ class Columns:
     """Panels side by side, except that columns with the same loadings are added into one."""
 
     def __init__(self, panels: list[Panel]) -> None:
-        self._panels = []
+        self._panels: list[tuple[Panel, Array, Array, Any]] = []
         numbers: dict[bytes, int] = {}
         parts = []
         for panel in panels:
+            tag = b"" if panel.gain is None else b"%d " % len(self._panels)  # Keeps it apart.
             entries = select(panel.loadings, np.argsort(panel.loadings.target, kind="stable"))
             used, starts = np.unique(entries.target, return_index=True)
             table = np.column_stack(entries[1:])
             known = len(numbers)
             keys = [rows.tobytes() for rows in np.split(table, starts[1:])] if used.size else []
+            keys = [tag + b"%d " % n + key for n, key in enumerate(keys)] if tag else keys
             places = np.array([numbers.setdefault(key, len(numbers)) for key in keys], int)
             firsts = np.zeros(used.size, bool)
             firsts[np.unique(places, return_index=True)[1]] = True
@@ -70,8 +76,40 @@ class Columns:
                     block[places] += values
         return block
 
-    def pack(self, bounds: list[int]) -> tuple[Design, Loadings]:
-        """Store the design, and return it with the loadings of its columns."""
-        design, places = pack(self._read, bounds, self.count)
-        target = places[self.loadings.target].astype(np.int32)
-        return design, self.loadings._replace(target=target)
+    @property
+    def by_row(self) -> list[Array]:
+        """The registers behind single entries."""
+        return [panel.gain[:, used] for panel, used, *_ in self._panels if panel.gain is not None]
+
+    def pack(
+        self, bounds: list[int], values: Array, varies: Array, number: Array
+    ) -> tuple[Design, Loadings, list[Moving]]:
+        """Store the design, and return it with its columns' loadings and its moving entries.
+
+        The other arguments give each recorded register's value, whether that varies, and its
+        number on the tape.
+        """
+        following = [own[:3] for own in self._panels if own[0].gain is not None]
+        for n, (panel, used, own, distinct) in enumerate(self._panels):
+            if panel.gain is not None:
+                with np.errstate(invalid="ignore", over="ignore"):
+                    now = replace(panel, matrix=panel.matrix * values[panel.gain], gain=None)
+                self._panels[n] = now, used, own, distinct
+        columns = [column for *_, own in following for column in own]
+        design, places = pack(self._read, bounds, self.count, columns)
+        moving = []
+        for (start, stop), (*_, (out, first)) in zip(pairwise(bounds), design.tiles, strict=True):
+            for panel, used, own in following:
+                if panel.gain is not None and panel.start <= start < panel.start + panel.rows:
+                    span = slice(start - panel.start, stop - panel.start)
+                    gain, weight = panel.gain[span, used].T, panel.matrix[span, used].T
+                    column, row = chosen = np.nonzero(varies[gain] & (weight != 0))
+                    place = (places[own[column]] - first) * (stop - start) + row
+                    moving.append(
+                        follow(out, place, number[gain[chosen]], weight[chosen], start + row)
+                    )
+        target, gain = (own.astype(np.int32) for own in (places, number))
+        loadings = self.loadings._replace(
+            target=target[self.loadings.target], gain=gain[self.loadings.gain]
+        )
+        return design, loadings, [own for own in moving if own.place.size]

@@ -12,11 +12,9 @@ from pymc_augment.gaussian.factor import Factor
 from pymc_augment.gaussian.loadings import Loadings, select
 from pymc_augment.gaussian.sparse import SparseColumns
 from pymc_augment.gaussian.tape import ZERO
+from pymc_augment.posterior.description import PADDING
 from pymc_augment.reading.affine.flatten import number_atoms
 from pymc_augment.reading.limits import MOST_EFFECTS, SMALL
-
-PADDING = -1
-"""Stands for a coordinate that a level lacks, until the caller numbers a spare one."""
 
 MOST_SLOTS = max(SMALL * (SMALL + 1) // 2, 2 * MOST_EFFECTS)
 
@@ -37,7 +35,8 @@ def tabulate(entries: Loadings, rows: int) -> tuple[sparse.csr_array, Array, Arr
     return table, coordinates, gains
 
 
-def _rank_within(group: Array) -> Array:
+def rank_within(group: Array) -> Array:
+    """Number the members of each group from zero."""
     order = np.argsort(group, kind="stable")
     rank = np.empty(group.size, int)
     rank[order] = np.arange(group.size) - np.searchsorted(group[order], group[order])
@@ -55,7 +54,7 @@ def as_factor(entries: Loadings, rows: int) -> Draft | None:
         ends = member[table.indices[table.indptr[row]]], member[table.indices]
         links = sparse.coo_array((np.ones(row.size, bool), ends), (distinct.size,) * 2)
         level_of = connected_components(links, directed=False)[1]
-    position, slot = _rank_within(level_of), _rank_within(level_of[member])
+    position, slot = rank_within(level_of), rank_within(level_of[member])
     # A factor stores every slot for every row, which is a waste where rows use few of them.
     wasteful = position.max() >= SMALL and (slot.max() + 1) * present.sum() > 4 * table.nnz
     if position.max() >= MOST_EFFECTS or slot.max() >= MOST_SLOTS or wasteful:

@@ -15,23 +15,18 @@ from pymc_augment.gaussian.sparse import SparseColumns
 from pymc_augment.gaussian.tape import ONE, ZERO
 from pymc_augment.reading.affine.flatten import TooDense, entries_of, number_atoms, term_entries
 from pymc_augment.reading.affine.interpreter import Interpreter
+from pymc_augment.reading.affine.recorder import TooLong
 from pymc_augment.reading.affine.tensor import ABSENT, Affine, Product, Term
 from pymc_augment.reading.layout import grouping
 from pymc_augment.reading.layout.columns import Columns, Panel
-from pymc_augment.reading.limits import MOST_EFFECTS, SMALL
+from pymc_augment.reading.layout.varying import Varying
+from pymc_augment.reading.limits import MOST_EFFECTS, MOST_REGISTERS, SMALL
 from pymc_augment.reading.priors.coefficient import Coefficient, Sums
 from pymc_augment.reading.priors.zero_sum import NOT_AN_INDEX, OtherSums
 
 _FEW_LEVELS = 32  # With a fixed scale, up to this many levels become dummy columns.
 _FEW_COLUMNS = 100  # Sparse columns that form no factor mix better in the dense block.
 _SPARE_ENTRIES = 100_000_000  # Dense entries beyond those that the model itself holds.
-
-
-class RowByRow(Exception):
-    """These registers give one coordinate too many different multipliers."""
-
-    def __init__(self, gains: Array) -> None:
-        self.gains = gains
 
 
 class Layout:
@@ -41,12 +36,14 @@ class Layout:
     ----------
     offsets : list
         Entries ``(rows, gain, weight)`` that no variable of the step moves.
+    groups : list
+        Those whose weights are the tokens of `varying` come last; there are ``tokened`` of them.
     """
 
     def __init__(
         self, parts: Sequence[Affine], coefficients: Sequence[Coefficient], reader: Interpreter
     ) -> None:
-        self._recorder, self._moving, self._held = reader.recorder, reader.moving_matrices, 0
+        self._recorder, self._moving, self._held = reader.recorder, reader.baked_matrices, 0
         self.rows = sum(part.size for part in parts)
         self.offsets: list[tuple[slice, Array, Array]] = []
         self._panels: list[Panel] = []
@@ -103,7 +100,7 @@ class Layout:
             columns_used = np.count_nonzero(np.bincount(np.maximum(index.ravel(), 0) % width))
             if columns_used > SMALL:  # Each column of coefficients is a level's effects.
                 return False
-        if self._moves(product.matrix):  # The zeros of this point say nothing of the next.
+        if product.varies or self._moves(product.matrix):  # Its present zeros may not last.
             return True
         scaled = any(self._recorder.is_owned(term.gain).any() for term in product.inner.terms)
         if product.matrix.shape[1] <= (4 if scaled else _FEW_COLUMNS):
@@ -118,8 +115,8 @@ class Layout:
         present, picks = (index != ABSENT) & (gain != ZERO), np.maximum(index, 0) // width
         key = np.where(present, gain * width + index % width, ABSENT)
         variants = key[:1] if _is_uniform(key) else np.unique(key)
-        if np.unique(variants // width).size > SMALL + 1:
-            raise RowByRow(variants // width)
+        if by_row := np.unique(variants // width).size > SMALL + 1:
+            variants = np.unique(key := np.where(present, ONE * width + index % width, ABSENT))
         in_order = rows == len(product.matrix) and np.array_equal(picks, np.arange(rows))
         for variant in variants[variants != ABSENT]:
             own = select(inner, inner.target % width == variant % width)
@@ -128,19 +125,48 @@ class Layout:
                 target=own.target // width, gain=np.broadcast_to(gains, own.gain.shape)
             )
             weight = term.weight if variants.size == 1 else np.where(key == variant, term.weight, 0)
-            self._panels.append(
-                Panel(start, rows, product.matrix, None if in_order else picks, weight, own)
-            )
+            panel = Panel(start, rows, product.matrix, None if in_order else picks, weight, own)
+            if by_row or product.varies:
+                panel = self._following(panel, product.varies, gain if by_row else np.array(ONE))
+            self._panels.append(panel)
+
+    def _following(self, panel: Panel, of_registers: bool, gain: Array) -> Panel:
+        """Return a panel whose matrix may hold registers, with each row times a register."""
+        if panel.rows * panel.matrix.shape[1] > MOST_REGISTERS:
+            raise TooLong(self._recorder.hypers_behind(gain))
+        matrix = panel.matrix if panel.picks is None else panel.matrix[panel.picks]
+        weight, gain = (
+            np.broadcast_to(own, (panel.rows,))[:, None] for own in (panel.weight, gain)
+        )
+        weights = np.broadcast_to(weight * (1.0 if of_registers else matrix), matrix.shape)
+        gains = self._recorder.times(matrix, gain) if of_registers else gain
+        self._held += matrix.size
+        gains = np.where(np.broadcast_to(weight, matrix.shape) != 0, gains, ZERO)
+        return replace(panel, matrix=weights, picks=None, weight=np.array(1.0), gain=gains)
 
     def _find_groups(self, coefficients: Sequence[Coefficient]) -> list[Factor | SparseColumns]:
         entries, self._indexed = concatenate(self._indexed), []
         _, coordinates, gains = number_atoms(entries)
-        owned = self._recorder.is_owned(gains)
-        multipliers = np.bincount(coordinates - CONSTANT, owned)[coordinates - CONSTANT]
-        crowded = multipliers > np.where(coordinates == CONSTANT, grouping.MOST_SLOTS, SMALL)
-        if crowded.any():
-            raise RowByRow(gains[crowded])
+        varies = self._recorder.varies(gains)
+        multipliers = np.bincount(coordinates - CONSTANT, varies)[coordinates - CONSTANT]
+        most = np.where(coordinates == CONSTANT, grouping.MOST_SLOTS, SMALL)
+        crowded = coordinates[(multipliers > most) | self._recorder.table["factored"][gains]]
+        whole = [
+            c.coordinates.ravel() for c in coefficients if np.isin(c.coordinates, crowded).any()
+        ]
+        moves = np.isin(entries.coordinate, np.concatenate([crowded, *whole]))
+        self.varying = Varying(select(entries, moves), self._recorder)
         dense = np.concatenate([[CONSTANT], *(p.loadings.coordinate for p in self._panels)])
+        drafts, loose = self._sort(select(entries, ~moves), coefficients, dense, False)
+        groups: list[Factor | SparseColumns] = [*grouping.merge(drafts), *loose]
+        drafts, loose = self._sort(self.varying.entries, coefficients, dense, True)
+        self.tokened = len(drafts) + len(loose)
+        return [*groups, *(grouping.merge([draft])[0] for draft in drafts), *loose]
+
+    def _sort(
+        self, entries: Loadings, coefficients: Sequence[Coefficient], dense: Array, tokens: bool
+    ) -> tuple[list[grouping.Draft], list[SparseColumns]]:
+        """Return the groups among some entries, and make dense columns of the rest."""
         left = np.isin(entries.coordinate, dense)
         drafts: list[grouping.Draft] = []
         loose: list[SparseColumns] = []
@@ -153,8 +179,8 @@ class Layout:
                 drafts += self._zero_sum_factors(coefficient, select(entries, mine))
             elif mine.any():
                 left[mine] = self._group(coefficient, select(entries, mine), drafts, loose)
-        self._add_dummies(select(entries, left))
-        return [*grouping.merge(drafts), *loose]
+        self._add_dummies(select(entries, left), tokens)
+        return drafts, loose
 
     def _zero_sum_factors(
         self, coefficient: Coefficient, entries: Loadings
@@ -200,27 +226,29 @@ class Layout:
         loose.append(columns)
         return full
 
-    def _add_dummies(self, entries: Loadings) -> None:
+    def _add_dummies(self, entries: Loadings, tokens: bool) -> None:
         if entries.target.size:
             table, coordinates, gains = grouping.tabulate(entries, self.rows)
-            count = coordinates.size
+            count, by_row = coordinates.size, None
             loadings = concatenate([Loadings(np.arange(count), coordinates, gains, np.ones(count))])
-            self._panels.append(Panel(0, self.rows, table, None, np.array(1.0), loadings))
+            if tokens:
+                if self.rows * count > _SPARE_ENTRIES / 4:
+                    raise TooDense(coordinates)
+                which = table.toarray().astype(int)
+                table, by_row = self.varying.weight[which], self.varying.gain[which]
+            self._panels.append(Panel(0, self.rows, table, None, np.array(1.0), loadings, by_row))
+
+    @property
+    def by_row(self) -> list[Array]:
+        """The registers behind single entries of the design or of the groups' weights."""
+        return self.columns.by_row + [self.varying.gain] * bool(self.tokened)
+
+    @property
+    def gains(self) -> list[Array]:
+        """All the other registers that it reads."""
+        blocks = self.columns.loadings, *self.groups
+        return [*(block.gain for block in blocks), *(gain for _, gain, _ in self.offsets)]
 
 
 def _is_uniform(*arrays: Array) -> bool:
     return all((array == array.flat[0]).all() for array in arrays)
-
-
-def fold_offsets(
-    offsets: list[tuple[slice, Array, Array]], rows: int, registers: Array, moving: Array
-) -> tuple[Array, list[tuple[slice, Array, Array]]]:
-    """Add up the offsets that never change, and return them with those that do."""
-    fixed, changing = np.zeros(rows), []
-    for span, gain, weight in offsets:
-        if moving[gain].any():
-            changing.append((span, gain, weight))
-        else:
-            with np.errstate(invalid="ignore"):
-                fixed[span] += weight if (gain == ONE).all() else weight * registers[gain]
-    return fixed, changing

@@ -23,7 +23,8 @@ class Thresholded(Likelihood):
 
     def observe(self, rows: Rows, data: Observed) -> list[Observed]:
         _check_nu(self, data)
-        return [data._replace(y=self.labels(data.y, max(data.shape.size, 1) + 1))]
+        y = self.labels(data.y, max(data.shape.shape[-1], 1) + 1)
+        return [data._replace(y=y if rows.source is None else y[rows.source])]
 
 
 class Binary(Thresholded):

@@ -22,9 +22,9 @@ _READERS: dict[type, Reader] = {}
 _NAMES: list[str] = []
 
 
-def reads(op: type, name: str) -> Callable[[Reader], Reader]:
+def reads(op: type, name: str = "") -> Callable[[Reader], Reader]:
     """Enter a function of ``(rv, values, *parameters)`` as the reader of PyMC's ``name``."""
-    _NAMES.append(name)
+    _NAMES.extend([name] * bool(name))
     return lambda reader: _READERS.setdefault(op, reader)
 
 

@@ -7,10 +7,12 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from pymc_augment.compiling import Array
 from pymc_augment.gaussian.tape import ZERO
 from pymc_augment.reading.affine.flatten import entries_of
 from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.affine.tensor import Affine
+from pymc_augment.reading.graph import Unreadable
 from pymc_augment.reading.likelihood.algebra import CDFS, ONE, Cdf, Form, as_cdf, fold_odds, product
 from pymc_augment.reading.likelihood.binomial import Binary, Thresholded
 from pymc_augment.reading.likelihood.distributions import scalars
@@ -18,8 +20,10 @@ from pymc_augment.reading.likelihood.entries import Entries
 from pymc_augment.reading.likelihood.predictors import Predictors
 from pymc_augment.reading.likelihood.rebuilding import axes_of
 from pymc_augment.reading.likelihood.refusals import Refusal, refuse_clipping, refuse_cloglog
-from pymc_augment.reading.limits import check_levels
+from pymc_augment.reading.limits import MOST_SCALES, SMALL, check_levels
 from pymc_augment.reading.outcomes import CUTPOINTS, Rows
+
+_LEAST_ROWS = 20  # For each set of cut-points, on average, if there are many sets.
 
 
 class Ordered(Thresholded):
@@ -27,13 +31,37 @@ class Ordered(Thresholded):
 
     outcome = "ordered"
 
+    def choose_rows(self, rows: Rows, reader: Interpreter) -> Array | None:
+        """Where cut-points differ by row, sort the rows into an outcome for each set of them."""
+        registers = reader.registers(self.shapes[CUTPOINTS], CUTPOINTS)
+        check_levels(rows.name, (count := registers.shape[-1]) + 1, rows.entries)
+        rows.shape = rows.cutpoints = registers
+        if registers.ndim == 1:
+            return None
+        by_row = rows.spread(Affine.of_registers(registers), count).registers(reader.recorder)
+        sets, which = np.unique(by_row.reshape(-1, count), axis=0, return_inverse=True)
+        if len(sets) > max(MOST_SCALES, rows.entries / _LEAST_ROWS):
+            raise Unreadable(
+                rows.owned,
+                f"the cut-points of '{rows.name}' differ from row to row, and not by a few groups; "
+                "for slopes that differ by level, see CumulativeRegression",
+            )
+        rows.shape = rows.cutpoints = sets
+        rows.counts = np.bincount(which.ravel()).tolist()
+        return np.argsort(which.ravel(), kind="stable")
+
     def read_shapes(self, rows: Rows, reader: Interpreter, anchor: bool) -> None:
-        """Read the cut-points, and if the first is free by itself, move it into the predictor."""
+        """If the first cut-point is free by itself, move it into the predictor."""
         recorder, graph = reader.recorder, self.shapes[CUTPOINTS]
-        check_levels(rows.name, np.size(reader.values[graph]) + 1, rows.predictors[0].size)
-        super().read_shapes(rows, reader, anchor)
-        rows.cutpoints = rows.shape
-        if not anchor or not recorder.is_owned(rows.cutpoints[0]):
+        assert rows.cutpoints is not None
+        if not anchor or not recorder.is_owned(rows.cutpoints[..., 0]).any():
+            return
+        if rows.cutpoints.ndim > 1:
+            if len(firsts := rows.cutpoints[:, :1]) <= SMALL:
+                gaps = recorder.apply("sub", rows.cutpoints, firsts)
+                shift = Affine.of_registers(np.repeat(firsts, rows.lengths)).scaled(-1.0)
+                rows.shape = np.where(np.arange(gaps.shape[1]) > 0, gaps, ZERO)
+                rows.predictors = [rows.predictors[0] + shift]
             return
         cutpoints = reader.read(graph)
         first = cutpoints.view(lambda array: array[0, ...]).scaled(-1.0)
@@ -89,46 +117,45 @@ def _split_edges(
     One edge with no vector of cut-points behind it is a binary outcome, and has None for them.
     """
     scale = _common_scale(edges)
-    unscaled = [edge / scale for edge in edges]
+    unscaled = [
+        sum((Form([term]) / scale for term in edge.terms.items()), Form()) for edge in edges
+    ]
 
-    def rescaled(tensor: Variable) -> Variable:
+    def rescaled(tensor: Variable, by_level: bool = False) -> Variable:
         if scale == ONE:
             return tensor
-        if all(n < 0 for _, n in scale.as_term()[0]):
-            return tensor / predictors.build(scale**-1, 0)
-        return tensor * predictors.build(scale, 0)
+        divides = all(n < 0 for _, n in scale.as_term()[0])
+        factor = predictors.build(scale**-1 if divides else scale, ndim if axes_of(scale) else 0)
+        factor = factor[..., None] if by_level and factor.ndim else factor
+        return tensor / factor if divides else tensor * factor
 
     if written := list(_written_cutpoints(unscaled, predictors)):
         # The innermost vector leaves every intercept to eta; outer ones may add only numbers.
         innermost = written[0][2]
         vector, factor, eta = [w for w in written if (w[2] - innermost).number is not None][-1]
         cutpoints = vector if factor == 1 else pt.constant(factor, dtype="float64") * vector
-        return rescaled(predictors.build(eta, ndim)), rescaled(cutpoints)
+        return rescaled(predictors.build(eta, ndim)), rescaled(cutpoints, by_level=True)
     if len(edges) == 1:
         return predictors.build(-edges[0], ndim), None
 
     first = unscaled[0].terms.items()
     shared = Form((m, c) for m, c in first if m and all(e.terms.get(m) == c for e in unscaled))
     cuts = [edge - shared for edge in unscaled]
-    if any(map(axes_of, cuts)):
-        raise Refusal(
-            "its cut-points differ by row (level-specific slopes, cut-points by group, "
-            "or a scale that differs by row)",
-            "If they differ by group, give each group an observed variable of its own",
-        )
-    cutpoints = pt.stack([predictors.build(cut, 0) for cut in cuts])
-    return rescaled(predictors.build(-shared, ndim)), rescaled(cutpoints)
+    built = [predictors.build(cut, ndim if any(map(axes_of, cuts)) else 0) for cut in cuts]
+    cutpoints = pt.stack(pt.broadcast_arrays(*built) if built[0].ndim else built, axis=-1)
+    return rescaled(predictors.build(-shared, ndim)), rescaled(cutpoints, by_level=True)
 
 
 def _common_scale(edges: list[Form]) -> Form:
-    """Return the factor, free of rows, that multiplies every term of every edge."""
+    """Return the factor that multiplies every term of every edge."""
     monomials = [set(monomial) for edge in edges for monomial in edge.terms]
     common = set.intersection(*monomials) if monomials else set()
     return product(
         (atom, n)
         for atom, n in common
         # With a single edge, c - eta itself is common to all.
-        if not axes_of(product([(atom, n)])) and (n < 0 or atom.kind != "bracket")
+        if (len(edges) > 1 or not axes_of(product([(atom, n)])))
+        and (n < 0 or atom.kind != "bracket")
     )
 
 

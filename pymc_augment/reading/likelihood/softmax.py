@@ -1,10 +1,13 @@
 """Categorical and multinomial outcomes, whose probabilities are a softmax along the last axis."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.basic import CategoricalRV, MultinomialRV
 
+from pymc_augment.compiling import Array
 from pymc_augment.families.multinomial import Softmax
 from pymc_augment.reading.affine.tensor import Affine
 from pymc_augment.reading.likelihood import algebra
@@ -19,6 +22,8 @@ from pymc_augment.reading.likelihood.refusals import Refusal
 from pymc_augment.reading.limits import check_levels
 from pymc_augment.reading.outcomes import Likelihood, Observed, Rows
 
+# Stands for a predictor of -inf. Its exponential is zero beside that of any other.
+_NOT_ON_OFFER = -1e12
 _WRONG_AXIS = (
     "its softmax is taken over the wrong axis: the last axis holds the classes",
     "Pass axis=-1 (the default, axis=None, normalises the whole array)",
@@ -34,11 +39,26 @@ class Categorical(Likelihood):
     def split(self, rows: Rows, etas: list[Affine]) -> list[Affine]:
         check_levels(rows.name, levels := etas[0].shape[-1], rows.entries)
         whole = rows.spread(etas[0].without_common_terms(), levels)
-        return [one.view(np.ravel) for one in whole.unstack(-1)]
+        terms = []
+        for term in whole.terms:
+            if term.source is None and (absent := np.isneginf(term.weight)).any():
+                rows.absent = rows.absent | np.broadcast_to(absent, whole.shape).reshape(-1, levels)
+                term = replace(term, weight=np.where(absent, _NOT_ON_OFFER, term.weight))
+            terms.append(term)
+        return [one.view(np.ravel) for one in Affine(whole.shape, tuple(terms)).unstack(-1)]
+
+    def _check_offered(self, rows: Rows, counts: Array) -> None:
+        if not rows.formula.names and (wrong := rows.absent & (counts.T > 0)).any():
+            row, level = np.argwhere(wrong)[0]
+            raise self.error(
+                f"row {row} chose class {level}, whose predictor is -inf there",
+                "Correct that row's outcome, or the classes that it has on offer",
+            )
 
     def observe(self, rows: Rows, data: Observed) -> list[Observed]:
         y = self.labels(data.y, levels := len(rows.predictors))
-        return [data._replace(y=(y == level).astype(np.int64)) for level in range(levels)]
+        self._check_offered(rows, counts := (y == np.arange(levels)[:, None]).astype(np.int64))
+        return [data._replace(y=own) for own in counts]
 
 
 class Multinomial(Categorical):
@@ -56,6 +76,7 @@ class Multinomial(Categorical):
                 f"the counts of row {row} add up to {totals[row]}, but n is {trials[row]}",
                 "Correct that row, or give each row its own n",
             )
+        self._check_offered(rows, counts)
         return [data._replace(y=own, givens={"trials": totals}) for own in counts]
 
 

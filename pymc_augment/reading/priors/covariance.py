@@ -11,7 +11,7 @@ from pymc_augment.reading.affine.scalars import record_cholesky, record_inverse
 from pymc_augment.reading.affine.tensor import STATE, Affine
 from pymc_augment.reading.evaluate import kind
 from pymc_augment.reading.graph import Unreadable
-from pymc_augment.reading.limits import SMALL, check_dense
+from pymc_augment.reading.limits import MOST_REGISTERS, SMALL, check_dense
 
 
 def correlated(
@@ -44,8 +44,16 @@ def correlated(
             Affine.of_source(STATE, coordinates[..., [c]], root[..., c]) for c in range(size)
         )
         return sum(columns, Affine(coordinates.shape, ())), positive
+    if reader.graph.depends(covariance) and covariance.ndim == 2 and size**2 <= MOST_REGISTERS:
+        _numeric_root(rv, covariance, given, reader)  # Refuses a start that has none.
+        if given is None:
+            root = reader.recorder.cholesky(reader.registers(covariance, role))
+        else:
+            root = np.where(np.tri(size, dtype=bool), reader.registers(given, role), ZERO)
+            positive = np.diag(root) if _is_chol(given) else positive
+        return Affine.of_source(STATE, coordinates).along(-1, root, varies=True), positive
     if owned := reader.owned_in(covariance):
-        raise Unreadable(owned, f"it enters {role}, which would be factored anew for each value")
+        raise Unreadable(owned, f"it enters {role}, which is too large to factor for each value")
     root = reader.bake(covariance, _numeric_root(rv, covariance, given, reader))
     if root.size > size * size:
         raise Unreadable([rv], "it has a batch of large covariance matrices")

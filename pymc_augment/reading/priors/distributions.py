@@ -7,8 +7,9 @@ from scipy import linalg
 
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian.prior import FLAT, LAPLACE, NORMAL, STUDENT
-from pymc_augment.gaussian.tape import ONE
+from pymc_augment.gaussian.tape import ONE, ZERO
 from pymc_augment.reading.affine.interpreter import Interpreter
+from pymc_augment.reading.affine.recorder import Recorder
 from pymc_augment.reading.affine.tensor import STATE, Affine, join
 from pymc_augment.reading.graph import ModelGraph, Unreadable
 from pymc_augment.reading.limits import MOST_SERIES
@@ -52,9 +53,14 @@ def is_gaussian(rv: Variable, graph: ModelGraph) -> bool:
     return transform is None and (independent or name == "MvNormalRV")
 
 
-def degrees_of_freedom(rv: Variable) -> list[Variable]:
-    """Return the ``nu`` of each Student distribution in a prior."""
-    return [_parameters(part)[0] for part in _parts(rv) if distribution(part) == "StudentTRV"]
+def student_constant(coefficient: Coefficient, recorder: Recorder) -> Array:
+    """Record the terms of a prior that depend on sampled degrees of freedom alone."""
+    every = np.broadcast_to(coefficient.nu, coefficient.coordinates.shape)
+    nu, counts = np.unique(every[recorder.is_owned(every)], return_counts=True)
+    do, half = recorder.apply, recorder.constants(0.5)
+    halved = do("mul", nu, half)
+    ratio = do("sub", do("gammaln", do("add", halved, half)), do("gammaln", halved))
+    return do("mul", do("sub", ratio, do("mul", half, do("log", nu))), recorder.constants(counts))
 
 
 def _parameters(rv: Variable) -> list[Variable]:
@@ -109,10 +115,10 @@ def _series(rv: Variable, coordinates: Array, reader: Interpreter) -> Coefficien
             _independent(rv, part, own, reader)
             for part, own in zip(_parts(rv), np.split(by_time, [1]), strict=True)
         )
-        axis, weights = 0, np.tri(length)
+        axis, weights, varies = 0, np.tri(length), False
     else:
         start, rest, weights = _autoregression(rv, coordinates, reader)
-        axis = -1
+        axis, varies = -1, bool(reader.graph.depends(rv.owner.inputs[0]))
 
     def joined(arrays: list[Array]) -> Array:
         return np.moveaxis(np.concatenate(arrays, axis), axis, -1)
@@ -122,7 +128,7 @@ def _series(rv: Variable, coordinates: Array, reader: Interpreter) -> Coefficien
         rv,
         coordinates,
         joined([np.broadcast_to(part.kind, part.coordinates.shape) for part in parts]),
-        join([part.stored for part in parts], joined).along(-1, weights),
+        join([part.stored for part in parts], joined).along(-1, weights, varies),
         np.concatenate([part.scales.ravel() for part in parts]),
         joined([np.broadcast_to(part.nu, part.coordinates.shape) for part in parts]),
     )
@@ -131,22 +137,39 @@ def _series(rv: Variable, coordinates: Array, reader: Interpreter) -> Coefficien
 def _autoregression(
     rv: Variable, coordinates: Array, reader: Interpreter
 ) -> tuple[Coefficient, Coefficient, Array]:
-    """Return the first values, the innovations, and the matrix that filters them."""
+    """Return the first values, the innovations, and the matrix that filters them.
+
+    That holds registers if the coefficients are sampled.
+    """
     op, length = rv.owner.op, coordinates.shape[-1]
     rho, scale, initial = rv.owner.inputs[:3]
-    if owned := reader.owned_in(rho):
-        raise Unreadable(owned, f"it is an autoregressive coefficient of '{rv.name}'")
     values = np.asarray(reader.values[rho], float).ravel()
     if values.size != op.ar_order + op.constant_term:
         raise Unreadable([rv], "it is a batch of series with coefficients of their own")
+    registers = reader.registers(rho, f"the autoregression of '{rv.name}'").ravel()
     first, later = np.split(coordinates, [op.ar_order], axis=-1)
     scales = read_scale(rv, scale, reader)[..., None]
     innovations = Affine.of_source(STATE, later, scales)
     if op.constant_term:
-        innovations += Affine.constant(values[0])
-    band = np.eye(length)
-    for lag, coefficient in enumerate(values[int(op.constant_term) :], 1):
-        band[op.ar_order :] -= coefficient * np.eye(length, k=-lag)[op.ar_order :]
-    weights = reader.bake(rho, linalg.solve_triangular(band, np.eye(length), lower=True))
+        innovations += Affine.of_registers(registers[0, ...])
+    if reader.graph.depends(rho):
+        weights = _record_filter(reader.recorder, registers[-op.ar_order :], length)
+    else:
+        band = np.eye(length)
+        for lag, coefficient in enumerate(values[-op.ar_order :], 1):
+            band[op.ar_order :] -= coefficient * np.eye(length, k=-lag)[op.ar_order :]
+        weights = linalg.solve_triangular(band, np.eye(length), lower=True)
     rest = Coefficient(rv, later, NORMAL, innovations, scales)
     return _independent(rv, initial, first, reader), rest, weights
+
+
+def _record_filter(recorder: Recorder, rho: Array, length: int) -> Array:
+    """Record how a series follows each first value and each innovation, which all echo alike."""
+    order = rho.size
+    echoes = np.where(np.eye(length, order + 1), ONE, ZERO)
+    for time in range(order, length):
+        for lag, coefficient in enumerate(rho, 1):
+            earlier = recorder.apply("mul", coefficient, echoes[time - lag])
+            echoes[time] = recorder.apply("add", echoes[time], earlier)
+    later = linalg.toeplitz(echoes[:, order], np.full(length - order, ZERO))
+    return np.hstack([echoes[:, :order], later])

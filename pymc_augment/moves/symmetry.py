@@ -1,0 +1,133 @@
+"""Shifts and rescalings of whole variables that the likelihood cannot see.
+
+In item response, abilities and difficulties may rise together, or stretch while discriminations
+shrink. Only the priors bound those directions, and other moves creep along them.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from pymc_augment.calls.flow import Arrays, Calls, Into, When, cell, clearing, copying
+from pymc_augment.compiling import Array, kernel
+from pymc_augment.costs import CALL, SCALAR
+from pymc_augment.moves.learnt import Learnt
+from pymc_augment.moves.move import Move
+from pymc_augment.moves.setting import Setting
+from pymc_augment.posterior.laplace import Laplace
+from pymc_augment.posterior.regression import Regression
+from pymc_augment.posterior.separation import null_vectors
+from pymc_augment.posterior.slicing import EVALUATIONS
+from pymc_augment.posterior.target import Target, deciding
+from pymc_augment.variates.stream import toss
+
+_PROBES, _PROBE_SD, _DIFFERENCE = 3, 0.1, 1e-5
+_MOST_VARIABLES, _MOST_FLOWS = 24, 6
+
+
+@dataclass(eq=False)
+class Flows(Learnt):
+    """Flows x variables x 2: each variable changes at the rate ``shift + growth * x``."""
+
+    rates: Array
+
+
+class SymmetryMove(Move[Flows]):
+    """Gibbs sampling along groups of maps (Liu and Sabatti, 2000).
+
+    1. `applying` finds the flows, as null vectors of the rows' derivatives at some states.
+    2. `_sliding`: slice-sample the time along each flow, on the prior times the flow's Jacobian.
+       A fair coin for their order keeps the whole reversible.
+    3. Accept on the ratio of likelihoods. That is all but one, and keeps the move exact if step 1
+       was misled.
+    """
+
+    counts = (1 / 2, 1, 2)
+
+    @staticmethod
+    def applying(setting: Setting, laplace: Laplace) -> Iterator[Flows]:
+        inner = setting.regression.description.inner
+        is_useful = setting.accelerate and inner.entangled and not setting.proposals_fit
+        is_useful = is_useful and 1 < len(inner.variables) <= _MOST_VARIABLES
+        if is_useful and (rates := _unseen_rates(setting.regression)).size:
+            yield Flows(rates)
+
+    def __init__(self, setting: Setting, learnt: Flows) -> None:
+        super().__init__(setting, learnt)
+        regression = self.regression
+        each = 4 * CALL + regression.tape.core_work() + 3 * SCALAR * regression.state.size
+        self.work = len(learnt.rates) * (1 + EVALUATIONS) * each + regression.redesigning_work
+        self.work += 2 * sum(equation.pass_work() for equation in regression.equations)
+
+    def bind(self) -> Calls:
+        regression, backwards = self.regression, cell()
+        proposed, current = np.zeros((2, len(regression.equations[0].spans)))
+        slides = [self._sliding(number) for number in range(len(self.learnt.rates))]
+        orders = ([call for own in order for call in own] for order in (slides[::-1], slides))
+        save, undo = regression.undoing()
+        outcomes: tuple[Calls, Calls] = [], [*undo, *regression.redesigning()]
+        return [
+            *(save, *regression.likelihood.evaluating(current)),
+            Into(backwards, partial(toss, regression.stream)),
+            When(backwards, *orders),
+            *(*regression.redesigning(), *regression.likelihood.evaluating(proposed)),
+            *deciding((proposed, current), regression.stream, np.zeros(2), cell(), outcomes),
+        ]
+
+    def _sliding(self, number: int) -> Calls:
+        regression, time, terms = self.regression, cell(), np.zeros(3)
+        rates, origin = self.learnt.rates[number], np.empty(regression.state.size)
+        moved = np.flatnonzero(rates.any(axis=1))
+        every = [regression.description.inner.variables[variable] for variable in moved]
+        flow = np.concatenate(every), np.cumsum([0, *map(len, every)]), rates[moved]
+        rows = regression.tape.registers[None], regression.state[None]
+        calls: Calls = [
+            Into(terms[2:], partial(_flow, flow, time, origin, regression.state)),
+            *regression.syncing(terms),
+            regression.prior.evaluating(*rows, terms[1:2]),
+        ]
+        slicing = self.slicer.over(f"flow {number}", time, Target(calls, terms))
+        return [clearing(time), copying(regression.state, origin), *calls, *slicing]
+
+
+def _unseen_rates(regression: Regression) -> Array:
+    variables, bulk = regression.description.inner.variables, regression.state.copy()
+    rng, gram = np.random.default_rng(0), np.zeros((2 * len(variables),) * 2)
+    for _ in range(_PROBES):
+        state, slopes = bulk + rng.normal(0, _PROBE_SD, bulk.size), []
+        for entries in variables:
+            for speed in (1.0, state[entries]):
+                step, ends = np.zeros(bulk.size), []
+                step[entries] = _DIFFERENCE * speed
+                for end in (state + step, state - step):
+                    regression.restore(end)
+                    ends.append(regression.likelihood.by_row())
+                with np.errstate(invalid="ignore"):
+                    slopes.append(np.nan_to_num(ends[0] - ends[1], posinf=0, neginf=0))
+        gram += np.inner(slopes, slopes)
+    regression.restore(bulk)
+    # A variable that no row sees, or that all rows see alike, is other moves' business.
+    seen = np.flatnonzero(np.diag(gram) > 1e-16 * np.diag(gram).max())
+    scale = np.sqrt(np.diag(gram)[seen])
+    found = null_vectors(gram[np.ix_(seen, seen)] / scale[:, None] / scale)[:_MOST_FLOWS]
+    rates = np.zeros((len(found), len(gram)))
+    rates[:, seen] = np.where(np.abs(found) > 1e-6, found, 0) / scale
+    rates /= np.abs(rates).max(axis=1, keepdims=True)
+    return rates.reshape(len(found), len(variables), 2)
+
+
+@kernel
+def _flow(flow: Arrays, time: Array, origin: Array, state: Array) -> float:
+    """Move the state from the origin for a time, and return the log of the Jacobian."""
+    (entries, starts, rates), jacobian = flow, 0.0
+    for v in range(rates.shape[0]):
+        shift, growth = rates[v, 0] * time[0], rates[v, 1] * time[0]
+        factor = math.exp(growth)
+        added = shift if growth == 0.0 else shift * math.expm1(growth) / growth
+        for i in range(starts[v], starts[v + 1]):
+            state[entries[i]] = factor * origin[entries[i]] + added
+        jacobian += growth * (starts[v + 1] - starts[v])
+    return jacobian
