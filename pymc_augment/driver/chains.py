@@ -128,7 +128,7 @@ class Chains:
             sampler.regression.restore(state)
 
     def _advance(self, chain: int, samplers: list[Sampler], totals: Array, until: int) -> None:
-        size = sum(s.regression.state.size + s.regression.tape.registers.size for s in samplers)
+        size = sum(s.regression.state.size + s.regression.tape.kept for s in samplers)
         while (first := self.done[chain]) < until and not self._stop.is_set():
             work = sum(sampler.schedule.work() for sampler in samplers)
             count = min(until - first, longest_run(work, size))
@@ -137,7 +137,8 @@ class Chains:
                 s.draw(own, first < self._tune) for s, own in zip(samplers, seeds.T, strict=True)
             ]
             found = [
-                (self.values, b.values(run)) for b, run in zip(self._bindings, runs, strict=True)
+                (self.values, binding.values(run, own, {}))
+                for binding, run, own in zip(self._bindings, runs, seeds.T, strict=True)
             ]
             for (block, rates), kept, own in zip(self._steps, self.statistics, totals, strict=True):
                 parts, runs = runs[: len(block.bindings)], runs[len(block.bindings) :]

@@ -10,12 +10,14 @@ import pymc as pm
 from pymc_augment.driver.compiled import sample_compiled
 from pymc_augment.driver.outputs import Outputs, chosen_names
 from pymc_augment.driver.request import Request
+from pymc_augment.driver.share import with_nuts
 from pymc_augment.driver.spawning import main_not_imported
 from pymc_augment.driver.starts import possible_starts
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.reading.start import starting_point
 from pymc_augment.steps.augmented import independent_parts
 from pymc_augment.steps.auto import auto_step
+from pymc_augment.steps.compat import ChainStep
 
 _log = logging.getLogger("pymc")
 _USUAL_TUNE = 1000
@@ -118,7 +120,7 @@ def sample(
     options = request.for_pymc()
     if steps:
         options |= {
-            "step": steps,
+            "step": steps if is_whole or not _has_ours(steps) else with_nuts(model, steps),
             "initvals": possible_starts(model, initvals, request.generators()),
         }
     if steps and is_whole and tune is None:
@@ -140,6 +142,10 @@ def _steps(model: pm.Model, step: Any) -> list[Any]:
         reason = str(error).splitlines()[0]
         _log.warning(f"pymc_augment takes no variable, so pm.sample runs. {reason}")
         return []
+
+
+def _has_ours(steps: list[Any]) -> bool:
+    return any(isinstance(step, ChainStep) for step in steps)
 
 
 def _fit(bambi: Any, options: dict[str, Any]) -> Any:
