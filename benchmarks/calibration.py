@@ -86,6 +86,29 @@ def structures(y):
     return design @ beta[:, 0], ranked
 
 
+def power(y):
+    """A parameter inside the design, and the scale of a scale."""
+    exponent, centre = pm.Normal("exponent", 1, 0.5), pm.Normal("centre", -0.5, 0.4)
+    beta = pm.Normal("beta", 0, pm.LogNormal("sd", centre, 0.3), size=2)
+    probit(eta := beta[0] + beta[1] * (X + 0.7) ** exponent, y)
+    return eta, {"slope": beta[1], "exponent": exponent, "centre": centre}
+
+
+def kernel(y):
+    length = pm.LogNormal("length", -0.5, 0.4)
+    f = pm.gp.Latent(cov_func=pm.gp.cov.Matern32(1, ls=length)).prior("f", X=X[::2, None])
+    binomial(eta := f[np.arange(ROWS) // 2], y)
+    return eta, {"length": length, "f": f[0]}
+
+
+def items(y):
+    person, item = np.divmod(np.arange(ROWS), 10)
+    ability, difficulty = pm.Normal("ability", size=3), pm.Normal("difficulty", size=10)
+    slope = pm.LogNormal("slope", 0, 0.5, size=10)
+    binomial(eta := slope[item] * (ability[person] - difficulty[item]), y)
+    return eta, {"ability": ability[0], "difficulty": difficulty[0], "discrimination": slope[0]}
+
+
 FAMILIES = {
     "AlbertChib probit": (pma.AlbertChibStep, probit),
     "AlbertChib t": (pma.AlbertChibStep, t_link),
@@ -100,7 +123,12 @@ CASES = {
     for name, (step, likelihood) in FAMILIES.items()
     for groups in (0, FEW_GROUPS, MANY_GROUPS)
     if groups < MANY_GROUPS or likelihood in (probit, binomial, poisson)
-} | {"OrdinalJump": (pma.OrdinalJumpStep, structures)}
+} | {
+    "AlbertChib power": (pma.AlbertChibStep, power),
+    "PolyaGamma kernel": (pma.PolyaGammaStep, kernel),
+    "PolyaGamma items": (pma.PolyaGammaStep, items),
+    "OrdinalJump": (pma.OrdinalJumpStep, structures),
+}
 
 
 def posterior_points(step, point):

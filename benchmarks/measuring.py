@@ -27,17 +27,17 @@ class Run(NamedTuple):
     call: float
 
 
-def sample(model, draws, sampler, seed=1, **options):
+def sample(model, draws, sampler, seed=1, make_steps=pma.auto_step, **options):
     """Draw two chains on two cores.
 
-    ``sampler`` is "augment" or a step class for ``pma.sample``, "steps" for ``auto_step`` under
+    ``sampler`` is "augment" or a step class for ``pma.sample``, "steps" for ``make_steps`` under
     ``pm.sample``, "pymc", or a nutpie adaptation.
     """
     run = pm.sample
     if callable(sampler) or sampler == "augment":
         run, options["step"] = pma.sample, sampler(model=model) if callable(sampler) else None
     elif sampler == "steps":
-        options["step"] = pma.auto_step(model)
+        options["step"] = make_steps(model)
     elif sampler == "pymc":
         options["nuts_sampler"] = "pymc"
     else:
@@ -63,16 +63,16 @@ def least_ess(idata):
     return min(float(size[name].min()) for size in sizes for name in size.data_vars)
 
 
-def timed(build, draws, sampler, seeds=3):
+def timed(build, draws, sampler, seeds=3, **options):
     """Time a run, after a tiny one has filled the compile caches.
 
     A short run is made with up to this many seeds, and the one of median speed is returned.
     """
-    sample(build(), 2, sampler, tune=2)
+    sample(build(), 2, sampler, tune=2, **options)
     runs, spent = [], 0.0
     while len(runs) % 2 == 0 or (len(runs) < seeds and spent / len(runs) * (len(runs) + 2) < 15):
         model, start = build(), time.perf_counter()
-        idata = sample(model, draws, sampler, seed=1 + len(runs))
+        idata = sample(model, draws, sampler, seed=1 + len(runs), **options)
         seconds, ess = time.perf_counter() - start, least_ess(idata)
         runs.append(Run(idata, ess, ess / idata.posterior.attrs["sampling_time"], ess / seconds))
         spent += seconds

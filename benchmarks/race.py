@@ -48,19 +48,17 @@ def ceiling(draws=4000):
     return 2 * draws / median(run.attrs["sampling_time"] for run in runs)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("models", nargs="*", metavar="MODEL", help=", ".join(RACES))
+def race(entries):
+    """Print a table for some models, each with its draws and nutpie's adaptation."""
     ratios = {}
     header(
         "model", "ESS/s", "nutpie", "x sampling", "x call", "x with pm.sample", "sweeps", "passes"
     )
-    for name in parser.parse_args().models or RACES:
-        (draws, adaptation), build = RACES[name], getattr(models, name)
+    for build, (draws, adaptation) in entries.items():
         # On the usual spelling of this one, NUTS needs over an hour.
-        for_nuts = partial(build, by_hand=True) if name == "insteval_ordinal" else build
+        for_nuts = partial(build, by_hand=True) if build is models.insteval_ordinal else build
         ours, steps = (timed(build, draws, way) for way in ("augment", "steps"))
-        peer = timed(for_nuts, draws, adaptation)
+        peer, name = timed(for_nuts, draws, adaptation), build.__name__
         ratios[name] = (
             ours.sampling / peer.sampling,
             ours.call / peer.call,
@@ -73,6 +71,12 @@ def main():
         )
         record(name, ratios[name][0])
     row("geometric mean", "", "", *map(figure, gmean(list(ratios.values()))), "", "")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("models", nargs="*", metavar="MODEL", help=", ".join(RACES))
+    race({getattr(models, name): RACES[name] for name in parser.parse_args().models or RACES})
     print(f"\nA step that does nothing makes {ceiling():,.0f} draws a second.")
 
 
