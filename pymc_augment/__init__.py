@@ -18,6 +18,7 @@ from pymc_augment.steps.explain import explain
 from pymc_augment.steps.holmes_held import HolmesHeldStep
 from pymc_augment.steps.jump import OrdinalJumpStep
 from pymc_augment.steps.polya_gamma import PolyaGammaStep
+from pymc_augment.steps.scale_mixture import ScaleMixtureStep
 
 __all__ = [
     "AlbertChibStep",
@@ -27,6 +28,7 @@ __all__ = [
     "LatentLaplace",
     "OrdinalJumpStep",
     "PolyaGammaStep",
+    "ScaleMixtureStep",
     "UnsupportedModelError",
     "auto_step",
     "compare_with_nuts",

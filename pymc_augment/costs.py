@@ -22,7 +22,7 @@ CHOLESKY = 0.04
 """A Cholesky factor, for each of size**3."""
 INSTRUCTION, RUN_ENTRY = 4.0, 0.5
 """One scalar instruction of a tape, and one register of a run."""
-LINK = 40_000
+LINK = 10_000
 """Preparing a t link for new degrees of freedom."""
 BLOCK = 12
 """Proposing and judging one entry of a small block of the state, apart from its density."""
@@ -38,12 +38,24 @@ class Row(NamedTuple):
     sweep: float
     likelihood: float
 
+    def plus(self, other: "Row") -> "Row":
+        """Return the cost of both."""
+        return Row(self.sweep + other.sweep, self.likelihood + other.likelihood)
+
 
 PROBIT, ORDERED_PROBIT = Row(3.7, 2.2), Row(6.0, 4.5)
 STUDENT, ORDERED_STUDENT = Row(11.5, 3.7), Row(14.5, 8.0)
 KS_LOGIT, ORDERED_KS_LOGIT = Row(10.0, 1.5), Row(12.0, 3.5)
 PG_LOGIT, BINOMIAL, NEGATIVE_BINOMIAL = Row(8.0, 1.5), Row(25.0, 1.5), Row(27.0, 2.0)
 POISSON, INTERARRIVAL = Row(29.0, 1.0), Row(23.0, 1.0)
+WEIBULL, CLOGLOG, GAMMA = Row(24.0, 1.2), Row(24.0, 4.0), Row(25.0, 1.2)
+NORMAL, CENSORED_NORMAL = Row(1.0, 0.5), Row(5.0, 2.5)
+T_ERRORS, CENSORED_T_ERRORS = Row(7.0, 2.0), Row(13.0, 4.0)
+LAPLACE, CENSORED_LAPLACE = Row(5.0, 0.6), Row(8.0, 3.0)
+INFLATION, TRUNCATION = Row(5.0, 3.0), Row(5.0, 4.5)
+"""What extra zeros add to a count's row, and what having no zeros does."""
+SCALE_BY_ROW = 1.5
+"""What a continuous row adds if its scale is not one variable."""
 STUDENT_RETRIES = 70.0
 """What rejected proposals add to a t link's sweep as ``nu`` nears zero, a row."""
 LAST_ARRIVAL, ARRIVAL_GAP = 22.0, 12.0

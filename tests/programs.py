@@ -4,12 +4,69 @@ A *program* is a function of a builder. `Symbolic` makes the PyMC model. `Numeri
 density with NumPy and SciPy alone, for many draws at once along a last axis.
 """
 
+from types import SimpleNamespace
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from scipy import special, stats
 
 import pymc_augment as pma
+
+
+def _negative_binomial(mu, alpha):
+    return stats.nbinom(alpha, alpha / (mu + alpha))
+
+
+def _two_parts(law, is_hurdle):
+    def make(psi, *parameters):
+        other = law(*parameters)
+
+        def logpmf(y):
+            is_count = hasattr(other, "logpmf")
+            beyond = np.log(psi) + (other.logpmf if is_count else other.logpdf)(y)
+            if is_hurdle:
+                return np.where(y == 0, np.log1p(-psi), beyond - other.logsf(0))
+            return np.where(y == 0, np.logaddexp(np.log1p(-psi), beyond), beyond)
+
+        return SimpleNamespace(logpmf=logpmf)
+
+    return make
+
+
+def _ordered_probit(eta, cutpoints):
+    def logpmf(y):
+        far, y = np.full_like(cutpoints[:1], np.inf), y[:, 0].astype(int)
+        edges = np.vstack([-far, cutpoints, far])
+        return np.log(special.ndtr(edges[y + 1] - eta) - special.ndtr(edges[y] - eta))
+
+    return SimpleNamespace(logpmf=logpmf)
+
+
+# PyMC's names for each law's parameters, and the same law in SciPy.
+LAWS = {
+    "Normal": ("mu sigma", stats.norm),
+    "LogNormal": ("mu sigma", lambda mu, sigma: stats.lognorm(sigma, scale=np.exp(mu))),
+    "StudentT": ("nu mu sigma", stats.t),
+    "Cauchy": ("alpha beta", stats.cauchy),
+    "Laplace": ("mu b", stats.laplace),
+    "AsymmetricLaplace": (
+        "q mu b",
+        lambda q, mu, b: stats.laplace_asymmetric(np.sqrt(q / (1 - q)), mu, 1 / b),
+    ),
+    "Weibull": ("alpha beta", lambda alpha, beta: stats.weibull_min(alpha, scale=beta)),
+    "Exponential": ("lam", lambda lam: stats.expon(scale=1 / lam)),
+    "Gamma": ("alpha beta", lambda alpha, beta: stats.gamma(alpha, scale=1 / beta)),
+    "Bernoulli": ("p", stats.bernoulli),
+    "Binomial": ("n p", lambda n, p: stats.binom(n[:, None], p)),
+    "Poisson": ("mu", stats.poisson),
+    "NegativeBinomial": ("mu alpha", _negative_binomial),
+    "OrderedProbit": ("eta cutpoints", _ordered_probit),
+}
+for _name in ("Poisson", "NegativeBinomial", "Binomial", "LogNormal", "Gamma"):
+    _names, _law = LAWS[_name]
+    LAWS[f"ZeroInflated{_name}"] = f"psi {_names}", _two_parts(_law, False)
+    LAWS[f"Hurdle{_name}"] = f"psi {_names}", _two_parts(_law, True)
 
 
 class Symbolic:
@@ -102,6 +159,25 @@ class Symbolic:
             below, ones = pma.t_link(cutpoints - eta[:, None], link), np.ones((len(y), 1))
             p = pt.concatenate([below, ones], axis=1) - pt.concatenate([0 * ones, below], axis=1)
             pm.Categorical("y", p=p, observed=y)
+
+    def observe(self, law, y, *parameters, limits=None, weights=None):
+        """Observe one of PyMC's `LAWS`, perhaps censored, perhaps as a weighted Potential."""
+        keywords = dict(zip(LAWS[law][0].split(), parameters, strict=True))
+        kind = getattr(pm, law)
+        if limits is not None:
+            pm.Censored("y", kind.dist(**keywords), *limits, observed=y)
+        elif weights is not None:
+            pm.Potential("y", weights * pm.logp(kind.dist(**keywords), y))
+        else:
+            kind("y", **keywords, observed=y)
+
+    def chance(self, link, eta):
+        if link == "cloglog":
+            return 1 - pt.exp(-pt.exp(eta))
+        return pt.sigmoid(eta) if link == "logit" else _symbolic_cdf(link, eta)
+
+    def beta(self, name, a, b):
+        return pm.Beta(name, a, b)
 
     def binomial(self, eta, trials, y):
         pm.Binomial("y", n=trials, logit_p=eta, observed=y)
@@ -276,6 +352,22 @@ class Numeric:
         lower, upper = np.where(lower > 0, [-upper, -lower], [lower, upper])
         lower, upper = _log_cdf(link, lower), _log_cdf(link, upper)
         self._add(upper + np.log(-np.expm1(lower - upper)), repeats)
+
+    def observe(self, law, y, *parameters, limits=None, weights=None):
+        frozen, y = LAWS[law][1](*parameters), self.column(y)
+        terms = (getattr(frozen, "logpmf", None) or frozen.logpdf)(y)
+        if limits is not None:
+            lower, upper = (np.reshape(limit, (-1, 1)) for limit in limits)
+            terms = np.where(y == lower, frozen.logcdf(y), terms)
+            terms = np.where(y == upper, frozen.logsf(y), terms)
+        self._add(terms if weights is None else np.where(weights[:, None], terms, 0), weights)
+
+    def chance(self, link, eta):
+        return -np.expm1(-np.exp(eta)) if link == "cloglog" else np.exp(_log_cdf(link, eta))
+
+    def beta(self, name, a, b):
+        odds = self._take(None, lambda v: a * special.log_expit(v) + b * special.log_expit(-v))
+        return special.expit(self._keep(name, odds))
 
     def binomial(self, eta, trials, y):
         self._add(y[:, None] * eta - trials[:, None] * np.logaddexp(0, eta))

@@ -68,6 +68,11 @@ class While:
             run(self.body)
 
 
+def together(calls: Calls) -> Call:
+    """Return some calls as one."""
+    return calls[0] if len(calls) == 1 else When(ON, calls)
+
+
 def flat(array: Array) -> Array:
     """Return a contiguous array as a vector that shares its memory."""
     if not array.flags.c_contiguous:

@@ -4,10 +4,12 @@ A latent is a time ``tau`` with ``exp(eta) * tau ~ Gamma(shape, 1)``. It is kept
 ``log(tau / shape)``, so that adding ``eta`` gives the residual of `mixtures`.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_augment.calls.flow import Call
 from pymc_augment.compiling import Array, inlined, kernel
 from pymc_augment.variates.elementary import exp, exp_share, expm1, log_positive, polynomial, select
 from pymc_augment.variates.stream import reserve, uniform_at
@@ -34,7 +36,7 @@ class Latents(NamedTuple):
 
 
 @inlined
-def _excess(x: float) -> float:
+def excess(x: float) -> float:
     """Return ``exp(x) - 1 - x``, accurately near zero, where a huge count multiplies it."""
     direct = exp(x) - 1.0 - select(x > 710.0, 710.0, x)
     return select(abs(x) < 0.02, x * x * polynomial(x, _EXCESS_SERIES), direct)
@@ -46,7 +48,7 @@ def log_likelihood(eta: Array, counts: Array, log_counts: Array, out: Array) -> 
     for candidate in range(eta.shape[0]):
         for row in range(counts.size):
             gap = eta[candidate, row] - log_counts[row]
-            value = select(counts[row] > 0.0, counts[row] * _excess(gap), exp(gap))
+            value = select(counts[row] > 0.0, counts[row] * excess(gap), exp(gap))
             out[candidate, row] = select(value >= 0.0, -value, -np.inf)
 
 
@@ -102,6 +104,11 @@ def draw_all_gaps(eta: Array, counts: Array, stream: Array, log_times: Array, en
         log_times[last] = ends[row]
 
 
+def correction(eta: Array, latents: Latents) -> Call:
+    """Return a call of `weigh` that draws nothing."""
+    return partial(weigh, eta, latents, np.zeros(1, np.uint64), np.empty(0), np.empty(0))
+
+
 @kernel
 def weigh(eta: Array, latents: Latents, stream: Array, precision: Array, score: Array) -> float:
     """Return the sum over latents of the log of the true over the mixture density.
@@ -146,7 +153,7 @@ def weigh(eta: Array, latents: Latents, stream: Array, precision: Array, score: 
                 total[i] += exp_share(work[normal, i] - peak[i])
                 work[normal, i] = total[i]
         for i in range(size):
-            ratio[i] -= shape[i] * _excess(residual[i]) + peak[i] + log_positive(total[i])
+            ratio[i] -= shape[i] * excess(residual[i]) + peak[i] + log_positive(total[i])
         if precision.size == 0:
             continue
 

@@ -2,14 +2,17 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from typing import Self
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from pymc_augment import costs
-from pymc_augment.calls.flow import Call, Calls, run
+from pymc_augment.calls.flow import Call, Calls, clearing, run
 from pymc_augment.compiling import Array
+
+_DIFFERENCE = 1e-4
 
 
 class Family(ABC):
@@ -24,11 +27,22 @@ class Family(ABC):
         Each row's outcome.
     shape : ndarray
         The parameters beside ``eta`` that a sampler may move, by writing into this array: the
-        cut-points, or the negative binomial's ``alpha``. Empty for most families.
+        cut-points, a scale, or the negative binomial's ``alpha``. Empty for many families.
+    by_row : tuple of str
+        The attributes that `take` cuts: arrays, unless they are empty, and other families.
     unit_precision : bool
         Every latent has precision one, so `augmenting` does not write ``precision``.
     corrected : bool
         The augmentation is approximate, and a draw must be accepted by `correcting`.
+    is_rough : bool
+        That correction may reject nearly everything, so even a textbook sampler needs other moves.
+    is_gaussian : bool
+        The likelihood is a quadratic already, and `augmenting` draws nothing.
+    is_continuous, is_scaled : bool
+        Its outcomes have densities, which `shape` can make as narrow as it likes; and ``eta`` is
+        in the outcome's own units, which may be of any size.
+    is_kinked : bool
+        Its curvature means something only as an average over candidates.
     base_correction : ndarray
         For a corrected family, a cell with `correcting`'s result where the latents were drawn.
     cost : costs.Row
@@ -37,8 +51,14 @@ class Family(ABC):
 
     y: Array
     shape: Array
+    by_row: ClassVar[tuple[str, ...]] = ("y",)
     unit_precision: bool = False
     corrected: bool = False
+    is_rough: bool = False
+    is_gaussian: bool = False
+    is_continuous: bool = False
+    is_scaled: bool = False
+    is_kinked: bool = False
     base_correction: Array
     cost: costs.Row
 
@@ -72,7 +92,13 @@ class Family(ABC):
     def take(self, rows: Array | slice) -> Self:
         """Return the same likelihood on some of its rows, sharing `shape` with this one."""
         part = copy.copy(self)
-        part.y = np.ascontiguousarray(self.y[rows])
+        for name, own in vars(self).items():
+            if isinstance(getattr(type(self), name, None), cached_property):
+                del vars(part)[name]
+            elif name in self.by_row and isinstance(own, Family):
+                setattr(part, name, own.take(rows))
+            elif name in self.by_row and own.size:
+                setattr(part, name, np.ascontiguousarray(own[rows]))
         return part
 
     @abstractmethod
@@ -83,13 +109,60 @@ class Family(ABC):
         """Change the link's one parameter, in place for all calls and all parts from `take`."""
         raise NotImplementedError
 
-    def correcting(self, eta: Array) -> Call:
-        """Return a call that gives the log of the true over the approximate density of the latents.
+    def correcting(self, eta: Array, out: Array) -> Calls:
+        """Return calls that write to a cell the log of the latents' true over approximate density.
 
         Its change from the predictor that the latents were drawn at to a new one is the log of the
         Metropolis ratio. A corrected family keeps its last latents for this.
         """
-        return lambda: 0.0
+        return [clearing(out)]
+
+    def tempered(self, weights: Array) -> "Family | None":
+        """Return the likelihood raised to a power by row, if that has exact latents too."""
+        return None
+
+    def unit(self, shape: Array) -> float:
+        """Return about how far ``eta`` must move to matter to a row."""
+        return 1.0
+
+    def densities(self) -> float:
+        """Count the outcomes that have a density, as against a probability."""
+        return 0.0
+
+    def resolution(self) -> float:
+        """Return the least scale that rounding leaves room for, among ``shape[1:]``; else 0."""
+        return 0.0
+
+    def shape_rows(self, chosen: Array) -> tuple[Array, Array]:
+        """Return each pair of a row and one of the chosen entries of `shape` that it reads."""
+        rows, entries = np.meshgrid(np.arange(self.rows), chosen)
+        return rows.ravel(), entries.ravel()
+
+    def steps(self, eta: Array, shape: Array, second: Array | None = None) -> tuple[Any, Any]:
+        """Return the differences in ``eta`` that give a slope and a curvature, perhaps by row."""
+        step = _DIFFERENCE * self.unit(shape)
+        return step, step
+
+    def derivatives(self, eta: Array, shape: Array) -> tuple[Array, Array]:
+        """Return each row's first derivative and minus its second, averaged over candidates.
+
+        They only shape proposals, so differences are accurate enough. Curvature is kept from being
+        negative, which it can be under a t.
+        """
+
+        def at(step: Any) -> Array:
+            self.log_likelihood(eta + step, shape, out := np.empty(eta.shape))
+            return out
+
+        fine, coarse = self.steps(eta, shape)
+        with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
+            above, below = at(fine), at(-fine)
+            slope = ((above - below) / (2 * fine)).mean(axis=0)
+            if coarse is not fine:
+                above, below = at(coarse), at(-coarse)
+            curvature = ((2 * at(0.0) - above - below) / coarse**2).mean(axis=0)
+        usable = np.isfinite(curvature)
+        return np.where(usable, slope, 0.0), np.where(usable, np.maximum(curvature, 0.0), 0.0)
 
     def augment(self, eta: Array, stream: Array, precision: Array, score: Array) -> None:
         """Make the calls of `augmenting` once."""
@@ -98,6 +171,13 @@ class Family(ABC):
     def log_likelihood(self, eta: Array, shape: Array, out: Array) -> None:
         """Make the call of `evaluating` once."""
         self.evaluating(eta, shape, out)()
+
+
+class Section(NamedTuple):
+    """A run of rows: each predictor's family, and the rows' weights if they have any."""
+
+    families: Sequence[Family]
+    weights: Array | None = None
 
 
 class Joint(ABC):
@@ -112,8 +192,8 @@ class Joint(ABC):
     only_differences = False
 
     @abstractmethod
-    def __init__(self, outcomes: Array) -> None:
-        """Bind the outcomes as the rule reads them, with the rows on the last axis."""
+    def __init__(self, sections: Sequence[Section]) -> None:
+        """Join runs of rows, end to end."""
 
     @abstractmethod
     def take(self, rows: Array | slice) -> Self: ...
@@ -122,15 +202,20 @@ class Joint(ABC):
     def outcomes(self) -> Array: ...
 
     @abstractmethod
-    def evaluating(self, eta: Array, out: Array) -> Call:
-        """Return a call that writes the log likelihoods, candidates x rows."""
+    def evaluating(self, eta: Array, shape: Array | None, out: Array) -> Call:
+        """Return a call that writes the log likelihoods, candidates x rows.
+
+        With no ``shape`` there is one candidate, and each section has its own.
+        """
 
     @abstractmethod
     def conditioning(self, eta: Array, number: int, offset: Array) -> Call:
-        """Return a call that adds to one predictor's offset what its family needs of the others."""
+        """Return a call that tells one predictor's family of the others, perhaps by its offset."""
 
     @abstractmethod
-    def derivatives(self, eta: Array, pairs: list[tuple[int, int]]) -> tuple[Array, list[Array]]:
+    def derivatives(
+        self, eta: Array, shape: Array, pairs: list[tuple[int, int]]
+    ) -> tuple[Array, list[Array]]:
         """Return by row each predictor's slope and each pair's curvature, as candidates' means."""
 
     @abstractmethod

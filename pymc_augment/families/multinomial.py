@@ -4,7 +4,8 @@ Given the other classes, class ``q`` is a logit in ``eta[q] - log C``, where ``C
 ``exp(eta[t])`` over ``t != q`` (Holmes and Held, 2006, with their 2011 correction).
 """
 
-from collections.abc import Iterator
+import copy
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Self
 
@@ -14,7 +15,7 @@ from scipy import special
 from pymc_augment import costs
 from pymc_augment.calls.flow import Call
 from pymc_augment.compiling import Array, internal, kernel
-from pymc_augment.families.base import Joint
+from pymc_augment.families.base import Joint, Section
 from pymc_augment.variates.elementary import exp, log
 
 
@@ -23,25 +24,39 @@ class Softmax(Joint):
 
     only_differences = True
 
-    def __init__(self, counts: Array) -> None:
+    def __init__(self, sections: Sequence[Section]) -> None:
+        self._bind(
+            np.hstack(
+                [
+                    np.array([own.y for own in families]) * (1.0 if weights is None else weights)
+                    for families, weights in sections
+                ]
+            )
+        )
+
+    def _bind(self, counts: Array) -> None:
         self.counts = np.ascontiguousarray(counts, dtype=float)
         self.trials = self.counts.sum(axis=0)
         self.rows = self.trials.size
         self.cost = costs.Row(0.0, costs.SOFTMAX_CLASS * (1 + len(counts)))
 
     def take(self, rows: Array | slice) -> Self:
-        return type(self)(self.counts[:, rows])
+        part = copy.copy(self)
+        part._bind(self.counts[:, rows])
+        return part
 
     def outcomes(self) -> Array:
         return self.counts.T
 
-    def evaluating(self, eta: Array, out: Array) -> Call:
+    def evaluating(self, eta: Array, shape: Array | None, out: Array) -> Call:
         return partial(_log_likelihood, eta, self.counts, self.trials, out)
 
     def conditioning(self, eta: Array, number: int, offset: Array) -> Call:
         return partial(subtract_others, eta, number, offset)
 
-    def derivatives(self, eta: Array, pairs: list[tuple[int, int]]) -> tuple[Array, list[Array]]:
+    def derivatives(
+        self, eta: Array, shape: Array, pairs: list[tuple[int, int]]
+    ) -> tuple[Array, list[Array]]:
         shares = special.softmax(eta, axis=0)
         return self.counts - self.trials * shares.mean(axis=1), [
             self.trials * (shares[k] * ((k == t) - shares[t])).mean(axis=0) for k, t in pairs

@@ -17,9 +17,6 @@ from pymc_augment.families.mixtures import gamma_mixtures, last_gap_mixture, pub
 # The interarrival scheme keeps a latent for every event, so a step refuses a larger total count.
 MAX_INTERARRIVAL_COUNT = 1_000_000
 
-_NO_STREAM = np.zeros(1, dtype=np.uint64)
-_NO_ROWS = np.empty(0)
-
 
 def _arrange(rows: Array, mixtures: Array, shapes: Array, tables: list[Array]) -> arrivals.Latents:
     """Lay out latents, given the row and the (ascending) mixture number of each."""
@@ -67,8 +64,8 @@ class _Poisson(Family):
         weighing = partial(arrivals.weigh, eta, self._latents, stream, precision, score)
         return [self._timing(eta, stream), Into(self.base_correction, weighing)]
 
-    def correcting(self, eta: Array) -> Call:
-        return partial(arrivals.weigh, eta, self._latents, _NO_STREAM, _NO_ROWS, _NO_ROWS)
+    def correcting(self, eta: Array, out: Array) -> Calls:
+        return [Into(out, arrivals.correction(eta, self._latents))]
 
     def evaluating(self, eta: Array, shape: Array, out: Array) -> Call:
         return partial(arrivals.log_likelihood, eta, self.y, self._log_counts, out)
@@ -101,7 +98,7 @@ class PoissonLog(_Poisson):
     >>> family = PoissonLog(np.array([0, 3, 2_000_000]))
     >>> eta, precision, score = np.array([0.0, 1.0, 14.5]), np.empty(3), np.empty(3)
     >>> family.augment(eta, np.zeros(1, dtype=np.uint64), precision, score)
-    >>> family.correcting(eta)() == family.base_correction.item()
+    >>> bool((precision > 0).all())
     True
     """
 

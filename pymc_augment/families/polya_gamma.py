@@ -40,6 +40,8 @@ class BinomialLogit(Family):
     0.375
     """
 
+    by_row = ("y", "trials")
+
     def __init__(self, successes: Array, trials: Array | int) -> None:
         successes, trials = np.broadcast_arrays(successes, trials)
         self.y, self.trials = whole_numbers(successes, "successes"), whole_numbers(trials, "trials")
@@ -69,9 +71,10 @@ class BinomialLogit(Family):
     def outcomes(self) -> Array:
         return np.column_stack([self.y, self.trials])
 
-    def take(self, rows: Array | slice) -> Self:
-        part = super().take(rows)
-        part.trials = np.ascontiguousarray(self.trials[rows])
+    def tempered(self, weights: Array) -> Self:
+        part = self.take(slice(None))
+        part.y, part.trials = weights * self.y, weights * self.trials
+        part._bernoulli, part.cost = False, costs.BINOMIAL
         return part
 
     def open_sides(self) -> tuple[Array, Array]:

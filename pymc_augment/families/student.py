@@ -24,16 +24,14 @@ class _StudentLink(Family):
     def _start(self, nu: float, cost: costs.Row) -> None:
         if not nu > 0:
             raise ValueError(f"nu is {nu}. The t link needs positive degrees of freedom.")
-        self._nu, self._expansion = cell(np.nan), np.empty(EXPANSION_LENGTH)
+        self._nu, self._expansion = cell(np.nan), np.zeros(EXPANSION_LENGTH)
         self.set_link(float(nu))
         # Heavy tails have more rejected proposals.
         retries = costs.STUDENT_RETRIES / (1.0 + 4.0 * self._nu.item() ** 2)
         self.cost = cost._replace(sweep=cost.sweep + retries)
 
     def set_link(self, value: float) -> None:
-        # Beyond these limits nothing changes in double precision, but the arithmetic overflows.
-        if (nu := min(max(value, 1e-50), 1e50) if value > 0 else np.nan) != self._nu[0]:
-            self._nu[0], self._expansion[:] = nu, expand(nu) if nu > 0 else np.nan
+        self._nu[0] = expand(float(value), self._expansion)
 
 
 class BinaryStudent(Binary, _StudentLink):

@@ -68,7 +68,7 @@ class FactorBlock:
         self.gain, self.coordinates = self._map = factor.gain, factor.coordinates
         self._registers, self._state, self._precision = buffers
         slots, size, count = factor.gain.shape
-        self._scores, self._net_scores = np.empty((slots, count)), np.empty((slots, count))
+        self.scores, self._net_scores = np.empty((slots, count)), np.empty((slots, count))
         self._root, self._mean = np.empty((size, size, count)), np.empty((size, count))
         self._solved = np.empty(factor.gain.shape), self._root, self._mean
         self._work = np.empty(count)
@@ -148,8 +148,8 @@ class FactorBlock:
 
         The first rows start the sums afresh.
         """
-        pairs = zip(self._weights(rows), self._scores, strict=True)
-        return [clearing(self._scores)] * (not rows.start) + [
+        pairs = zip(self._weights(rows), self.scores, strict=True)
+        return [clearing(self.scores)] * (not rows.start) + [
             partial(levels.add_by_level, self.factor.level[rows], w, slope, t) for w, t in pairs
         ]
 
@@ -161,7 +161,7 @@ class FactorBlock:
     def conditioning(self, curvature: Curvature, effects: Array) -> Call:
         """Return a call that fixes the dense effects."""
         cross = curvature.cross
-        return partial(levels.subtract_cross, self._scores, cross, effects, self._net_scores)
+        return partial(levels.subtract_cross, self.scores, cross, effects, self._net_scores)
 
     def factorizing(self, curvature: Curvature, evidence: Array) -> Calls:
         """Return calls that factor, and write the log likelihood with ``x`` integrated out."""
@@ -176,6 +176,10 @@ class FactorBlock:
             level = self._root[0, 0], self._mean[0]
             calls.append(partial(zero_sum.constrain, *level, self._normal, evidence))
         return calls
+
+    def log_volume(self) -> Call:
+        """Return a call that gives ``-log|L|``, as of the last `factorizing`."""
+        return partial(levels.log_volume, self._root)
 
     def integrating_out(
         self, curvature: Curvature, effects: Array, quadratic: Arrays, out: Arrays

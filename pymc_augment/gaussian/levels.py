@@ -88,6 +88,19 @@ def subtract_effect(
 
 
 @kernel
+def log_volume(root: Array) -> float:
+    """Return the sum of ``-log|L|`` over levels."""
+    total, logs = 0.0, np.empty(root.shape[2])
+    for b in range(root.shape[0]):
+        inverse = root[b, b]
+        for j in range(logs.size):
+            logs[j] = log(inverse[j])
+        for j in range(logs.size):
+            total += logs[j]
+    return total
+
+
+@kernel
 def subtract_cross(scores: Array, cross: Array, effects: Array, out: Array) -> None:
     """Write ``t - C e``."""
     for a in range(out.shape[0]):

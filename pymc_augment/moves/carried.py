@@ -34,14 +34,17 @@ from pymc_augment.moves.move import Move, one_less
 from pymc_augment.moves.setting import Setting
 from pymc_augment.moves.sites import Sites, blank_sites
 from pymc_augment.posterior.blocks import ACCEPTED, CLIMBS, Blocks, Fit, blank_fit
-from pymc_augment.posterior.deviates import Deviates
+from pymc_augment.posterior.deviates import Deviates, carried_factor
 from pymc_augment.posterior.laplace import Laplace
+from pymc_augment.posterior.regression import Regression
 from pymc_augment.posterior.slicing import EVALUATIONS
 from pymc_augment.posterior.summaries import Summaries, impose, log_volume, measure, summarise
 from pymc_augment.posterior.target import Target
 from pymc_augment.variates.normal import fill_normal
 
 _MOST_TOGETHER = 32  # Where nothing is carried, the coefficients join the block up to this size.
+_MOST_SCALES = 12  # Of those that a sweep draws too.
+_FEW_ROWS, _ROWS_A_COORDINATE = 5000, 5
 _TRIALS, _GOOD_EFFICIENCY = 32, 0.75
 _LINGERING = 1.5
 _PILOT_WORK, _PILOT_RUNS, _PILOT_TURNS = 6e7, 60, 16
@@ -57,7 +60,9 @@ class Carrying(Learnt):
     summaries : Summaries
         The numbers that make up the block.
     sites : Sites or None
-        None if nothing is carried.
+        None if the rows are Gaussian, or if nothing is carried.
+    is_exact : bool
+        The rows are Gaussian, so that carrying the coordinates integrates them out.
     redraws : bool
         The sites fit so well that every proposal draws ``z`` afresh.
     """
@@ -65,6 +70,7 @@ class Carrying(Learnt):
     summaries: Summaries
     fit: Fit
     sites: Sites | None
+    is_exact: bool = False
     redraws: bool = False
 
 
@@ -78,6 +84,8 @@ class Carried(Move[Carrying]):
     4. `_turning`: if factorizing is dear, use the factor for some elliptical slices of ``z``
        (Murray, Adams and MacKay, 2010). Go back to 2 for each further run.
 
+    With normal outcomes the scales join ``t``, and so are drawn with the effects integrated out.
+
     A variable that `LocalMove` serves joins ``t`` with the mean and the spread of its entries. That
     move could change them only slowly, against an intercept or the parameters of their prior.
     """
@@ -85,7 +93,8 @@ class Carried(Move[Carrying]):
     @staticmethod
     def applying(setting: Setting, laplace: Laplace) -> Iterator[Carrying]:
         regression, roles = setting.regression, setting.regression.roles
-        inner, dense = regression.description.inner, regression.equations[0].dense.coordinates
+        inner, equation = regression.description.inner, regression.equations[0]
+        dense, factor = equation.dense.coordinates, carried_factor(equation)
         hypers, local = inner.hypers - roles.local, inner.local
         if not setting.accelerate:
             hypers, local = hypers & roles.tied, []
@@ -95,15 +104,22 @@ class Carried(Move[Carrying]):
         parents = regression.tape.hypers_behind(governed) if local else frozenset()
         chosen = sorted(hypers - (roles.prior_hypers - parents))
         chosen += roles.shape_hypers * bool(inner.shaping.intersection(chosen))
+        is_exact = regression.description.is_gaussian and bool(dense.size or factor)
+        if is_exact and setting.accelerate and (chosen or _is_worth_collapsing(regression)):
+            gains = [equation.predictor.loadings.gain, *([factor.gain] if factor else [])]
+            scales = {hyper for gain in gains for hyper in roles.private_hypers(gain)} - roles.local
+            scales = scales if len(scales) <= _MOST_SCALES else set()
+            chosen = sorted({*chosen, *roles.shape_hypers, *scales})
         sets = [regression.size + own for own in (*local, *np.array(chosen, int)[:, None])]
         carries = dense.size > 0 and regression.likelihood.joint is None and not inner.links
-        if sets and not carries:
+        if sets and not (carries or is_exact):
             dense = np.concatenate([own.dense.coordinates for own in regression.equations])
             sets += list(dense[:, None]) if len(sets) + dense.size <= _MOST_TOGETHER else []
         if sets:
             summaries = summarise(sets, spreads=len(local) * bool(chosen))
             fit = blank_fit(np.array([len(sets) + summaries.spreads.size]))
-            yield Carrying(summaries, fit, blank_sites(setting) if carries else None)
+            sites = blank_sites(setting) if carries and not is_exact else None
+            yield Carrying(summaries, fit, sites, is_exact)
 
     def __init__(self, setting: Setting, learnt: Carrying) -> None:
         super().__init__(setting, learnt)
@@ -111,6 +127,7 @@ class Carried(Move[Carrying]):
         is_needed = regression.roles.tied - regression.roles.local - regression.roles.prior_hypers
         self.counts = (1 / 16, 1 / 4, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
         self.counts = self.counts[2 if is_needed and not setting.proposals_fit else 0 :]
+        self.counts = self.counts if regression.description.inner.hypers else (0, *self.counts)
         self.first_count = 1 / 16 if setting.proposals_fit else 2 if setting.accelerate else 1
         self._blocks = Blocks(
             learnt.fit, regression.stream, regression.tuning, setting.marginal_tally
@@ -121,8 +138,9 @@ class Carried(Move[Carrying]):
         )
         self._weighing_work += sum(equation.pass_work() for equation in regression.equations)
         self.setup_work = self._weighing_work
-        if learnt.sites is not None:
-            self._deviates = Deviates(regression, learnt.sites.quadratics[0])
+        if learnt.sites is not None or learnt.is_exact:
+            quadratics = None if learnt.sites is None else learnt.sites.quadratics[0]
+            self._deviates = Deviates(regression, quadratics)
             self._weighing_work += self._deviates.placing_work
             self.setup_work = self._weighing_work + self._deviates.factorizing_work
         self.choose(0)
@@ -132,6 +150,7 @@ class Carried(Move[Carrying]):
         turning = EVALUATIONS * self._weighing_work
         self._turns = min(int(_TURNING_SHARE * self.work / turning), _MOST_TURNS)
         self._turns *= bool(self._deviates and self.setting.accelerate and not self.learnt.redraws)
+        self._turns *= not self.learnt.is_exact
         self.work += self._turns * turning
 
     def bind(self) -> Calls:
@@ -183,11 +202,13 @@ class Carried(Move[Carrying]):
         return [back, *regression.syncing(), *regression.redesigning()]
 
     def _weighing(self, height: Array) -> Calls:
-        (calls, terms), stretch = self.regression.target(of_coordinates=True), cell()
+        (calls, terms), stretch = self.regression.target(of_coordinates=True), np.zeros(2)
         stretching = partial(log_volume, self.learnt.summaries, self.regression.state)
         root, z = np.empty((0, 0)), np.empty(0)
         if self._deviates is not None:
             root, z = self._deviates.factor[0], self._deviates.values
+            if levels := self._deviates.levels:
+                calls = [*calls, Into(stretch[1:], levels.log_volume())]
         return [
             *calls,
             Into(stretch, stretching),
@@ -259,10 +280,16 @@ class Carried(Move[Carrying]):
             self.learnt.sites.forget_sums()
 
 
+def _is_worth_collapsing(regression: Regression) -> bool:
+    """Say whether the rows are cheap, or so few that the effects pin the outcome's scale down."""
+    rows = regression.equations[0].design.rows
+    return rows <= max(_FEW_ROWS, _ROWS_A_COORDINATE * regression.size)
+
+
 @kernel
 def _height(parts: Arrays, root: Array, deviates: Array) -> float:
     terms, stretch = parts
-    total = stretch[0] + 0.5 * dot(deviates, deviates)
+    total = stretch[0] + stretch[1] + 0.5 * dot(deviates, deviates)
     for term in terms:
         total += term
     for a in range(root.shape[0] - 1):  # The last row is a border.

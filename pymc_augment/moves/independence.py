@@ -256,6 +256,9 @@ class Independence(QueuedProposals[Proposals]):
         if not regression.hypers.size and affordable >= 100:
             for _ in range(2):
                 laplace.average_over(self._noise(min(affordable // 16, 32), laplace.free.size))
+        if any(outcome.families[0].is_kinked for outcome in regression.likelihood.outcomes):
+            for share in (1.0, 1.0, 0.5, 0.5):
+                laplace.average_over(self._noise(16, laplace.free.size), share)
         spread = np.eye(size)  # Coordinates that reach no row keep their prior.
         spread[np.ix_(laplace.free, laplace.free)] = laplace.spread
         centre = laplace.centre.copy()

@@ -97,7 +97,7 @@ class LineMove(Move[Bundle]):
 
     @staticmethod
     def applying(setting: Setting, laplace: Laplace) -> Iterator[Bundle]:
-        if not setting.accelerate:
+        if not setting.accelerate or setting.regression.description.is_gaussian:
             return
         if not setting.regression.roles.is_static:  # The groups and scales have moved since.
             laplace = Laplace(Density(setting.regression, merge=False))

@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
+from typing import cast
 
 import numpy as np
 
-from pymc_augment.calls.flow import Calls
-from pymc_augment.compiling import Array
+from pymc_augment.calls.flow import Calls, Into, cell
+from pymc_augment.compiling import Array, kernel
 from pymc_augment.costs import CALL
+from pymc_augment.families.laws import Normal
 from pymc_augment.gaussian.design import dot
 from pymc_augment.moves.learnt import Learnt
 from pymc_augment.moves.move import Move
@@ -15,6 +18,7 @@ from pymc_augment.moves.setting import Setting
 from pymc_augment.posterior.laplace import Laplace
 from pymc_augment.posterior.regression import Regression
 from pymc_augment.posterior.slicing import EVALUATIONS
+from pymc_augment.posterior.target import Target
 
 _DIFFERENCE = 1e-5
 
@@ -36,27 +40,61 @@ class ShapeMove(Move[Directions]):
     @staticmethod
     def applying(setting: Setting, laplace: Laplace) -> Iterator[Directions]:
         roles = setting.regression.roles
-        if roles.shape_hypers and (setting.accelerate or roles.shape_hypers != roles.cut_hypers):
+        if roles.shape_hypers and (setting.accelerate or roles.shape_hypers != roles.latent_cuts):
             yield Directions(np.zeros((len(roles.shape_hypers), setting.regression.hypers.size)))
 
     def __init__(self, setting: Setting, learnt: Directions) -> None:
         super().__init__(setting, learnt)
         roles = self.regression.roles
         # It always has some turn, so that cut-points do move with the latents integrated out.
-        least = 1 if roles.shape_hypers != roles.cut_hypers and setting.density is None else 1 / 32
+        least = 1 if roles.shape_hypers != roles.latent_cuts and setting.density is None else 1 / 32
         self.counts = tuple(count for count in (1 / 32, 1 / 8, 1 / 2, 1, 2, 4) if count >= least)
         self.first_count = max(least, 1 / 2)
         passes = 1 + EVALUATIONS * len(roles.shape_hypers)
-        self.work = passes * (2 * CALL + self.regression.equations[0].pass_work())
+        first, likelihood = self.regression.equations[0], self.regression.likelihood
+        self._locates_once = likelihood.joint is None and not roles.cut_hypers
+        spared = (passes - 1) * first.predicting_work * self._locates_once
+        self.work = passes * (2 * CALL + first.pass_work()) - spared
+        if self.regression.description.has_one_scale:
+            self.work = 4 * CALL * passes + first.pass_work()
 
     def bind(self) -> Calls:
-        target = self.regression.target(of_coordinates=False)
-        return self.slicer.each("line", self.learnt.directions, target)
+        if self.regression.description.has_one_scale:
+            return self._from_squares()
+        target = self.regression.target(of_coordinates=False, located=self._locates_once)
+        locating = self.regression.equations[0].locating() if self._locates_once else []
+        return [*locating, *self.slicer.each("line", self.learnt.directions, target)]
+
+    def _from_squares(self) -> Calls:
+        """Return the same for a normal's one scale, which needs one pass over the rows."""
+        regression, equation, terms = self.regression, self.regression.equations[0], np.zeros(2)
+        families, squares = cast(list[Normal], equation.families), np.empty(len(equation.spans))
+
+        def summing(tile: int) -> Calls:
+            eta = equation.scratch(tile)[1]
+            return [
+                *equation.predicting(tile, eta),
+                Into(squares[tile:], families[tile].squares(eta)),
+            ]
+
+        count = cell(sum(family.densities() for family in families))
+        weighing = Into(terms[1:], partial(_normal_total, squares, count, families[0].shape))
+        target = Target([*regression.syncing(terms), weighing], terms)
+        slices = self.slicer.each("line", self.learnt.directions, target)
+        return [*equation.refreshing(), *equation.over_rows(summing), *slices]
 
     def observe(self, refit: bool) -> None:
         if refit:
             hypers = self.regression.roles.shape_hypers
             self.learnt.directions[:] = whitened_directions(self.regression, hypers)
+
+
+@kernel
+def _normal_total(squares: Array, count: Array, shape: Array) -> float:
+    total = -count[0] * np.log(shape[1])
+    for tile in range(squares.size):
+        total -= 0.5 * squares[tile] / shape[1] ** 2
+    return total if total < np.inf else -np.inf
 
 
 def whitened_directions(regression: Regression, hypers: list[int]) -> Array:

@@ -43,6 +43,7 @@ from pymc_augment.variates.stream import reserve, uniform_at
 _LOGISTIC_SCALE = 0.58  # Closest to a standard normal, with tails that cover any skew.
 _LONGEST_NEWTON_STEP = 3.0
 _TARGET_ACCEPTANCE = 0.35
+_REFLECTION = -0.95
 _MOST_AVERAGED = 24  # Beyond this many draws, the average hardly improves.
 
 
@@ -98,17 +99,22 @@ class SiteMove(Move[Sites]):
     The posterior is the one under the sites, times the exponential of the excess. An update that
     is reversible for the first therefore has the change in excess as its log Metropolis ratio,
     whatever the sites are. Better sites only raise the acceptance.
+
+    Beside other steps, a second variant reflects the dense coordinates about their mean. That
+    halves the draws that taking turns needs with a variable that is tied to them (Adler, 1981).
     """
 
     @staticmethod
     def applying(setting: Setting, laplace: Laplace) -> Iterator[Sites]:
-        if setting.accelerate and not setting.proposals_fit:
+        is_wanted = setting.accelerate or setting.regression.roles.is_rough
+        if is_wanted and not (setting.proposals_fit or setting.regression.description.is_gaussian):
             yield blank_sites(setting)
 
     def __init__(self, setting: Setting, learnt: Sites) -> None:
         super().__init__(setting, learnt)
         first = self.regression.equations[0]
-        required = any(family.corrected for family in first.families)  # Sweeps may all be rejected.
+        # Corrected sweeps may all be rejected.
+        required = any(f.corrected for e in self.regression.equations for f in e.families)
         self.counts = (0, 1, 2, 3, 4, 6, 8, 12)[required:]
         # Each row's excess at the state and at a proposal, and the sums of those by tile.
         slope, self._excess, self._new_excess = np.empty((3, rows := first.design.rows))
@@ -119,10 +125,17 @@ class SiteMove(Move[Sites]):
                 self.regression.likelihood.active, learnt.quadratics, strict=True
             )
         ]
-        self.work = setting.translations.work
+        self.work, self._reflects = setting.translations.work, cell()
         for conditional in self._conditionals:
             measuring = conditional.equation.pass_work() + SCALAR * rows + 3 * CALL
             self.work += conditional.work(False) + (1 + 2 * len(conditional.stages)) * measuring
+
+    @property
+    def variants(self) -> int:
+        return 1 + (self.setting.accelerate and self.regression.description.context_moves)
+
+    def choose(self, variant: int) -> None:
+        self._reflects[0], self.most_refreshed = variant, 1 - variant * _REFLECTION
 
     def bind(self) -> Calls:
         self._measuring = [self._measuring_excess(c) for c in self._conditionals]
@@ -188,14 +201,23 @@ class SiteMove(Move[Sites]):
         pace = Pace(correlation, ON if _has_free_levels(stage) else correlation, reach=step)
         save, undo = regression.undoing()
         totals, keep = (self._new_total, self._total), [copying(self._new_excess, self._excess)]
+        updating, adapting = (
+            conditional.updating(stage, pace),
+            partial(_adapt, accepted, step, correlation),
+        )
+        if self.variants > 1:
+            # Two reflections would cancel, so all stages but the last keep the deviates.
+            dense = cell(_REFLECTION) if stage is conditional.stages[-1] else ON
+            reflecting = conditional.updating(stage, pace._replace(correlation=dense))
+            updating = [When(self._reflects, reflecting, updating)]
         return [
             save,
-            *conditional.updating(stage, pace),
+            *updating,
             *self._measuring[equation],
             *deciding(
                 totals, regression.stream, self.setting.marginal_tally, accepted, (keep, undo)
             ),
-            When(regression.tuning, [partial(_adapt, accepted, step, correlation)]),
+            When(regression.tuning, [When(self._reflects, [], [adapting])]),
         ]
 
     def observe(self, refit: bool) -> None:
@@ -221,7 +243,9 @@ class SiteMove(Move[Sites]):
     def _fit_here(self, number: int) -> None:
         equation = self._conditionals[number].equation
         slope, curvature = equation.derivatives()
-        curvature = np.maximum(curvature, np.abs(slope) / _LONGEST_NEWTON_STEP)
+        for family, span in zip(equation.families, equation.spans, strict=True):
+            longest = _LONGEST_NEWTON_STEP * family.unit(family.shape)
+            curvature[span] = np.maximum(curvature[span], np.abs(slope[span]) / longest)
         self.learnt.set(number, slope, curvature, equation.eta)
         self._conditionals[number].forget()
 

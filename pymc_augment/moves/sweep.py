@@ -4,13 +4,14 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from pymc_augment.calls.flow import OFF, Call, Calls, When, cell, copying
 from pymc_augment.compiling import Array, kernel, summing_kernel
 from pymc_augment.costs import CALL
+from pymc_augment.families.continuous import Continuous
 from pymc_augment.families.threshold import Binary
 from pymc_augment.gaussian.design import shared_if_constant
 from pymc_augment.gaussian.loadings import Buffers
@@ -70,7 +71,7 @@ class Sweep(Move[SweepState]):
         regression = setting.regression
         refactors = not all(family.unit_precision for family in regression.equations[0].families)
         wide = setting.accelerate and refactors
-        directions = np.zeros((len(regression.roles.cut_hypers), regression.hypers.size))
+        directions = np.zeros((len(regression.roles.latent_cuts), regression.hypers.size))
         yield SweepState(directions, informed_directions(regression, laplace) if wide else None)
 
     def __init__(self, setting: Setting, learnt: SweepState) -> None:
@@ -78,7 +79,7 @@ class Sweep(Move[SweepState]):
         regression = self.regression
         self._correlation, self._with_hypers = cell(0), cell(1)
         first = regression.equations[0]
-        rows, families = first.design.rows, first.families
+        rows, families = first.design.rows, [f for e in regression.equations for f in e.families]
         self.unit = all(family.unit_precision for family in families)
         self.corrected = any(family.corrected for family in families)
         self._rescales = (
@@ -105,13 +106,14 @@ class Sweep(Move[SweepState]):
             for conditional in self._conditionals:
                 conditional.precisions = list(map(shared_if_constant, conditional.precisions))
         self._cutpoints = None
-        if regression.roles.cut_hypers:
+        if regression.roles.latent_cuts:
             self._cutpoints = LatentCutpoints(
                 self.slicer, self._conditionals[0], not setting.accelerate
             )
         self._spares_inner = (
             setting.accelerate and not setting.density and self._only_inner_hypers()
         )
+        self._keeps_sums = learnt.basis is None and regression.description.has_one_scale
         self.choose(0)
 
     @property
@@ -155,9 +157,8 @@ class Sweep(Move[SweepState]):
         for conditional in self._conditionals:
             equation = conditional.equation
             self.work += sum(6 * CALL + f.rows * f.cost.sweep for f in equation.families)
-            self.work += equation.predicting_work + conditional.work(
-                not self.unit, kind.with_hypers
-            )
+            self.work += equation.predicting_work * (not self._keeps_sums)
+            self.work += conditional.work(not (self.unit or self._keeps_sums), kind.with_hypers)
 
     def bind(self) -> Calls:
         regression = self.regression
@@ -166,6 +167,20 @@ class Sweep(Move[SweepState]):
         if self._cutpoints:
             calls.append(When(self._with_hypers, self._cutpoints.updating(self.learnt.directions)))
         return [*calls, *self.setting.translations.drawing()] if self.setting.accelerate else calls
+
+    def uncorrected(self) -> Calls:
+        """Return calls that accept every draw. They serve only to find the bulk."""
+        turns = [
+            [
+                *self._augmenting(c),
+                *(call for s in c.stages for call in (*c.preparing(s), *c.updating(s, Pace()))),
+            ]
+            for c in self._conditionals
+        ]
+        return [
+            *self.regression.drawing_prior_precision(),
+            *self.regression.likelihood.in_turn(turns),
+        ]
 
     def persistence(self, refreshed: Array, counts: Array) -> Array:
         """Latents remember the tails even when a sweep leaves no correlation in the mean."""
@@ -178,6 +193,12 @@ class Sweep(Move[SweepState]):
 
     def _augmenting(self, conditional: Conditional) -> Calls:
         regression, equation = self.regression, conditional.equation
+        if self._keeps_sums:
+            families = [cast(Continuous, own.families[0]) for own in regression.likelihood.outcomes]
+            y, known = np.hstack([[own.y, own.known] for own in families])
+            return conditional.scaling(
+                known**2, known**2 * (y - equation.offset), families[0].shape[1:]
+            )
 
         def augmenting(tile: int) -> Calls:
             _, eta, score = equation.scratch(tile)
@@ -207,7 +228,8 @@ class Sweep(Move[SweepState]):
     def _drawing_blocks(self, conditional: Conditional) -> Calls:
         regression, equation = self.regression, conditional.equation
         calls: list[Call] = []
-        if self.corrected:
+        corrected = any(family.corrected for family in equation.families)
+        if corrected:
             proposed, current = np.zeros((2, len(equation.families)))
             for family, term in zip(equation.families, current[:, None], strict=True):
                 calls.append(copying(family.base_correction if family.corrected else OFF, term))
@@ -223,7 +245,7 @@ class Sweep(Move[SweepState]):
             dense = self._correlation if stage is None else OFF
             pace = Pace(dense, self._correlation, with_scales=self._with_hypers)
             update = conditional.updating(stage, pace)
-            calls += [save, *update, *deciding_calls] if self.corrected else update
+            calls += [save, *update, *deciding_calls] if corrected else update
         return calls
 
 

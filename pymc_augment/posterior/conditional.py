@@ -6,7 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_augment.calls.flow import OFF, ON, Call, Calls, Into, When, cell, clearing, copying
+from pymc_augment.calls.flow import (
+    OFF,
+    ON,
+    Call,
+    Calls,
+    Into,
+    When,
+    cell,
+    clearing,
+    copying,
+    flat,
+    run,
+)
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.costs import CALL, CHOLESKY, GRAM_ENTRY, PRODUCT, SCALAR
 from pymc_augment.gaussian.dense import DenseBlock
@@ -40,6 +52,13 @@ def rebase(slope: Array, precision: Array, old: Array, new: Array, out: Array) -
     """From a quadratic's slope at ``old``, write its slope at ``new``, into another array."""
     for i in range(out.size):
         out[i] = slope[i] + precision[i] * (old[i] - new[i])
+
+
+@kernel
+def _over_square(values: Array, scale: Array, out: Array) -> None:
+    factor = 1.0 / (scale[0] * scale[0])
+    for i in range(out.size):
+        out[i] = factor * values[i]
 
 
 class Conditional:
@@ -84,6 +103,7 @@ class Conditional:
         self.precisions = [precision[span] for span in equation.spans]
         self._curvatures = {s: s.new_curvature() for s in self.stages if isinstance(s, FactorBlock)}
         self._net = np.empty(slope.size * any(isinstance(s, SparseBlock) for s in self.stages))
+        self._scale: Array | None = None  # Set if the rows' arrays leave it out.
         # The log prior, and the log likelihood with the stage's factor integrated out.
         self._terms = np.zeros(2)
         stale = np.ones(2)
@@ -116,6 +136,18 @@ class Conditional:
             afresh.insert(0, partial(np.sum, self._grams, axis=0, out=self._gram))
         return [*calls, When(stale, afresh)]
 
+    def scaling(self, precision: Array, slope: Array, scale: Array) -> Calls:
+        """Return calls that serve as `summing`, for rows that are these over a cell's square."""
+        self.precision[:], self.slope[:] = precision, slope
+        run([self.forget, *self.summing()])
+        curvatures = (array for own in self._curvatures.values() for array in own)
+        sums = [*map(flat, (self._total, self._gram, *curvatures))]
+        if self._net.size:  # Sparse columns read the rows themselves.
+            sums += self.precision, self.slope
+        else:
+            self._scale = scale
+        return [*(partial(_over_square, own.copy(), scale, own) for own in sums), self.forget]
+
     def preparing(self, stage: Stage) -> Calls:
         """Return calls that follow `summing`, and take in the groups outside one stage."""
         equation = self.equation
@@ -140,6 +172,8 @@ class Conditional:
             return calls if stage is None else [*calls, *stage.summing(span, slope)]
 
         calls = [*equation.refreshing(skipped=stage), *equation.over_rows(stage_sums, serial=True)]
+        if self._scale is not None and stage is not None:
+            calls.append(partial(_over_square, flat(stage.scores), self._scale, flat(stage.scores)))
         if not by_rows:
             none, taken = np.zeros((2, self.scores.size))
             calls.append(clearing(taken))

@@ -15,7 +15,6 @@ from pymc_augment.families.base import Joint
 from pymc_augment.gaussian.design import Tile, dot, predict, prediction, widen
 from pymc_augment.gaussian.loadings import apply_loadings, reading
 from pymc_augment.gaussian.tape import ZERO
-from pymc_augment.posterior.equation import slope_and_curvature
 from pymc_augment.posterior.regression import Regression
 
 _CACHED_VALUES = 16_384  # Candidates x rows evaluated at a time.
@@ -42,8 +41,8 @@ class Rows:
     def derivatives(self, eta: Array, shape: Array, pairs: list) -> tuple[Array, list[Array]]:
         """Return `Joint.derivatives`, also of a family."""
         if isinstance(self.likelihood, Joint):
-            return self.likelihood.derivatives(eta, pairs)
-        slope, curvature = slope_and_curvature(self.likelihood, eta[0], shape)
+            return self.likelihood.derivatives(eta, shape, pairs)
+        slope, curvature = self.likelihood.derivatives(eta[0], shape)
         return slope[None], [curvature]
 
 
@@ -171,11 +170,10 @@ def _calls(part: Rows, inputs: Inputs, some: slice, scratch: Array, out: Array) 
         )
         for call in prediction(tile, effects[some], base, own)
     ]
-    joint = isinstance(part.likelihood, Joint)
-    arguments = (eta,) if joint else (eta[0], inputs.shapes[part.outcome][some])
+    predictors = eta if isinstance(part.likelihood, Joint) else eta[0]
     return [
         *calls,
-        part.likelihood.evaluating(*arguments, values),
+        part.likelihood.evaluating(predictors, inputs.shapes[part.outcome][some], values),
         partial(_add_totals, values, part.repeats, out[some]),
     ]
 

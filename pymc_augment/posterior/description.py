@@ -112,6 +112,7 @@ class Description:
 
     ``design_moves`` says that variables of other steps set its structure, such as an index, so that
     it is read anew whenever they change. ``outcomes_move`` says that the families depend on them.
+    If its rows only summarise the model's, ``whole`` is the description that has those.
     """
 
     tape: Tape
@@ -123,6 +124,19 @@ class Description:
     design_moves: bool = False
     outcomes_move: bool = False
     inner: Inner = field(default_factory=Inner)
+    whole: "Description | None" = None
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether every row's log likelihood is a quadratic in its predictor."""
+        return all(outcome.families[0].is_gaussian for outcome in self.outcomes)
+
+    @cached_property
+    def has_one_scale(self) -> bool:
+        """Whether the rows are Gaussian, and nothing in their sums moves but one common scale."""
+        predictor, scales = self.predictors[0], [outcome.shape[1:] for outcome in self.outcomes]
+        moves = predictor.moving or predictor.moving_offset or self.outcomes_move
+        return self.is_gaussian and not moves and np.unique(np.concatenate(scales)).size == 1
 
     @cached_property
     def context_moves(self) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_augment.calls.flow import Call, Calls, Into, When, cell, copying, run
+from pymc_augment.calls.flow import Call, Calls, When, cell, copying, run
 from pymc_augment.calls.routine import Routine
 from pymc_augment.compiling import Array
 from pymc_augment.costs import CALL, DESIGN_ENTRY, SCALAR
@@ -18,8 +18,6 @@ from pymc_augment.gaussian.loadings import Buffers
 from pymc_augment.gaussian.sparse import SparseBlock
 from pymc_augment.gaussian.threads import run_stripes
 from pymc_augment.posterior.description import Predictor
-
-_DIFFERENCE = 1e-4
 
 
 class Equation:
@@ -94,11 +92,11 @@ class Equation:
         blocks = [*self.groups, self.dense] if skipped is None else self.groups
         return [block.refresh for block in blocks if block is not skipped]
 
-    def grouping(self, tile: int, out: Array) -> tuple[Calls, Array]:
+    def grouping(self, tile: int, out: Array, skipped: object = None) -> tuple[Calls, Array]:
         """Return calls that add the groups' effects to a tile's offset, and where they leave it."""
         calls: list[Call] = []
         total = self.offsets[tile]
-        for group in self.groups:
+        for group in (own for own in self.groups if own is not skipped):
             calls += group.adding(self.spans[tile], total, out)
             total = out
         return calls, total
@@ -128,15 +126,15 @@ class Equation:
     def correcting(self, terms: Array) -> Calls:
         """Return calls that locate, and write each tile's log of true over approximate density."""
         return self.locating(
-            lambda tile: [Into(terms[tile:], self.families[tile].correcting(self.etas[tile][0]))]
+            lambda tile: self.families[tile].correcting(self.etas[tile][0], terms[tile : tile + 1])
         )
 
     def derivatives(self) -> tuple[Array, Array]:
-        """Locate the predictor, and return each row's `slope_and_curvature`."""
+        """Locate the predictor, and return each row's `Family.derivatives`."""
         self.locate()
         slope, curvature = np.empty((2, self.design.rows))
         for family, eta, span in zip(self.families, self.etas, self.spans, strict=True):
-            slope[span], curvature[span] = slope_and_curvature(family, eta, family.shape[None])
+            slope[span], curvature[span] = family.derivatives(eta, family.shape[None])
         return slope, curvature
 
     def pass_work(self) -> float:
@@ -156,19 +154,3 @@ def share_out(likelihoods: list[Any], bounds: list[int]) -> list[Any]:
                 parts.append(likelihood if whole else likelihood.take(span))
         first += likelihood.rows
     return parts
-
-
-def slope_and_curvature(family: Family, eta: Array, shape: Array) -> tuple[Array, Array]:
-    """Return each row's first derivative and minus its second, averaged over candidates.
-
-    They only shape proposals, so differences are accurate enough. Curvature is kept from being
-    negative, which it can be under a t-link.
-    """
-    below, at, above = values = np.empty((3, *eta.shape))
-    for step, out in zip((-_DIFFERENCE, 0.0, _DIFFERENCE), values, strict=True):
-        family.log_likelihood(eta + step, shape, out)
-    with np.errstate(invalid="ignore", over="ignore"):
-        slope = (above - below).mean(axis=0) / (2 * _DIFFERENCE)
-        curvature = (2 * at - above - below).mean(axis=0) / _DIFFERENCE**2
-    usable = np.isfinite(curvature)
-    return np.where(usable, slope, 0.0), np.where(usable, np.maximum(curvature, 0.0), 0.0)

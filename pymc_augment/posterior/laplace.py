@@ -37,6 +37,9 @@ class Laplace:
         self._shapes = regression.size + np.array(fitted, int)
         self.free = np.concatenate([self._coordinates, self._shapes])
         self._variance = np.ones(regression.size)
+        # With few outcomes a coefficient, the joint mode is a perfect fit with a scale of zero.
+        densities = sum(o.families[0].densities() for o in regression.likelihood.outcomes)
+        self._holds_shapes = 0 < densities <= 2 * self._coordinates.size
         self.maps = []
         for equation, own in zip(regression.equations, dense, strict=True):
             loadings, columns = equation.predictor.loadings, equation.design.columns
@@ -65,16 +68,20 @@ class Laplace:
                 return
             self.centre, value = self.centre + length * step, trial
 
-    def average_over(self, noise: Array) -> None:
-        """Refit to the derivatives averaged over draws, which moves from the mode to the mean."""
+    def average_over(self, noise: Array, share: float = 1.0) -> None:
+        """Refit to the derivatives averaged over draws, which moves from the mode to the mean.
+
+        It goes this share of the way.
+        """
         states = np.tile(self.centre, (2 * len(noise), 1))
         states[:, self.free] += np.concatenate([noise, -noise]) @ self.spread
-        self.centre = self.centre + self._newton_step(states)
+        self.centre = self.centre + share * self._newton_step(states)
 
     def _newton_step(self, states: Array) -> Array:
         slope, curvature = self._coordinate_derivatives(states, True)
         if self._shapes.size:
-            slope, curvature = self._add_shapes(slope, curvature)
+            here = slope if len(states) == 1 else self._slope_at(self.centre)
+            slope, curvature = self._add_shapes(slope, curvature, here)
         scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(curvature)), 1e-300))
         balanced = np.nan_to_num(curvature * scale[:, None] * scale)
         try:
@@ -124,8 +131,11 @@ class Laplace:
                 curvature[np.ix_(columns, rows)] += block.T
         return slope, curvature
 
-    def _add_shapes(self, slope: Array, curvature: Array) -> tuple[Array, Array]:
-        """Extend the derivatives to the shapes' hyperparameters, by differences."""
+    def _slope_at(self, state: Array) -> Array:
+        return self._coordinate_derivatives(state[None], False)[0]
+
+    def _add_shapes(self, slope: Array, curvature: Array, here: Array) -> tuple[Array, Array]:
+        """Extend the derivatives to the shapes, by differences from the slope at the centre."""
         count = self._shapes.size
         steps = np.zeros((count, self.centre.size))
         steps[np.arange(count), self._shapes] = _DIFFERENCE
@@ -137,8 +147,9 @@ class Laplace:
             own[first, second] = own[second, first] = up[first] + up[second] - both - at
             own = np.nan_to_num(own / _DIFFERENCE**2, posinf=0, neginf=0)
             rise = np.nan_to_num((up - down) / (2 * _DIFFERENCE), posinf=0, neginf=0)
-        moved = [self._coordinate_derivatives(s[None], False)[0] for s in self.centre + steps]
-        cross = (slope - np.array(moved)) / _DIFFERENCE
+        cross = (here - np.array([self._slope_at(s) for s in self.centre + steps])) / _DIFFERENCE
         # Where a shape is flat or convex, keep its step and its spread within a few units.
         own[np.diag_indices(count)] = np.maximum(np.diag(own), 0.05)
+        if self._holds_shapes:
+            rise, cross = 0 * rise, 0 * cross
         return np.concatenate([slope, rise]), np.block([[curvature, cross.T], [cross, own]])

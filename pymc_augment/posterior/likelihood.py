@@ -61,7 +61,7 @@ class Likelihood:
         if not rows.size:
             return []
         if self.joint is not None:
-            return [self.joint.take(rows).evaluating(etas[:, None], out[None])]
+            return [self.joint.take(rows).evaluating(etas[:, None], None, out[None])]
         calls, first = [], 0
         for family in (outcome.families[0] for outcome in self.outcomes):
             own = slice(*np.searchsorted(rows, [first, first + family.rows]))
@@ -71,7 +71,7 @@ class Likelihood:
             first += family.rows
         return calls
 
-    def evaluating(self, totals: Array | None) -> Calls:
+    def evaluating(self, totals: Array | None, located: bool = False) -> Calls:
         """Return calls that fill `row_values` with log likelihoods, and any totals by tile."""
         first, out = self.equations[0], self.row_values
 
@@ -81,10 +81,11 @@ class Likelihood:
             return [] if totals is None else [Into(totals[tile:], total)]
 
         if self.joint is None:
-            return first.locating(lambda t: [first.evaluating(t, out[first.spans[t]]), *adding(t)])
+            passing = first.over_rows if located else first.locating
+            return passing(lambda t: [first.evaluating(t, out[first.spans[t]]), *adding(t)])
         return [
             *self.locating()[0],
-            self.joint.evaluating(self._etas, out[None]),
+            self.joint.evaluating(self._etas, None, out[None]),
             *(call for tile in range(len(first.spans)) for call in adding(tile)),
         ]
 

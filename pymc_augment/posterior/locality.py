@@ -56,8 +56,9 @@ def _rows_of(description: Description, hypers: Array) -> sparse.csr_array | None
     count, tape = description.predictors[0].design.rows, description.tape
     reached, parts, start = tape.ancestry.reached(hypers.tolist()), list[Sequence[Array]](), 0
     for outcome in description.outcomes:
-        rows = np.arange(start, start := start + outcome.families[0].rows)
-        parts.append(np.meshgrid(rows, outcome.shape[reached[outcome.shape]]))
+        rows, entries = outcome.families[0].shape_rows(np.flatnonzero(reached[outcome.shape]))
+        parts.append((start + rows, outcome.shape[entries]))
+        start += outcome.families[0].rows
     for predictor in description.predictors:
         if (dense := _dense_pairs(predictor, reached)) is None:
             return None

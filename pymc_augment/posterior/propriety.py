@@ -6,10 +6,12 @@ either it changes no predictor (rank deficiency), or it moves every row the way 
 """
 
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 from scipy import linalg
 
+from pymc_augment.calls.flow import cell, run
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian.prior import FLAT
 from pymc_augment.posterior.density import Density
@@ -17,6 +19,7 @@ from pymc_augment.posterior.regression import Regression
 from pymc_augment.posterior.separation import margins
 
 _TOLERANCE = 1e-9
+_FAR = 70.0  # On the log scale, beyond any outcome.
 
 
 def impropriety(regression: Regression) -> tuple[str, Array] | None:
@@ -40,6 +43,40 @@ def impropriety(regression: Regression) -> tuple[str, Array] | None:
         return None
     size = np.abs(direction / scale)
     return "separation", flat[size[: flat.size] > 1e-6 * size.max()]
+
+
+def unbounded_shape(regression: Regression) -> int | None:
+    """Return a hyperparameter of a continuous outcome along which the posterior does not fall.
+
+    As a scale grows, each flat coefficient has that much more room, which cancels one outcome.
+    """
+    outcomes = [o for o in regression.likelihood.outcomes if o.families[0].is_continuous]
+    state, registers = regression.state.copy(), regression.tape.registers
+    flat = np.count_nonzero(regression.prior.kind == FLAT)
+    scales = np.concatenate([[], *(o.shape[1:] for o in outcomes)]).astype(int)
+
+    def along(hyper: int, distance: float, with_rows: bool) -> float:
+        regression.state[:] = state
+        regression.hypers[hyper] += distance
+        run(regression.syncing(log_prior := cell()))
+        if not with_rows:
+            return log_prior.item()
+        room = np.log(registers[scales]).min() if scales.size else 0.0
+        return log_prior.item() + regression.likelihood.by_row().sum() + flat * room
+
+    try:
+        behind = frozenset[int]().union(*(regression.tape.hypers_behind(o.shape) for o in outcomes))
+        for hyper, sign in product(sorted(behind), (1, -1)):
+            with np.errstate(all="ignore"):
+                slopes = (
+                    along(hyper, sign * (_FAR + 1), own) - along(hyper, sign * _FAR, own)
+                    for own in (False, True)
+                )
+                if all(slope > -1e-6 for slope in slopes):
+                    return hyper
+        return None
+    finally:
+        regression.restore(state)
 
 
 def _separating_direction(

@@ -111,10 +111,13 @@ class Regression:
         draw = partial(_draw_idle, self.roles.idle, self.precision, self.stream, self.state)
         return [*self.drawing_prior_precision(), draw] if self.roles.idle.size else []
 
-    def target(self, of_coordinates: bool) -> Target:
-        """Return the log density of the hyperparameters, or of the coordinates too. It syncs."""
+    def target(self, of_coordinates: bool, located: bool = False) -> Target:
+        """Return the log density of the hyperparameters, or of the coordinates too. It syncs.
+
+        With ``located``, the one predictor is taken as it was last found.
+        """
         terms = np.zeros(2 + len(self.equations[0].spans))
-        calls = [*self.syncing(terms), *self.likelihood.evaluating(terms[2:])]
+        calls = [*self.syncing(terms), *self.likelihood.evaluating(terms[2:], located)]
         if of_coordinates:
             rows = self.tape.registers[None], self.state[None]
             calls.append(self.prior.evaluating(*rows, terms[1:2]))

@@ -21,6 +21,8 @@ class Roles:
     shape_hypers, cut_hypers, scale_hypers : list of int
         The hyperparameters behind any family's shape, those behind cut-points, and all the others,
         apart from the `tied` ones.
+    latent_cuts : list of int
+        The `cut_hypers`, if they can move with the latents. Under weights they cannot.
     tied : frozenset
         The `Inner` hyperparameters that no sweep moves. Of these, `local` ones are in a batch, and
         `prior_hypers` reach no row.
@@ -46,6 +48,8 @@ class Roles:
         designing = inner.links.union(*(behind(m.gain) for p in predictors for m in p.moving))
         self.prior_hypers = self.tied - self._uses.keys() - designing
         self.cut_hypers = sorted(frozenset().union(*cutting) - self.tied)
+        self.is_rough = any(f.is_rough for o in description.outcomes for f in o.families)
+        self.latent_cuts = [] if self.is_rough else self.cut_hypers
         self.shape_hypers = sorted(frozenset().union(*shaping, *cutting) - self.tied)
         others = frozenset(range(description.hypers)) - set(self.shape_hypers)
         self.scale_hypers = sorted(others - self.tied)

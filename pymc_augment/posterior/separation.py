@@ -82,11 +82,11 @@ def margins(density: Density, effects: list[Array], cuts: list[Array | None]) ->
         may_fall, may_rise = part.likelihood.open_sides()
         above_lower, below_upper = slopes[0][~may_fall], -slopes[0][~may_rise]
         if (own := cuts[part.outcome]) is not None:
-            y = part.likelihood.outcomes()[:, 0]
+            y = part.likelihood.y.astype(int)
             above_lower -= own[y[~may_fall] - 1]
             below_upper += own[y[~may_rise]]
             yield np.diff(own, axis=0)
-        yield np.vstack([above_lower, below_upper])
+        yield np.vstack([above_lower, below_upper]) / part.likelihood.unit(part.likelihood.shape)
 
 
 def _dense_directions(laplace: Laplace, natural: Natural) -> tuple[sparse.csr_array, Array]:

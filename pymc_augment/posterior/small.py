@@ -21,7 +21,8 @@ def as_small(description: Description) -> Description | None:
     if description.joint is not None or description.context_moves or not description.hypers:
         return None
     if (
-        predictor.moving
+        description.is_gaussian
+        or predictor.moving
         or description.tape.wide
         or description.inner.batches
         or description.inner.links

@@ -1,5 +1,6 @@
 """Read a connected part of a model into a `Description`."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -118,14 +119,19 @@ class Component:
         for rv, sums in zip(part.gaussians, part.sums, strict=True):
             self.coefficients.append(read_prior(rv, size, reader, sums))
             size += self.coefficients[-1].coordinates.size
-        every = [Rows(likelihood, table, reader, accelerate) for likelihood in part.likelihoods]
+        every = [
+            Rows(piece, table, reader, accelerate)
+            for own in part.likelihoods
+            for piece in own.pieces
+        ]
         self.rows = [rows for rows in every if rows.predictors[0].size]
         if not self.rows:
             raise Unreadable([*part.gaussians, *part.hypers], "its likelihood has no rows")
         if len({(rows.likelihood.joint, len(rows.predictors)) for rows in every}) > 1:
             raise Unreadable(
                 [*part.gaussians, *part.hypers],
-                "it links a softmax to a likelihood of another kind",
+                "it links a softmax, or another likelihood of several predictors, to a likelihood "
+                "of another kind",
             )
         for coefficient in self.coefficients:
             if reader.baked and coefficient.sums is Sums.CONSTRAINED:
@@ -183,6 +189,10 @@ class Component:
             rows.renumber(number)
         return tape, number
 
+    def hyper_variables(self, hypers: Iterable[int]) -> list[Variable]:
+        """Return the variables that some hyperparameters belong to."""
+        return self._hypers.owners(frozenset(hypers))
+
     @property
     def inner_variables(self) -> list[Variable]:
         """The variables that are neither Gaussian nor a plain scale, mean or shape."""
@@ -229,7 +239,7 @@ class Component:
                 continue
             number = int(np.searchsorted(ends, at := bad.argmax(), side="right"))
             rows, row = self.rows[number], at - (ends[number - 1] if number else 0)
-            row = row if rows.source is None else rows.source[row]
+            row = row if rows.origin is None else rows.origin[row]
             if np.isnan(now[at]):
                 raise UnsupportedModelError(
                     f"Cannot augment '{rows.name}': the offset of its predictor holds NaN at "
@@ -250,15 +260,15 @@ class Component:
 
     def outcomes(self, point: Point, tape: Tape) -> tuple[list[Outcome], Joint | None]:
         """Return the likelihoods at a point."""
-        outcomes, counts, joint = [], [], self.rows[0].likelihood.joint
+        outcomes, sections, joint = [], [], self.rows[0].likelihood.joint
         for rows in self.rows:
             found, own = rows.observe(point, tape.registers)
             cutpoints = rows.likelihood.shapes.get(CUTPOINTS)
             behind = self.graph.depends(cutpoints) & set(self.part.hypers)
             flat = bool(behind) and all(distribution(rv) == "FlatRV" for rv in behind)
             outcomes += [replace(outcome, flat_cutpoints=flat) for outcome in found]
-            counts.append(own)
-        return outcomes, joint(np.hstack(counts)) if joint else None
+            sections += own
+        return outcomes, joint(sections) if joint else None
 
     def feed(self, point: Point) -> None:
         """Write what depends on other steps' variables to the tape."""

@@ -4,12 +4,15 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
-from pymc import Model
+import pytensor.tensor as pt
+from pymc import Model, logp
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
 
+from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
+from pymc_augment.reading.densities import written_likelihoods
 from pymc_augment.reading.dependence import Dependence, postorder
 from pymc_augment.reading.evaluate import evaluate, kind, leaf_value, perform, shared_inputs
 from pymc_augment.reading.limits import check_dense
@@ -38,7 +41,8 @@ class ModelGraph(Dependence):
     definitions : dict
         Each random variable in terms of its value variable, or of its data.
     terms : dict
-        The log density term of each random variable and potential.
+        The log density term of each random variable and potential. One that is a likelihood has
+        become an observed variable, perhaps with ``weights``.
     """
 
     def __init__(self, model: Model) -> None:
@@ -59,6 +63,47 @@ class ModelGraph(Dependence):
         self._inlined: dict[Variable, Variable] = {}
         self._check_kernels()
         self.terms = dict(zip(owners, model.logp(sum=False) if owners else [], strict=True))
+        self.weights: dict[Variable, Variable] = {}
+        for owner in (*model.potentials, *filter(_is_custom, model.observed_RVs)):
+            self._spell_out(model, owner, definitions)
+
+    def _spell_out(
+        self, model: Model, owner: Variable, definitions: dict[Variable, Variable]
+    ) -> None:
+        """Put observed variables in place of a term that is their weighted log likelihood."""
+        term = owner
+        if owner in definitions:
+            term = logp(owner, definitions[owner].astype(owner.dtype))
+        found, terms = written_likelihoods(term, self._data_in), []
+        for _, _, formula, weights in found:
+            terms.append(formula if weights is None else pt.switch(weights, weights * formula, 0))
+        if not found or not self._add_up(terms, term):
+            return
+        del self.terms[owner]
+        self.observed = [rv for rv in self.observed if rv is not owner]
+        for (rv, y, _, weights), own in zip(found, terms, strict=True):
+            rv.name, events = owner.name, [y.shape[-1] for _ in range(rv.owner.op.ndim_supp)]
+            definitions[rv] = pt.broadcast_to(y, (*own.shape, *events))
+            [self.terms[rv]] = model.replace_rvs_by_values([own])
+            self.observed.append(rv)
+            self.weights |= {} if weights is None else {rv: weights}
+
+    def _add_up(self, terms: list[Variable], whole: Variable) -> bool:
+        """Check a reading here, since the guard will see only its terms."""
+        rng = np.random.default_rng(0)
+        floats = {name: own for name, own in self.start.items() if own.dtype.kind == "f"}
+        moved = {
+            name: own + rng.uniform(0, 0.1, own.shape).astype(own.dtype)
+            for name, own in floats.items()
+        }
+        for values in (Values(self, self.start), Values(self, self.start | moved)):
+            ours, theirs = sum(np.sum(values[term]) for term in terms), np.sum(values[whole])
+            if np.isfinite(theirs) and not np.isclose(ours, theirs, rtol=1e-5):
+                return False
+        return True
+
+    def _data_in(self, variable: Variable) -> Array | None:
+        return None if self.depends(variable) else np.asarray(Values(self, self.start)[variable])
 
     def _check_kernels(self) -> None:
         """Refuse a large Gaussian process now, because building the log density may factor it."""
@@ -106,6 +151,11 @@ class ModelGraph(Dependence):
         """Return the point's keys for some free variables, in the model's order."""
         chosen = set(variables)
         return [value.name for rv, value in self.values.items() if rv in chosen]
+
+
+def _is_custom(rv: Variable) -> bool:
+    classes = type(rv.owner.op).__mro__
+    return any(own.__name__ in ("CustomDistRV", "CustomSymbolicDistRV") for own in classes)
 
 
 class Values:

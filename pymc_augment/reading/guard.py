@@ -1,12 +1,15 @@
 """The last guard: the description's log density must change as the model's own does."""
 
+import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RandomVariable
 
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
@@ -45,7 +48,11 @@ def other_variables(component: Component) -> list[Variable]:
 
 def _owners(component: Component) -> list[Variable]:
     part = component.part
-    return [*(rows.likelihood.rv for rows in component.rows), *part.gaussians, *part.taped]
+    return [*_observed(component), *part.gaussians, *part.taped]
+
+
+def _observed(component: Component) -> list[Variable]:
+    return list(dict.fromkeys(rows.likelihood.rv for rows in component.rows))
 
 
 def check_against_model(
@@ -97,28 +104,57 @@ def _terms(
     regression.sync()
     coordinates.solve(registers, regression.state)
     values = component.graph.log_densities(point, _owners(component))
-    by_row, start, found = regression.likelihood.by_row(), 0, []
-    outcomes = iter(regression.likelihood.outcomes)
-    for rows, theirs in zip(component.rows, values, strict=False):
-        ours = by_row[start : (start := start + rows.predictors[0].size)]
-        own = [next(outcomes) for _ in rows.lengths]
-        sizes = (rows.likelihood.magnitudes(o.families[0], registers[o.shape]) for o in own)
-        counts = np.concatenate(list(sizes))
-        if rows.source is not None:
-            ours, counts = (np.bincount(rows.source, a, np.size(theirs)) for a in (ours, counts))
+    whole, found = _whole(regression), []
+    by_row, outcomes, start = whole.likelihood.by_row(), iter(whole.likelihood.outcomes), 0
+    at, total_noise = Values(component.graph, point), np.zeros(1)
+    for rv, theirs in zip(_observed(component), values, strict=False):
+        pieces = [rows for rows in component.rows if rows.likelihood.rv is rv]
         theirs = np.ravel(theirs).astype(float)
-        impossible = np.isfinite(ours) & ~np.isfinite(theirs)
-        if impossible.any() and _may_have_rounded(rows, Values(component.graph, point)):
+        ours, counts, doubts = np.zeros((3, theirs.size))
+        weights = (
+            1.0
+            if pieces[0].weights is None
+            else np.where(pieces[0].weights > 0, pieces[0].weights, 1)
+        )
+        theirs = theirs / weights
+        for rows in pieces:
+            origin = np.arange(theirs.size) if rows.origin is None else rows.origin
+            own = [next(outcomes) for _ in rows.lengths]
+            sizes = (rows.likelihood.magnitudes(o.families[0], registers[o.shape]) for o in own)
+            ours += (
+                np.bincount(origin, by_row[start : (start := start + origin.size)], ours.size)
+                / weights
+            )
+            counts += np.bincount(origin, np.concatenate(list(sizes)), ours.size)
+            doubts += rows.likelihood.doubts(at, theirs)
+        impossible = np.isfinite(ours) & ~np.isfinite(theirs) & ~np.isnan(doubts)
+        if impossible.any() and _may_have_rounded(pieces[0], at):
             # One underflow may fail a check on every row.
             impossible &= (ours > _NO_UNDERFLOW) & np.isneginf(theirs) & np.isfinite(theirs).any()
             impossible &= counts * np.finfo(dtype).eps < 1e-3  # A huge alpha rounds p to 1.
-        noise = np.where(np.isfinite(ours), _row_noise(rows, theirs, counts, dtype), np.nan)
-        found.append(_Terms(f"'{rows.name}'", ours, theirs, noise, impossible))
-    return [*found, _priors(component, regression, point, values[len(found) :], dtype)]
+        noise = _row_noise(pieces[0], theirs, counts, dtype) + 200 * np.finfo(dtype).eps * doubts
+        noise = np.where(np.isfinite(ours), noise, np.nan)
+        total_noise += np.sum(noise * weights * np.sqrt(1 + np.abs(ours)))
+        found.append(_Terms(f"'{rv.name}'", ours, theirs, noise, impossible))
+    priors = _priors(component, regression, point, values[len(found) :], dtype)
+    if whole is not regression:
+        totals = regression.likelihood.by_row().sum(keepdims=True), by_row.sum(keepdims=True)
+        found.append(_Terms("the sum over rows", *totals, total_noise, np.zeros(1, bool)))
+    return [*found, priors]
+
+
+def _whole(regression: Regression) -> Regression:
+    """Return a regression at the same state, on the model's own rows."""
+    if (whole := regression.description.whole) is None:
+        return regression
+    outcomes = copy.deepcopy(whole.outcomes)
+    twin = Regression(replace(whole, tape=regression.tape.copy(), outcomes=outcomes))
+    twin.restore(regression.state)
+    return twin
 
 
 def _row_noise(rows: Rows, theirs: Array, counts: Array, dtype: str) -> Array:
-    reliable, size = np.isfinite(theirs), 1 + counts * np.log(2 + counts)
+    reliable, size = np.isfinite(theirs), 1 + counts * np.log(2 + counts) + np.abs(theirs)
     if rows.likelihood.via_probability:
         reliable &= theirs > _RELIABLE[dtype]
         size = size + (1 + counts) * np.exp(-theirs)
@@ -128,6 +164,8 @@ def _row_noise(rows: Rows, theirs: Array, counts: Array, dtype: str) -> Array:
 def _may_have_rounded(rows: Rows, values: Values) -> bool:
     """Say whether the model's own probabilities or means have reached an end of their range."""
     node = rows.likelihood.rv.owner
+    if not isinstance(node.op, RandomVariable):
+        return False
     parameter = values[node.op.dist_params(node)[-1]]
     upper = 1 if rows.likelihood.via_probability else np.inf
     return not ((parameter > 0) & (parameter < upper)).all()

@@ -5,6 +5,7 @@ from pymc_augment.errors import UnsupportedModelError
 MOST_DENSE_COORDINATES = 5000
 MOST_SERIES = 500  # A series is a dense block, which past this length is slower than NUTS.
 MOST_SCALES = 64  # Entries of one variable; each is updated alone, so more are better with NUTS.
+MOST_ROW_SCALES = 2000  # Distinct scales of one outcome; every evaluation computes them all.
 MOST_INNER = 32  # Entries of the parameters that are proposed together; more are better with NUTS.
 MOST_REGISTERS = 12_000_000  # Values on a tape, at some 40 bytes each while it is recorded.
 MOST_LEVELS = 100

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
@@ -11,12 +12,14 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
-from pymc_augment.families.base import Family, Joint
+from pymc_augment.families.base import Family, Joint, Section
+from pymc_augment.families.pair import Paired
+from pymc_augment.families.weighted import weighted
 from pymc_augment.posterior.description import Outcome
 from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.affine.tensor import Affine
 from pymc_augment.reading.formula import Formula
-from pymc_augment.reading.graph import Point, Unreadable, quoted
+from pymc_augment.reading.graph import Point, Unreadable, Values, quoted
 from pymc_augment.reading.lasting import switches
 
 CUTPOINTS, FREEDOM = "the cut-points", "nu"
@@ -29,6 +32,7 @@ class Observed(NamedTuple):
     y: Array
     shape: Array
     givens: Mapping[str, Any]
+    by_row: Mapping[str, Array] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +52,10 @@ class Likelihood(ABC):
         and end to end they are the family's ``shape``.
     givens : mapping
         The parameters that a family is built with. Of these it samples only a link's `FREEDOM`.
+    weights : graph or None
+        The power of each row's likelihood.
+    recode, picks : callable or None
+        From the graph of the outcome, that of the values for the rule, and of the rows that count.
     outcome, linked : str
         What messages call the kind of outcome, and what its link gives.
     event_axes : int
@@ -55,7 +63,7 @@ class Likelihood(ABC):
     via_probability : bool
         PyMC's last parameter is a probability, so its own density loses digits in the tails.
     joint : type or None
-        With several predictors, makes their joint likelihood from each one's outcomes.
+        With several predictors, makes their joint likelihood from their families.
     each_trial : type or None
         The rule for a row a trial, which serves a step that has no family for this one.
     """
@@ -65,6 +73,9 @@ class Likelihood(ABC):
     etas: tuple[TensorVariable, ...]
     shapes: Mapping[str, TensorVariable] = field(default_factory=dict)
     givens: Mapping[str, TensorVariable] = field(default_factory=dict)
+    weights: TensorVariable | None = None
+    recode: Callable[[TensorVariable], TensorVariable] | None = None
+    picks: Callable[[TensorVariable], TensorVariable] | None = None
 
     outcome: ClassVar[str]
     linked: ClassVar[str] = "a probability"
@@ -72,6 +83,16 @@ class Likelihood(ABC):
     via_probability: ClassVar[bool] = True
     joint: ClassVar[type[Joint] | None] = None
     each_trial: ClassVar[type["Likelihood"] | None] = None
+
+    @cached_property
+    def observed(self) -> TensorVariable:
+        """The graph of the values that `observe` gets."""
+        return self.rv if self.recode is None else self.recode(self.rv)
+
+    @property
+    def pieces(self) -> tuple["Likelihood", ...]:
+        """The likelihoods that multiply to this one."""
+        return (self,)
 
     @property
     def graphs(self) -> list[TensorVariable]:
@@ -103,6 +124,10 @@ class Likelihood(ABC):
     def magnitudes(self, family: Family, shape: Array) -> Array:
         """Return the size of each row's counts, which sets the rounding in the model's density."""
         return family.outcomes().max(axis=1).astype(float)
+
+    def doubts(self, values: Values, theirs: Array) -> Array | float:
+        """Return by row any further roundings in the model's density; NaN if it is worthless."""
+        return 0.0
 
     def error(self, cause: str, remedy: str) -> UnsupportedModelError:
         """Return the error for bad data."""
@@ -141,8 +166,10 @@ FamilyTable: TypeAlias = Mapping[tuple[type[Likelihood], str], Callable[[Observe
 
 def accepts(table: FamilyTable, likelihood: Likelihood) -> bool:
     """Say whether a step has a family for a likelihood, if need be with a row for each trial."""
-    rules = type(likelihood), likelihood.each_trial
-    return any((rule, likelihood.link) in table for rule in rules)
+    return all(
+        any((rule, own.link) in table for rule in (type(own), own.each_trial))
+        for own in likelihood.pieces
+    )
 
 
 class Rows:
@@ -156,8 +183,13 @@ class Rows:
         The step's variables that enter it.
     expanded : bool
         It has a row for each trial.
-    source : ndarray or None
-        The model's row behind each row here, if some were dropped or repeated.
+    source, origin : ndarray or None
+        The model's row behind each row that the rule chose, if some were dropped or repeated; and
+        behind each row here, which leaves out those of no weight.
+    weights : ndarray or None
+        Of the model's rows.
+    by_row : dict
+        What a rule keeps of the model's rows, for its `Likelihood.observe`.
     absent : ndarray
         Rows x classes of a softmax that are not on offer.
     shape, cutpoints, link
@@ -175,13 +207,14 @@ class Rows:
     ) -> None:
         self.likelihood, self.name = likelihood, likelihood.rv.name
         graph, values, rule = reader.graph, reader.values, type(likelihood)
+        self.by_row: dict[str, Array] = {}
         self.owned = reader.owned_in(*likelihood.graphs)
         self.expanded = (rule, likelihood.link) not in table
         self._make = table[(self.expanded and rule.each_trial) or rule, likelihood.link]
         self._givens, self.link = dict(likelihood.givens), np.empty(0, int)
         if FREEDOM in self._givens and reader.owned_in(self._givens[FREEDOM]):
             self.link = reader.registers(self._givens.pop(FREEDOM), "a link").ravel()
-        self.formula = Formula(graph, [likelihood.rv, *self._givens.values()], values)
+        self.formula = Formula(graph, [likelihood.observed, *self._givens.values()], values)
         shape = np.shape(values[likelihood.rv])
         self._batch, self.entries = shape[: len(shape) - rule.event_axes], math.prod(shape)
         etas = [reader.read(eta) for eta in likelihood.etas]
@@ -195,6 +228,32 @@ class Rows:
         self.unanchored = etas if self.source is None else [eta.take(self.source) for eta in etas]
         self.predictors = list(self.unanchored)
         likelihood.read_shapes(self, reader, anchor)
+        self._weigh(reader)
+
+    def _weigh(self, reader: Interpreter) -> None:
+        """Read the weights, and drop the rows that have none."""
+        likelihood, self.weights, self.origin = self.likelihood, None, self.source
+        counted, self._chosen = np.ones(math.prod(self._batch), bool), self.lengths
+        if likelihood.weights is not None:
+            self.weights = self.flat(reader.values[likelihood.weights]).astype(float)
+            if (wrong := ~((self.weights >= 0) & (self.weights < np.inf))).any():
+                raise likelihood.error(
+                    f"row {wrong.argmax()} has the weight {self.weights[wrong][0]}",
+                    "Give every row a finite weight of zero or more",
+                )
+            counted = self.weights > 0
+        if likelihood.picks is not None:
+            if self.formula.names:
+                raise Unreadable(self.owned, f"the values of '{self.name}' are sampled")
+            counted &= self.flat(reader.values[likelihood.picks(likelihood.rv)])
+        self._kept = counted if self.source is None else counted[self.source]
+        if not self._kept.all():
+            kept = np.flatnonzero(self._kept)
+            self.origin = kept if self.source is None else self.source[kept]
+            self.predictors = [eta.take(kept) for eta in self.predictors]
+            if self.counts is not None:
+                left = (own.sum() for own in np.split(self._kept, np.cumsum(self.counts)[:-1]))
+                self.counts = [int(count) for count in left if count]
 
     @property
     def lengths(self) -> list[int]:
@@ -223,19 +282,34 @@ class Rows:
         """Return a parameter's value for each of the model's rows."""
         return np.broadcast_to(values, self._batch).ravel()
 
-    def observe(self, point: Point, registers: Array) -> tuple[list[Outcome], list[Array]]:
-        """Return its outcomes at a point, and each predictor's observed values."""
+    def observe(self, point: Point, registers: Array) -> tuple[list[Outcome], list[Section]]:
+        """Return its outcomes at a point, and the same before their weights are applied."""
         y, *values = self.formula(point)
         givens = dict(zip(self._givens, values, strict=True))
         givens |= dict(zip([FREEDOM], registers[self.link], strict=False))
         data = Observed(self.name, np.asarray(y), registers[self.shape], givens)
-        each, outcomes = self.likelihood.observe(self, data), []
-        if self.counts is None:
-            whole = Outcome(list(map(self._make, each)), self.shape, self.cutpoints, link=self.link)
-            return [whole], [own.y for own in each]
-        assert self.cutpoints is not None
-        parts = np.split(each[0].y, np.cumsum(self.counts)[:-1])
-        for y, shape, cutpoints in zip(parts, self.shape, self.cutpoints, strict=True):
-            family = self._make(each[0]._replace(y=y, shape=registers[shape]))
-            outcomes.append(Outcome([family], shape, cutpoints, link=self.link))
-        return outcomes, [each[0].y]
+        each, outcomes, sections = self.likelihood.observe(self, data), [], []
+        ends = np.cumsum([0, *self._chosen])
+        for number, span in enumerate(map(slice, ends[:-1], ends[1:])):
+            shape, cutpoints, own = self.shape, self.cutpoints, each
+            if self.counts is not None:
+                shape, cutpoints = shape[number], None if cutpoints is None else cutpoints[number]
+                by_row = {name: whole[span] for name, whole in each[0].by_row.items()}
+                own = [each[0]._replace(y=each[0].y[span], shape=registers[shape], by_row=by_row)]
+            if self._kept[span].any():
+                sections.append(section := self._section(list(map(self._make, own)), span))
+                families = [weighted(family, section.weights) for family in section.families]
+                outcomes.append(Outcome(families, shape, cutpoints, link=self.link))
+        return outcomes, sections
+
+    def _section(self, families: list[Family], span: slice) -> Section:
+        kept, weights = self._kept[span], None
+        if not kept.all():
+            families = [family.take(np.flatnonzero(kept)) for family in families]
+        if isinstance(first := families[0], Paired) and self.likelihood.joint:
+            families.append(first.partner())
+        if self.weights is not None:
+            weights = (self.weights if self.source is None else self.weights[self.source])[span][
+                kept
+            ]
+        return Section(families, None if weights is None or (weights == 1).all() else weights)

@@ -28,6 +28,9 @@ def validity(likelihood: Likelihood, reader: Interpreter) -> Iterator[Array]:
     if CUTPOINTS in likelihood.shapes:
         cuts = reader.registers(likelihood.shapes[CUTPOINTS], CUTPOINTS)
         conditions.append(np.unique(recorder.apply("le", cuts[..., :-1], cuts[..., 1:])))
+    elif likelihood.rv.dtype.startswith("float"):
+        for name, graph in likelihood.shapes.items():
+            conditions.append(np.unique(recorder.apply("lt", ZERO, reader.registers(graph, name))))
     for holds in conditions:
         yield recorder.apply(
             "switch", holds[recorder.is_owned(holds)], ZERO, recorder.constants(np.nan)
@@ -46,7 +49,7 @@ def _gains(value: Affine) -> Iterator[Array]:
 
 
 class Predictive:
-    """Draws some discrete variables given all their parents.
+    """Draws some variables given all their parents.
 
     Attributes
     ----------
@@ -59,6 +62,7 @@ class Predictive:
             (rv, graph.values[rv], np.shape(values[rv]), rv.owner.op.dist_params(rv.owner))
             for rv in variables
         ]
+        self._logged = [graph.transforms[rv] is not None for rv in variables]
         self._formulas = [Formula(graph, parameters, values) for *_, parameters in self._parts]
         self.names = sorted({name for formula in self._formulas for name in formula.names})
 
@@ -80,4 +84,6 @@ class Predictive:
                         f"Cannot draw '{rv.name}': {error}. Check the covariates of its rows, or "
                         "narrow the priors of effects that no observed row informs."
                     ) from None
+            if self._logged[number]:
+                np.log(out, out=out)
         return found

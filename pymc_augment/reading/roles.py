@@ -70,13 +70,13 @@ def sort_hypers(
     entangled |= links | behind([np.asarray(c.nu) for c in coefficients])
     entangled |= (cutting | dispersing) & (scaling | predicting) | cutting & dispersing
     multilevel = any(layout.groups for layout in layouts) or bool(scaling or cutting)
-    is_split = any(rows.counts for rows in every)
+    is_split = any(rows.counts and rows.cutpoints is not None for rows in every)
     inner: set[int] = set()
     for mine in map(hypers.positions, hypers.variables):
         reached = recorder.ancestry.reached(mine)[gains]
         scaled = np.unique(coordinates[reached & (coordinates != CONSTANT)]).size
         if mine & (cutting | dispersing):
-            is_plain = not is_split or len(mine) <= SMALL
+            is_plain = len(mine) <= SMALL or not (is_split or mine & dispersing)
         elif scaled:
             is_plain = 2 * len(mine) <= scaled and len(mine) <= MOST_SCALES
         else:

@@ -1,10 +1,13 @@
 """Decide which variables a step takes, by reading the model and giving up what cannot be read."""
 
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 from itertools import permutations
 
+from pymc.logprob.transforms import LogTransform
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_augment.errors import UnsupportedModelError
@@ -37,11 +40,14 @@ def _unevaluable(names: str, error: Exception) -> UnsupportedModelError:
 
 
 def read_likelihoods(graph: ModelGraph, point: Point) -> Likelihoods:
-    """Read every observed variable, and every discrete one, since it may be a missing outcome."""
+    """Read every observed variable, and every free one that may be a missing outcome."""
     values = Values(graph, point)
     starts = {rv: values[rv] for rv in graph.free}
     found: Likelihoods = {}
-    for rv in (*graph.observed, *(rv for rv in graph.free if not _is_continuous(rv))):
+    for rv in (
+        *graph.observed,
+        *(rv for rv in graph.free if not _is_continuous(rv) or _is_unseen(rv, graph)),
+    ):
         if not graph.depends(graph.terms[rv]) <= set(graph.free):
             found[rv] = f"'{rv.name}' is a minibatch or has other randomness; use all the rows"
             continue
@@ -52,18 +58,29 @@ def read_likelihoods(graph: ModelGraph, point: Point) -> Likelihoods:
             )
             continue
         try:
-            found[rv] = read_likelihood(rv, starts)
+            found[rv] = replace(read_likelihood(rv, starts), weights=graph.weights.get(rv))
         except UnsupportedModelError as error:
             found[rv] = str(error).replace("Cannot", "cannot", 1).rstrip(".")
     return found
 
 
+def _is_unseen(rv: Variable, graph: ModelGraph) -> bool:
+    """Say whether a variable is like an observed one, and nothing depends on it."""
+    op, transform = rv.owner.op, graph.transforms[rv]
+    is_positive = distribution(rv) in ("LogNormalRV", "GammaRV", "ExponentialRV")
+    return (
+        isinstance(op, RandomVariable)
+        and any(type(other.owner.op) is type(op) for other in graph.observed)
+        and (transform is None or (isinstance(transform, LogTransform) and is_positive))
+        and not any(rv in graph.depends(term) for own, term in graph.terms.items() if own is not rv)
+    )
+
+
 def in_potential(potential: Variable) -> str:
     """Say why a variable that reaches a Potential is not taken."""
     return (
-        f"it reaches the Potential '{potential.name}', and the steps read only priors and observed "
-        "variables. If that is a likelihood with whole-number weights w, repeat each row w times, "
-        "or observe w * y from pm.Binomial(n=w) in place of a Bernoulli"
+        f"it reaches the Potential '{potential.name}', and the steps read one only as a sum of "
+        "w * pm.logp(dist, y) and of log CDFs or log survivals, with data for w and y"
     )
 
 
@@ -105,9 +122,10 @@ class Selection:
         self._sums = {rv: list(Sums) for rv in graph.free}  # The ways that are left to try.
         for found in self._accepted.values():
             counts = (own for key, own in found.givens.items() if key != FREEDOM)
-            self._give_up(graph.depends(*counts), "it sets a number of trials")
+            self._give_up(graph.depends(*counts), "it sets a number of trials, or a limit")
         parents = (graph.depends(term) - {owner} for owner, term in graph.terms.items())
-        self._missing = {rv for rv in self._accepted if rv in allowed}.difference(*parents)
+        drawable = {rv for rv in self._accepted if isinstance(rv.owner.op, RandomVariable)}
+        self._missing = drawable.intersection(allowed).difference(*parents)
         for rv in graph.free:
             if not isinstance(rv, TensorVariable):
                 self._give_up([rv], "it is from pymc.dims; use the distribution in pymc, with dims")

@@ -68,6 +68,9 @@ class AugmentedStep(ChainStep):
         self.rng = get_random_generator(rng)
         static = all(binding.sampler.regression.roles.is_static for binding in block.bindings)
         self.default_tune_steps = 100 if static else 200
+        outcomes = (o for b in block.bindings for o in b.component.description.outcomes)
+        if any(family.corrected for outcome in outcomes for family in outcome.families):
+            self._rates = (("correction_accept", 1),)
         if accelerate:
             self._rates = (("marginal_accept", 0), *self._rates)
         self.stats_dtypes_shapes: dict[str, Any] = {"sweeps": (int, [])}

@@ -14,11 +14,19 @@ from pymc_augment.steps.holmes_held import HolmesHeldStep
 from pymc_augment.steps.jump import OrdinalJumpStep, jump_variables
 from pymc_augment.steps.mixed import MixedFamilyStep, mixed_variables
 from pymc_augment.steps.polya_gamma import PolyaGammaStep
+from pymc_augment.steps.scale_mixture import ScaleMixtureStep
 from pymc_augment.steps.source import Source
 from pymc_augment.steps.survey import Survey, refusal
 
 # Pólya-Gamma comes before Kolmogorov-Smirnov mixing, because it mixes faster where both apply.
-_STEPS = (MixedFamilyStep, AlbertChibStep, PolyaGammaStep, HolmesHeldStep, AuxiliaryMixtureStep)
+_STEPS = (
+    MixedFamilyStep,
+    AlbertChibStep,
+    PolyaGammaStep,
+    HolmesHeldStep,
+    AuxiliaryMixtureStep,
+    ScaleMixtureStep,
+)
 
 
 def auto_step(model: Model | None = None, *, accelerate: bool = True) -> list[BlockedStep]:

@@ -1,4 +1,4 @@
-"""Poisson regression by auxiliary mixtures."""
+"""Poisson, survival and gamma regression by auxiliary mixtures."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -12,7 +12,11 @@ from pymc_augment.steps.tables import SCHEMES
 
 
 class AuxiliaryMixtureStep(AugmentedStep):
-    """Gibbs step for Poisson regression with a log link, made exact by a Metropolis correction.
+    """Gibbs step for outcomes with log-gamma errors, made exact by a Metropolis correction.
+
+    With a log link it takes Poisson counts, also zero-inflated or behind a hurdle; Weibull and
+    Exponential times, also censored; and Gamma amounts, also behind a hurdle. It takes Bernoulli
+    and Binomial outcomes under the complementary log-log link.
 
     The statistic ``correction_accept`` is the correction's acceptance.
 

@@ -8,14 +8,17 @@ import numpy as np
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.gaussian.threads import serial_blas
-from pymc_augment.posterior.propriety import impropriety
+from pymc_augment.posterior.propriety import impropriety, unbounded_shape
+from pymc_augment.posterior.sufficient import summarised
 from pymc_augment.reading.component import Component
 from pymc_augment.reading.graph import Point, Unreadable, quoted
 from pymc_augment.reading.guard import check_against_model, other_variables
+from pymc_augment.reading.likelihood.continuous import Located
 from pymc_augment.reading.outcomes import FamilyTable
 from pymc_augment.reading.probes import other_points
 from pymc_augment.tuning.loop import Draws
 from pymc_augment.tuning.sampler import Sampler, Tuned
+from pymc_augment.tuning.settling import ExactFit
 
 # The draws of a chain that are checked against the model: the first, and some while tuning. With
 # no other step in play, the constructor has already looked where the chain will go.
@@ -27,7 +30,7 @@ class Binding:
 
     def __init__(self, component: Component, table: FamilyTable, point: Point, accelerate: bool):
         self.component, self._table, self._accelerate = component, table, accelerate
-        self.sampler = Sampler(component.description, accelerate)
+        self.sampler = Sampler(summarised(component.description), accelerate)
         read = {*component.design_names, *component.feeds.names, *component.outcome_names}
         own = component.graph.names(component.part.variables)
         self.context = sorted(read.union(component.predictive.names).difference(own))
@@ -47,7 +50,19 @@ class Binding:
         self.check_start()
         start = sampler.regression.state.copy()
         self._check_proper()
-        if sampler.fit() < 1e-13:
+        try:
+            pivot = sampler.fit()
+        except ExactFit:
+            names = quoted(
+                r.likelihood.rv for r in self.component.rows if isinstance(r.likelihood, Located)
+            )
+            raise UnsupportedModelError(
+                f"Cannot sample {self._variables()}: the regression fits {names} exactly, so its "
+                "scale falls to zero and the posterior is improper. Check that the outcome is not "
+                "constant or among the covariates, or give the scale a prior such as "
+                "pm.InverseGamma, which keeps it from zero."
+            ) from None
+        if pivot < 1e-13:
             raise UnsupportedModelError(
                 f"Cannot sample {self._variables()}: the design is collinear, and the prior is too "
                 "wide to make up for it in double precision. Drop a redundant column, or narrow "
@@ -79,6 +94,12 @@ class Binding:
         return self.sampler.regression.state.copy()
 
     def _check_proper(self) -> None:
+        if (hyper := unbounded_shape(self.sampler.regression)) is not None:
+            raise UnsupportedModelError(
+                f"Cannot sample {quoted(self.component.hyper_variables([hyper]))}: under a flat "
+                "prior the posterior is improper, because the data do not bound it. Give it a "
+                "proper prior such as pm.HalfNormal."
+            )
         if (fault := impropriety(self.sampler.regression)) is not None:
             cause = {
                 "rank": "the design is rank-deficient, so some combination is not in the data",

@@ -7,8 +7,8 @@ from pymc_augment.steps.tables import TABLES
 class PolyaGammaStep(AugmentedStep):
     """Gibbs step for logit and negative binomial regression (Polson, Scott and Windle, 2013).
 
-    It takes Bernoulli, Binomial, Categorical, Multinomial and NegativeBinomial outcomes, and the
-    last one's ``alpha``.
+    It takes Bernoulli, Binomial, Categorical, Multinomial and NegativeBinomial outcomes, the last
+    one's ``alpha``, and their zero-inflated and hurdle forms.
 
     Parameters
     ----------

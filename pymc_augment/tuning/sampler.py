@@ -21,6 +21,7 @@ from pymc_augment.tuning.catalogue import MOVES
 from pymc_augment.tuning.loop import Draws
 from pymc_augment.tuning.plan import Plan, first_plan
 from pymc_augment.tuning.schedule import Schedule
+from pymc_augment.tuning.settling import check_fit, settle_scales
 
 
 @dataclass(eq=False)
@@ -47,10 +48,12 @@ class Sampler:
         """
         setting, regression, moves = self.setting, self.regression, []
         regression.stream[0] = 0
+        settle_scales(setting)
         laplace = Laplace(setting.density or Density(regression, merge=False))
         regression.restore(laplace.centre)
         if not regression.roles.is_static:
             approach_bulk(setting, laplace)
+        check_fit(regression)
         for kind in MOVES:
             for learnt in kind.applying(setting, laplace):
                 moves.append(kind(setting, learnt))
@@ -84,11 +87,13 @@ class Sampler:
     def twin(self) -> "Sampler":
         """Return a sampler that shares only what no draw writes to, such as the design."""
         description = self.setting.description
+        outcomes, joint = copy.deepcopy((description.outcomes, description.joint))
         own = replace(
             description,
             tape=description.tape.copy(),
             predictors=[copy.deepcopy(p) if p.moving else p for p in description.predictors],
-            outcomes=copy.deepcopy(description.outcomes),
+            outcomes=outcomes,
+            joint=joint,
         )
         return Sampler(own, self.setting.accelerate)
 

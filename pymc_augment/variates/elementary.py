@@ -157,6 +157,14 @@ def log1p(x: float) -> float:
 
 
 @inlined
+def log1p_difference(a: float, b: float) -> float:
+    """Return ``log(1 + a) - log(1 + b)`` for numbers from 0 to 1, at the price of one logarithm."""
+    ratio = (a - b) / (2.0 + a + b)
+    square = ratio * ratio
+    return ratio * (2.0 + square * polynomial(square, _WIDE_ATANH))
+
+
+@inlined
 def softplus(x: float) -> float:
     """Return ``log(1 + e**x)``."""
     small = exp(-abs(x))

@@ -14,43 +14,66 @@ import math
 
 import numpy as np
 from numba.np.unsafe.ndarray import to_fixed_tuple
-from scipy.linalg.lapack import dgesv
 
-from pymc_augment.compiling import Array, inlined
+from pymc_augment.compiling import Array, inlined, internal, kernel
 from pymc_augment.variates.elementary import exp, log1p, log_positive, polynomial, select
 
 _TERMS = 22
-_NODES = np.cos(np.linspace(0.0, np.pi, _TERMS))
-_POWERS = np.vander(_NODES, _TERMS, increasing=True)
-_SLOPES = np.roll(_POWERS, 1, axis=1) * np.arange(_TERMS)
 EXPANSION_LENGTH = _TERMS + 5
 
 Expansion = tuple[float, ...]
 
 
-def expand(nu: float) -> Array:
-    """Return the constants that the other functions here need for one ``nu``.
+@kernel
+def expand(nu: float, out: Array) -> float:
+    """Write the constants that the other functions here need, unless ``out`` holds them already.
 
     They are the polynomial's coefficients, then ``f(0)``, ``nu``, the offset, and the slope and
-    intercept that take ``1 / (z + offset)`` to ``[-1, 1]``.
+    intercept that take ``1 / (z + offset)`` to ``[-1, 1]``. Returns that ``nu``, NaN if not valid.
     """
-    offset = 1.0 / math.sqrt(1.0 / 16.0 + 1.0 / nu)
-    least, most = 1.0 / (math.sqrt(nu) + offset), 1.0 / offset
+    # Beyond these limits nothing changes in double precision, but the arithmetic overflows.
+    nu = min(max(nu, 1e-50), 1e50) if nu > 0.0 else np.nan
+    if nu == out[-4]:
+        return nu
+    offset = 1.0 / np.sqrt(1.0 / 16.0 + 1.0 / nu)
+    least, most = 1.0 / (np.sqrt(nu) + offset), 1.0 / offset
     slope, intercept = 2.0 / (most - least), -(most + least) / (most - least)
-    inverse = least + (_NODES + 1.0) / slope
-    z = 1.0 / inverse - offset
-    weight = (1.0 - z * z / nu) * inverse**2
+    # The equation at each node, and last the value at zero. The last column is the right side.
+    system = np.empty((_TERMS + 1, _TERMS + 2))
+    for row in range(_TERMS):
+        node = math.cos(math.pi * row / (_TERMS - 1))
+        inverse = least + (node + 1.0) / slope
+        z = 1.0 / inverse - offset
+        weight, power, lower = (1.0 - z * z / nu) * inverse * inverse, 1.0, 0.0
+        for k in range(_TERMS):
+            system[row, k] = -(weight + z * inverse) * power - weight * inverse * slope * k * lower
+            power, lower = power * node, power
+        system[row, _TERMS], system[row, _TERMS + 1], system[_TERMS, row] = 1.0, 0.0, 1.0
+    system[_TERMS, _TERMS], system[_TERMS, _TERMS + 1] = 0.0, 0.5 * offset
+    _solve(system, out)
+    out[-4], out[-3], out[-2], out[-1] = nu, offset, slope, intercept
+    return nu
 
-    # The equation at each node, and last the value at zero.
-    system = np.ones((_TERMS + 1, _TERMS + 1))
-    system[:-1, :-1] = (
-        -(weight + z * inverse)[:, None] * _POWERS - (weight * inverse * slope)[:, None] * _SLOPES
-    )
-    system[-1, -1] = 0.0
-    target = np.zeros(_TERMS + 1)
-    target[-1] = 0.5 * offset
-    solution = dgesv(system, target)[2]
-    return np.concatenate((solution, (nu, offset, slope, intercept)))
+
+@internal
+def _solve(system: Array, out: Array) -> None:
+    """Eliminate with partial pivoting. Numba's own solver would take far longer to compile."""
+    size = system.shape[0]
+    for k in range(size):
+        pivot = k
+        for row in range(k, size):
+            pivot = row if abs(system[row, k]) > abs(system[pivot, k]) else pivot
+        for column in range(k, size + 1):
+            system[k, column], system[pivot, column] = system[pivot, column], system[k, column]
+        for row in range(k + 1, size):
+            factor = system[row, k] / system[k, k]
+            for column in range(k, size + 1):
+                system[row, column] -= factor * system[k, column]
+    for k in range(size - 1, -1, -1):
+        rest = system[k, size]
+        for column in range(k + 1, size):
+            rest -= system[k, column] * out[column]
+        out[k] = rest / system[k, k]
 
 
 @inlined

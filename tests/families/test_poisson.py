@@ -8,12 +8,18 @@ from hypothesis import strategies as st
 from scipy import stats
 from scipy.special import logsumexp, softmax
 
+from pymc_augment.calls.flow import cell, run
 from pymc_augment.families.mixtures import gamma_mixtures, last_gap_mixture, published_mixture
 from pymc_augment.families.poisson import InterarrivalPoisson, PoissonLog
 from pymc_augment.variates.stream import new_stream
 
 schemes = pytest.mark.parametrize("scheme", [PoissonLog, InterarrivalPoisson])
 PRIOR_SD = 20.0
+
+
+def correction(family, eta):
+    run(family.correcting(eta, out := cell()))
+    return out.item()
 
 
 def augment(family, eta, stream):
@@ -64,7 +70,7 @@ def intercept_chain(family, offset, start, draws, corrected=True):
         precision, score = augment(family, offset + value, stream)
         total = precision.sum() + PRIOR_SD**-2
         step = (score.sum() - value / PRIOR_SD**2) / total + rng.normal() / np.sqrt(total)
-        log_ratio = family.correcting(offset + value + step)() - family.base_correction[0]
+        log_ratio = correction(family, offset + value + step) - family.base_correction[0]
         if not corrected or -rng.exponential() < log_ratio:
             value += step
         chain[draw] = value
@@ -133,7 +139,7 @@ def test_score_and_correction_add_up_to_the_true_gradient(scheme):
     score = score.reshape(copies, -1)
     for row, count in enumerate(counts):
         shift = step * np.tile(np.arange(counts.size) == row, copies)
-        slope = (family.correcting(tiled + shift)() - family.base_correction[0]) / step / copies
+        slope = (correction(family, tiled + shift) - family.base_correction[0]) / step / copies
         error = score[:, row].mean() + slope - (count - np.exp(eta[row]))
         assert abs(error) < 4 * score[:, row].std() / np.sqrt(copies)
 
@@ -147,7 +153,7 @@ def test_a_move_of_every_row_is_usually_accepted(log_mean):
         precision, score = augment(family, eta, stream)
         total = precision + 4
         step = (score - 4 * (eta - log_mean)) / total + rng.normal(size=eta.size) / np.sqrt(total)
-        ratios.append(family.correcting(eta + step)() - family.base_correction[0])
+        ratios.append(correction(family, eta + step) - family.base_correction[0])
     assert np.exp(np.minimum(ratios, 0)).mean() > 0.8
 
 
@@ -159,8 +165,8 @@ def test_any_state_gives_numbers(scheme, pairs):
     precision, score = augment(family, eta, new_stream(np.random.default_rng(4)))
     assert (precision > 0).all()
     assert np.isfinite(score).all()
-    assert family.correcting(eta)() == family.base_correction[0] < np.inf
-    assert family.correcting(eta + 1e200)() == (-np.inf if pairs else 0)
+    assert correction(family, eta) == family.base_correction[0] < np.inf
+    assert correction(family, eta + 1e200) == (-np.inf if pairs else 0)
 
 
 @pytest.mark.parametrize("count", [0, 1, 7, 99, 100, 3_000_000, 10**12])
@@ -193,7 +199,7 @@ def test_parts_and_copies_keep_their_own_latents(scheme):
     augment(family, eta, stream)
     for other in (family.take(slice(None)), pickle.loads(pickle.dumps(family))):
         augment(other, eta, stream)
-        assert other.correcting(eta)() != family.correcting(eta)() == family.base_correction[0]
+        assert correction(other, eta) != correction(family, eta) == family.base_correction[0]
     part = family.take(np.array([2, 0]))
     assert part.outcomes().tolist() == [[30], [0]]
     assert [side.tolist() for side in part.open_sides()] == [[False, True], [False, False]]

@@ -15,6 +15,7 @@ from tests.exactness import (
     alone,
     assert_chain_matches,
     assert_invariant,
+    move_of,
     treat_as_large,
 )
 from tests.programs import build
@@ -35,7 +36,6 @@ ALONE = [
     (Carried, models.decay, ["decay", "beta"]),
     (Carried, models.power_beside_groups, ["power", "b"]),
     (Carried, models.change_point, ["point"]),
-    (Carried, models.rotated_kernel, ["length", "f_rotated_"]),
     (Carried, models.centred_kernel, ["length", "f"]),
     (Carried, models.baselines, ["rates", "b"]),
     (Carried, models.frailties, ["frailty", "spread"]),
@@ -56,6 +56,18 @@ ALONE = [
 @pytest.mark.parametrize(("kind", "program", "moved"), ALONE, **by_name)
 def test_a_move_alone_leaves_the_posterior_invariant(kind, program, moved):
     assert_invariant(program, whole(), alone(kind), moved, starts=600)
+
+
+@pytest.mark.parametrize(("redraws", "turns"), [(True, 0), (False, 2), (False, 0)])
+def test_each_way_to_carry_a_process(redraws, turns):
+    def carrying(sampler):
+        move = move_of(sampler, Carried)
+        move.learnt.redraws, move._turns = redraws, turns
+        return alone(Carried)(sampler)
+
+    # With neither, the coordinates that no row informs are left to the sweep.
+    moved = ["length", "f_rotated_"] if redraws or turns else ["length"]
+    assert_invariant(models.rotated_kernel, whole(), carrying, moved, starts=600)
 
 
 def test_carrying_without_its_jacobian_is_caught(monkeypatch):

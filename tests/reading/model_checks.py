@@ -2,7 +2,6 @@
 
 import numpy as np
 
-import pymc_augment as pma
 from pymc_augment.gaussian.factor import Factor
 from pymc_augment.posterior.regression import Regression
 from pymc_augment.reading.component import Component
@@ -11,13 +10,9 @@ from pymc_augment.reading.graph import ModelGraph
 from pymc_augment.reading.guard import check_against_model
 from pymc_augment.reading.probes import other_points
 from pymc_augment.reading.selection import Selection, read_likelihoods
+from pymc_augment.steps.mixed import MixedFamilyStep
 
-FAMILIES = {
-    **pma.AlbertChibStep.families,
-    **pma.HolmesHeldStep.families,
-    **pma.PolyaGammaStep.families,
-    **object.__new__(pma.AuxiliaryMixtureStep).families,
-}
+FAMILIES = MixedFamilyStep.families
 
 
 def select(model, without=(), accelerate=True):

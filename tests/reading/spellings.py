@@ -256,7 +256,7 @@ add(
 add(
     "another likelihood beside",
     "3",
-    lambda: [probit(X @ beta()), pm.Normal("v", normal("m"), sd(), observed=x)],
+    lambda: [probit(X @ beta()), pm.Gumbel("v", normal("m"), sd(), observed=x)],
     "m sd",
 )
 

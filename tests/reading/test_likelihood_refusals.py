@@ -37,8 +37,6 @@ PROBABILITIES = [
     ("switch", lambda m: pt.switch(m.x > 0, Phi(m.eta), 0.5)),
     ("switch", lambda m: pt.switch(pt.eq(m.group, 0), 1e-16, Phi(m.eta))),
     ("switch", lambda m: pt.switch(m.x > 0, Phi(m.eta), expit(m.eta))),
-    ("cloglog", lambda m: 1 - pt.exp(-pt.exp(m.eta))),
-    ("cloglog", lambda m: -pt.expm1(-pt.exp(m.eta))),
     ("not a probit", lambda m: m.eta),
     ("not a probit", lambda m: pt.exp(m.eta)),
     ("not a probit", lambda m: 1 / (1 - pt.exp(m.eta))),
@@ -84,11 +82,9 @@ VECTORS = [
     ("different links", lambda m: differences(t_cdf(m.cuts - m.eta[:, None], np.arange(1, 4)))),
 ]
 OTHERS = [
-    ("zero-inflated", lambda m: pm.ZeroInflatedPoisson("y", 0.5, pt.exp(m.eta), observed=m.y)),
-    ("hurdle", lambda m: pm.HurdlePoisson("y", 0.5, pt.exp(m.eta), observed=m.y)),
-    ("Censored", lambda m: pm.Censored("y", pm.Poisson.dist(pt.exp(m.eta)), 0, 3, observed=m.y)),
-    ("Truncated", lambda m: pm.Truncated("y", pm.Poisson.dist(pt.exp(m.eta)), 0, 3, observed=m.y)),
-    ("Normal", lambda m: pm.Normal("y", m.eta, observed=m.y)),
+    ("censored", lambda m: pm.Censored("y", pm.Poisson.dist(pt.exp(m.eta)), 0, 3, observed=m.y)),
+    ("truncated", lambda m: pm.Truncated("y", pm.Poisson.dist(pt.exp(m.eta)), 0, 3, observed=m.y)),
+    ("Gumbel", lambda m: pm.Gumbel("y", m.eta, 1, observed=m.y)),
     ("BetaBinomial", lambda m: pm.BetaBinomial("y", pt.exp(m.eta), 1, 3, observed=m.y)),
     ("alpha differs by row", lambda m: pm.NegativeBinomial("y", pt.exp(m.eta), m.x**2)),
     ("OrderedMultinomial", lambda m: pm.OrderedMultinomial("y", eta=m.eta, cutpoints=m.cuts, n=3)),

@@ -69,8 +69,8 @@ REFUSALS = {
         lambda: [probit(e := X @ beta()), pm.Potential("p", pt.switch(e[0] > 50, -np.inf, 0))],
     ),
     "a second likelihood": (
-        "'beta'.*'v'.*Normal",
-        lambda: [probit(e := X @ beta()), pm.Normal("v", e, observed=x)],
+        "'beta'.*'v'.*Gumbel",
+        lambda: [probit(e := X @ beta()), pm.Gumbel("v", e, 1, observed=x)],
     ),
     "a child": (
         "'beta'.*prior of 'child'",

@@ -23,9 +23,29 @@ FAMILIES = {
     "cumulative logit": ("level", "cumulative", "logit"),
     "cumulative probit": ("level", "cumulative", "probit"),
 }
+OUTCOMES = {
+    "gaussian": ("z", "gaussian", "identity"),
+    "t": ("z", "t", "identity"),
+    "laplace": ("z", "laplace", "identity"),
+    "quantile": ("z", "asymmetriclaplace", "identity"),
+    "tobit": ("censored(z, status)", "gaussian", "identity"),
+    "gamma": ("time", "gamma", "log"),
+    "exponential": ("censored(time, status)", "exponential", "log"),
+    "weibull": ("censored(time, status)", "weibull", "log"),
+    "cloglog": ("y", "bernoulli", "cloglog"),
+    "inflated poisson": ("k", "zero_inflated_poisson", "log"),
+    "inflated negative binomial": ("k", "zero_inflated_negativebinomial", "log"),
+    "inflated binomial": ("p(k, n)", "zero_inflated_binomial", "logit"),
+    "poisson hurdle": ("k", "hurdle_poisson", "log"),
+    "negative binomial hurdle": ("k", "hurdle_negativebinomial", "log"),
+    "lognormal hurdle": ("amount", "hurdle_lognormal", "identity"),
+    "gamma hurdle": ("amount", "hurdle_gamma", "log"),
+    "weighted gaussian": ("weighted(z, time)", "gaussian", "identity"),
+    "weighted poisson": ("weighted(k, time)", "poisson", "log"),
+}
 
 
-def build(family, terms, **options):
+def build(family, terms, more=(), **options):
     rng = np.random.default_rng(0)
     x, g, h = rng.normal(2, 1, size=120), np.arange(120) % 8, rng.integers(5, size=120)
     latent = x - 2 + np.cos(g) + rng.normal(size=120)
@@ -33,8 +53,11 @@ def build(family, terms, **options):
     frame["f"], frame["y"] = rng.choice(list("abc"), 120), (latent > 0).astype(int)
     frame["k"] = rng.binomial(9, 1 / (1 + np.exp(-latent)))
     frame["level"] = pd.cut(latent, [-np.inf, -1, 0, 1, np.inf], labels=list("pqrs"))
-    response, family, link = FAMILIES[family]
-    model = bambi.Model(f"{response} ~ {terms}", frame, family=family, link=link, **options)
+    frame["z"], frame["time"] = latent, np.exp(latent / 2)
+    frame["amount"], frame["status"] = frame["time"] * frame["y"], np.where(h, "none", "right")
+    response, family, link = (FAMILIES | OUTCOMES)[family]
+    formula = bambi.Formula(f"{response} ~ {terms}", *more)
+    model = bambi.Model(formula, frame, family=family, link=None if more else link, **options)
     model.build()
     return model
 
@@ -50,6 +73,18 @@ def assert_taken_whole(model):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_every_variable_is_taken(family, terms):
     assert_taken_whole(build(family, terms))
+
+
+@pytest.mark.parametrize("family", OUTCOMES)
+def test_other_outcomes_are_taken(family):
+    assert_taken_whole(build(family, "x + (1 | g)"))
+
+
+@pytest.mark.parametrize(
+    ("family", "formula"), [("t", "sigma ~ x"), ("inflated poisson", "psi ~ x + (1 | h)")]
+)
+def test_a_second_formula_is_taken(family, formula):
+    assert_taken_whole(build(family, "x", [formula]))
 
 
 @pytest.mark.slow

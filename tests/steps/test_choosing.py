@@ -49,7 +49,7 @@ def test_a_seed_given_to_the_constructor_fixes_draws_made_by_hand():
 
 def test_a_mixed_model_is_shared_out():
     with contract.two_likelihoods() as model:
-        pm.Normal("height", pm.Normal("mean"), observed=[0.1, 0.4])
+        pm.Gumbel("height", pm.Normal("mean"), 1, observed=[0.1, 0.4])
         pm.Poisson("unused", 3)
         pm.OrderedLogistic("grade", pm.Normal("c"), [-1.0, 1.0], observed=[0, 2, 1])
     table = pma.explain(model)

@@ -38,7 +38,7 @@ def counts(mean):
 
 
 def weighted(eta):
-    pm.Potential("y", WEIGHTS * pm.logp(pm.Bernoulli.dist(logit_p=eta), y))
+    pm.Potential("y", sd("power") * WEIGHTS * pm.logp(pm.Bernoulli.dist(logit_p=eta), y))
 
 
 REASONS = {
@@ -65,8 +65,8 @@ REASONS = {
         "cut-points of 'y' differ from row to row",
         lambda: pm.OrderedProbit("y", 0, [-1.0, 1.0] + x[:, None] * normal("v", 2), observed=y),
     ),
-    "weights": ("Potential 'y'.*weights.*Binomial", lambda: weighted(x * normal("v"))),
-    "a scale behind weights": (
+    "sampled weights": ("Potential 'y'.*data for w", lambda: weighted(x * normal("v"))),
+    "a scale behind sampled weights": (
         "Potential 'y'",
         lambda: weighted(normal("u", GROUPS, sigma=sd("v"))[g]),
     ),
@@ -113,11 +113,6 @@ def negative_binomials(split):
 
 
 REMEDIES = {
-    "weights": (
-        "pm.Binomial",
-        lambda: weighted(X @ beta()),
-        lambda: pm.Binomial("y", WEIGHTS, logit_p=X @ beta(), observed=WEIGHTS * y),
-    ),
     "alpha by group": (
         "observed variable of its own",
         lambda: negative_binomials(split=False),

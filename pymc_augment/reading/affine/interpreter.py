@@ -141,10 +141,14 @@ class Interpreter:
             if np.isnan(sum(Values(self.graph, point | at)[root] for at in (far, opposite))).any():
                 raise self.gaps[-1]
 
-    def registers(self, variable: Variable, role: str) -> Array:
-        """Record a graph that must be free of the coordinates."""
+    def check_free_of_coordinates(self, variable: Variable, role: str) -> None:
+        """Raise `NotAffine` for the Gaussian variables that enter a graph."""
         if culprits := self.gaussians_in(variable):
             raise NotAffine(culprits, f"it enters {role}")
+
+    def registers(self, variable: Variable, role: str) -> Array:
+        """Record a graph that must be free of the coordinates."""
+        self.check_free_of_coordinates(variable, role)
         try:
             return self.read(variable).registers(self.recorder)
         except TooLong:

@@ -1,5 +1,7 @@
 """Binary and binomial outcomes, with P(success) = F(eta)."""
 
+from typing import ClassVar
+
 import numpy as np
 from pytensor.tensor.random.basic import BernoulliRV, BinomialRV
 from pytensor.tensor.variable import TensorVariable
@@ -8,7 +10,7 @@ from pymc_augment.compiling import Array
 from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.graph import Unreadable
 from pymc_augment.reading.lasting import is_whole
-from pymc_augment.reading.likelihood.algebra import as_cdf
+from pymc_augment.reading.likelihood.algebra import ONE, Cdf, Form, as_cdf, log, number, single
 from pymc_augment.reading.likelihood.distributions import Values, reads, scalars
 from pymc_augment.reading.likelihood.entries import Entries
 from pymc_augment.reading.likelihood.links import Links
@@ -37,7 +39,7 @@ class Binomial(Likelihood):
     """Successes out of the given ``trials``."""
 
     outcome = "binomial"
-    each_trial = Binary
+    each_trial: ClassVar[type[Likelihood] | None] = Binary
 
     def choose_rows(self, rows: Rows, reader: Interpreter) -> Array | None:
         if not is_whole(reader.graph, reader.values, self.givens["trials"]):
@@ -75,12 +77,28 @@ def _check_nu(likelihood: Likelihood, data: Observed) -> None:
         raise likelihood.error(f"its link has nu = {nu}", "Give it a positive nu")
 
 
+def _extreme_value(form: Form, links: Links) -> Cdf | None:
+    """Return ``x`` with its link, if a probability is ``exp(-exp(x))`` or one less that."""
+    for link, survival in (("cloglog", ONE - form), ("log-log", form)):
+        if (atom := survival.atom) and atom.kind == "exp" and len(atom.argument.terms) == 1:
+            monomial, coefficient = atom.argument.as_term()
+            hazard = number(-coefficient)
+            for factor, power in monomial:
+                hazard *= (
+                    links.form(factor.argument) if factor.kind == "leaf" else single(factor)
+                ) ** power
+            if len(hazard.terms) == 1 and hazard.has("exp"):
+                return Cdf(link, log(hazard), None)
+    return None
+
+
 @reads(BernoulliRV, "Bernoulli")
 @reads(BinomialRV, "Binomial")
 def _read(rv: TensorVariable, values: Values, *parameters: TensorVariable) -> Likelihood:
     (*trials, p), predictors = parameters, Predictors(values)
-    form = Links(predictors).form(Entries.whole(p))
-    if (found := as_cdf(form)) is None:
+    links = Links(predictors)
+    form = links.form(Entries.whole(p))
+    if (found := as_cdf(form) or _extreme_value(form, links)) is None:
         raise probability_refusal(form)
     etas, givens = (predictors.build(found.argument, p.ndim),), scalars(predictors, nu=found.nu)
     if trials:

@@ -52,7 +52,7 @@ class NegativeBinomial(_Counts):
         return super().magnitudes(family, shape) + shape
 
 
-def _log_mean(form: Form, predictors: Predictors, ndim: int) -> TensorVariable:
+def log_link(form: Form, predictors: Predictors, ndim: int) -> TensorVariable:
     """Build the log of a mean, unless nothing in it came out of an exponential."""
     if all((atom := lone(m)) and atom.kind == "log" for m in form.terms if m):
         raise mean_refusal(form)
@@ -63,7 +63,7 @@ def _log_mean(form: Form, predictors: Predictors, ndim: int) -> TensorVariable:
 def _poisson(rv: TensorVariable, values: Values, mu: TensorVariable) -> Likelihood:
     predictors = Predictors(values)
     log_mean = algebra.log(Links(predictors).form(Entries.whole(mu)))
-    return Poisson(rv, "log", (_log_mean(log_mean, predictors, mu.ndim),))
+    return Poisson(rv, "log", (log_link(log_mean, predictors, mu.ndim),))
 
 
 @reads(NegBinomialRV, "NegativeBinomial")
@@ -83,5 +83,5 @@ def _negative_binomial(
             log_mean -= algebra.log(links.form(log.operands()[0])).scaled(c)
         else:
             log_mean -= Form([(monomial, c)])
-    eta = _log_mean(log_mean, predictors, p.ndim)
+    eta = log_link(log_mean, predictors, p.ndim)
     return NegativeBinomial(rv, "log", (eta,), shapes)

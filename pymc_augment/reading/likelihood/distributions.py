@@ -53,17 +53,8 @@ def read_likelihood(rv: TensorVariable, values: Values) -> Likelihood:
     >>> likelihood.link, likelihood.etas[0] is alpha
     ('logit', True)
     """
-    op = rv.owner.op
     try:
-        if type(op).__name__ == "MinibatchRandomVariable":
-            raise Refusal("total_size rescales its likelihood", "Drop total_size and use all rows")
-        if (reader := _READERS.get(type(op))) is None:
-            *names, last = sorted(_NAMES)
-            raise Refusal(
-                f"its distribution, {_distribution_name(rv)}, is not supported (the steps take a "
-                f"plain {', '.join(names)} or {last})"
-            )
-        return reader(rv, values, *op.dist_params(rv.owner))
+        return read_distribution(rv, values)
     except Refusal as refusal:
         raise UnsupportedModelError(f"Cannot augment '{rv.name}': {refusal}") from None
     except SampledLength as error:
@@ -74,12 +65,25 @@ def read_likelihood(rv: TensorVariable, values: Values) -> Likelihood:
         ) from None
 
 
+def read_distribution(rv: TensorVariable, values: Values) -> Likelihood:
+    """Do the same for a distribution that may be part of another, or raise a `Refusal`."""
+    op = rv.owner.op
+    if type(op).__name__ == "MinibatchRandomVariable":
+        raise Refusal("total_size rescales its likelihood", "Drop total_size and use all rows")
+    if (reader := _READERS.get(type(op))) is None:
+        *names, last = sorted(_NAMES)
+        raise Refusal(
+            f"its distribution, {_distribution_name(rv)}, is not supported (the steps take a "
+            f"{', '.join(names)} or {last})"
+        )
+    has_signature = getattr(op, "extended_signature", True)
+    return reader(rv, values, *(op.dist_params(rv.owner) if has_signature else ()))
+
+
 def _distribution_name(rv: TensorVariable) -> str:
     if not isinstance(rv, TensorVariable):
         return "one of pymc.dims"
     name = type(rv.owner.op).__name__.removesuffix("RV").lstrip("_")
-    if "Mixture" in name or "Hurdle" in name:
-        return "a mixture (zero-inflated or hurdle, say)"
     return "a vector with some entries missing" if name == "PartialObserved" else name
 
 

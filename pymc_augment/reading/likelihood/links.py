@@ -23,6 +23,7 @@ _AS_CDF: dict[str, Callable[[Form], Form]] = {
     "Erfc": lambda x: cdf("probit", x.scaled(-math.sqrt(2))).scaled(2),
     "ArcTan": lambda x: (cdf("t", x, ONE) - HALF).scaled(math.pi),
 }
+_POWERS = {"Sqr": 2.0, "Sqrt": 0.5, "Abs": 1.0, "Sign": 0.0}  # Of a positive number.
 CLIPS = ("Clip", "Maximum", "Minimum", "ScalarMaximum", "ScalarMinimum")
 
 
@@ -30,10 +31,13 @@ class Links:
     """Reads the parameters of one likelihood. What holds no link stays one leaf.
 
     With ``by_column`` the levels are read one at a time, so a sum over them can be written out.
+    With ``powers``, products and powers are opened whatever they hold, so that factors cancel.
     """
 
-    def __init__(self, predictors: Predictors, by_column: bool = False) -> None:
-        self.by_column = by_column
+    def __init__(
+        self, predictors: Predictors, by_column: bool = False, powers: bool = False
+    ) -> None:
+        self.by_column, self.powers = by_column, powers
         self.predictors = predictors
         self.tracer = predictors.tracer
         self._forms: dict[Entries, Form] = {}
@@ -82,6 +86,8 @@ class Links:
             return self._arithmetic(entries)
         if operation == "Pow":
             return self._power(*entries.operands())
+        if operation in _POWERS and self.powers:
+            return self._elementary_power(entries)
         if operation in CLIPS:
             return self._unclipped(entries)
         if operation == "Switch":
@@ -100,6 +106,7 @@ class Links:
         # A clip or a switch is kept in sight so that a refusal can name it.
         leaves = (atom.argument for form in forms for atom in form.atoms() if atom.kind == "leaf")
         kinked = any(leaf.operation in (*CLIPS, "Switch") for leaf in leaves)
+        kinked = kinked or (self.powers and entries.operation in ("Mul", "TrueDiv", "Reciprocal"))
         if not (kinked or any(map(_has_link, forms)) or all(f.number is not None for f in forms)):
             return None
         if self.tracer.levels and entries.operation == "Mul" and ZERO in forms:
@@ -110,11 +117,27 @@ class Links:
         if (radix := constant_value(base)) is not None and 0 < radix < math.inf:
             return algebra.exp(self.predictors.form(exponent).scaled(math.log(radix)))
         form = self.form(base)
-        if constant_value(exponent) == -1 and _has_link(form):
-            return form**-1
+        power = constant_value(exponent)
+        if (power == -1 and _has_link(form)) or (power == 2 and self.powers):
+            return form ** int(power)
         if form.atom and form.atom.kind == "exp":
             return algebra.exp(form.atom.argument * self.predictors.form(exponent))
         return None
+
+    def _elementary_power(self, entries: Entries) -> Form | None:
+        """Apply one of `_POWERS`. An exponential is positive, so it can be taken out of each."""
+        operation, form = entries.operation, self.form(entries.operands()[0])
+        if operation == "Sqr":
+            return form**2
+        monomial, _ = form.as_term()
+        exponents = [atom.argument for atom, _ in monomial if atom.kind == "exp"]
+        if not exponents:
+            return None
+        outside = algebra.exp(exponents[0].scaled(_POWERS[operation]))
+        if (rest := form / algebra.exp(exponents[0])) == ONE:
+            return outside
+        inside = entries.variable.owner.op(self.predictors.build(rest, entries.variable.ndim))
+        return outside * self.predictors.leaf(Entries.of(inside, entries.view))
 
     def _exp(self, entries: Entries) -> Form:
         """Exponentiate, cancelling the logarithms of links."""

@@ -50,14 +50,13 @@ def probability_refusal(form: Form) -> Refusal:
     """Explain a probability that is not a CDF."""
     form = fold_odds(form)
     refuse_clipping([form])
-    refuse_cloglog(form)
     if form.has(*CDFS):
         return Refusal(
             "its probability is rescaled, shifted or mixed outside the link, as by a lapse rate"
         )
     return Refusal(
-        "its probability is not a probit, t or logit link of a predictor, in a spelling that the "
-        "steps know",
+        "its probability is not a probit, t, logit or cloglog link of a predictor, in a spelling "
+        "that the steps know",
         "If it equals one, write it with pm.math.invprobit, pm.math.sigmoid or pma.t_link",
     )
 
