@@ -21,6 +21,7 @@ from pymc_augment.posterior.regression import Regression
 _USEFUL_TIME, _PREMIUM = 3.5, 0.25
 _STUCK = 1e6  # An autocorrelation time that says that nothing was seen to move some entry.
 _MOST_ROUNDS = 4
+_BEST_MOVE = 0.8  # Beside other steps, what the best move is taken to refresh.
 
 
 class Movement(NamedTuple):
@@ -73,9 +74,11 @@ def choose(moves: list[Move], plan: Plan) -> None:
     seen = plan.movement
     if not seen.runs.all():
         return
-    count, total, squares = seen.moments
-    variance = np.maximum(squares / count - (total / count) ** 2, 1e-300)
-    refreshed = iter(seen.jumps / seen.runs[:, None] / (2 * variance))
+    count, summed, squares = seen.moments
+    variance = np.maximum(squares / count - (summed / count) ** 2, 1e-300)
+    jumps = seen.jumps / seen.runs[:, None] / (2 * variance)
+    share = _own_share(moves, jumps)
+    refreshed = iter(jumps / share)
     options = [_options(move, [next(refreshed) for _ in range(move.variants)]) for move in moves]
     present = zip(options, plan.variants, plan.counts, strict=True)
     picks = [own.settings.index((variant, count)) for own, variant, count in present]
@@ -85,7 +88,7 @@ def choose(moves: list[Move], plan: Plan) -> None:
             held = [(options[n], picks[n]) for n in range(1, len(moves)) if n != other]
             left = options[other].left * np.prod([own.left[pick] for own, pick in held], axis=0)
             work = options[other].work + sum(own.work[pick] for own, pick in held) + plan.overhead
-            times = _longest_times(options[0].left[:, None] * left)
+            times = _longest_times(1 - share + share * options[0].left[:, None] * left)
             costs = times * np.maximum(times / _USEFUL_TIME, 1) ** _PREMIUM
             costs *= options[0].work[:, None] + work
             picks[0], picks[other] = divmod(int(costs.argmin()), work.size)
@@ -94,6 +97,22 @@ def choose(moves: list[Move], plan: Plan) -> None:
     if len(moves) > 1 and times[picks[0], picks[-1]] < _STUCK:
         for number, (own, pick) in enumerate(zip(options, picks, strict=True)):
             plan.variants[number], plan.counts[number] = own.settings[pick]
+
+
+def _own_share(moves: list[Move], jumps: Array) -> Array | float:
+    """Return how much of each entry's variance is left, given the variables of other steps.
+
+    The rest is a tie to those, which no work here can mend. The estimate takes the best move to be
+    good, so that a step beside others adds few runs to a draw.
+    """
+    if not moves[0].regression.description.context_moves:
+        return 1.0
+    most = []
+    for move in moves:
+        for variant in range(move.variants):
+            move.choose(variant)
+            most.append(move.most_refreshed)
+    return np.clip(np.max(jumps / np.array(most)[:, None], axis=0) / _BEST_MOVE, 1e-12, 1)
 
 
 def _options(move: Move, refreshed: list[Array]) -> _Options:

@@ -1,6 +1,7 @@
 """The moves that use no latents, each alone, leave the posterior invariant."""
 
 import numpy as np
+import pymc as pm
 import pytest
 from scipy import stats
 
@@ -223,3 +224,20 @@ def test_a_translation_that_changes_the_predictor_is_caught(monkeypatch):
     monkeypatch.setattr(translation, "_ratio", lambda *pair: (r := ratio(*pair)) and np.abs(r))
     with pytest.raises(AssertionError, match=WRONG):
         assert_invariant(*case("binomial", nested), translations, moved=["u", "v"])
+
+
+@pytest.mark.parametrize(
+    ("predictor", "names"), [(models.ridge, ["beta"]), (models.crossed, ["mu", "u", "v", "sd_v"])]
+)
+def test_sites_that_reflect_beside_another_step(predictor, names, monkeypatch):
+    treat_as_large(monkeypatch)
+    program, step = case("binomial", predictor)
+
+    def reflecting(sampler):
+        assert move_of(sampler, SiteMove).variants == 2
+        move_of(sampler, SiteMove).choose(1)
+        return alone(SiteMove)(sampler)
+
+    assert_invariant(
+        program, lambda: step([pm.modelcontext(None)[n] for n in names]), reflecting, times=3
+    )
