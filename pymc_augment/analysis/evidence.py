@@ -13,12 +13,12 @@ from scipy import special
 
 from pymc_augment.analysis.bridge import bridge
 from pymc_augment.analysis.latent_errors import log_cdf
-from pymc_augment.analysis.latent_rows import Thresholds
+from pymc_augment.analysis.latent_rows import LINKS, Thresholds, is_thresholded
 from pymc_augment.analysis.prior_mass import log_prior_mass
 from pymc_augment.analysis.results import posterior_of, stored_draws
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
-from pymc_augment.reading.likelihood.binomial import Binomial, Thresholded
+from pymc_augment.reading.likelihood.binomial import Binomial
 from pymc_augment.reading.likelihood.distributions import read_likelihood
 from pymc_augment.reading.replay import Replay, observed_values
 
@@ -53,8 +53,8 @@ def marginal_likelihood(
     Raises
     ------
     UnsupportedModelError
-        For an improper prior, a Potential, a discrete free variable, or a density whose constant
-        is not known.
+        For an improper prior, a Potential that is no likelihood, a discrete free variable, or a
+        density whose constant is not known.
     ValueError
         If the draws are too few, or are found not to come from this model's posterior.
 
@@ -133,6 +133,7 @@ class _JointDensity:
         }
         self._terms = [_model_term(model, rv) for rv in draws]
         self._terms += [_likelihood_term(model, rv, point | data) for rv in data]
+        self._terms += [_model_term(model, potential) for potential in model.potentials]
         self._replay = Replay([graph for graphs, _ in self._terms for graph in graphs], self._first)
         self._rows = max([1, *map(np.size, data.values())])
 
@@ -159,9 +160,9 @@ def _likelihood_term(model: Model, rv: Variable, point: dict[Variable, Any]) -> 
         likelihood = read_likelihood(rv, point)
     except UnsupportedModelError:
         return _model_term(model, rv)
-    if isinstance(likelihood, Binomial):
+    if isinstance(likelihood, Binomial) and likelihood.link in LINKS and not likelihood.joint:
         return _binomial_term(model, likelihood, point[rv])
-    if not isinstance(likelihood, Thresholded):
+    if not is_thresholded(likelihood):
         return _model_term(model, rv)
     thresholds = Thresholds(likelihood, point[rv])
     graphs = model.replace_rvs_by_values(thresholds.graphs)

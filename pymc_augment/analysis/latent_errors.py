@@ -67,7 +67,7 @@ class LatentErrors:
         Draws x cut-points, or draws x rows x cut-points. None for a binary outcome, whose one
         cut-point is zero.
     nu : ndarray or None
-        The t-link's degrees of freedom at each draw.
+        The t-link's degrees of freedom at each draw, and perhaps each row.
 
     Attributes
     ----------
@@ -79,7 +79,7 @@ class LatentErrors:
         self, link: str, y: Array, eta: Array, cutpoints: Array | None, nu: Array | None
     ) -> None:
         self._link = link
-        self._nu: Any = None if nu is None else np.reshape(nu, (-1, 1)).astype(float)
+        self._nu: Any = None if nu is None else np.reshape(nu, (len(eta), -1)).astype(float)
         self._lower: Any = -np.inf
         if cutpoints is None:
             self._sign = np.where(y == 0, 1.0, -1.0)

@@ -1,24 +1,29 @@
-"""The rows of a binary or ordered outcome, with their labels, replayed from a posterior."""
+"""The rows of an outcome that has latent errors, with their labels, replayed from a posterior."""
 
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 import xarray as xr
 from pymc import Model
 from pytensor.graph.basic import Variable
 
 from pymc_augment.analysis.latent_errors import LatentErrors
+from pymc_augment.analysis.measured_errors import MeasuredErrors
 from pymc_augment.analysis.results import draws_behind, stored_draws
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.reading.evaluate import evaluate
 from pymc_augment.reading.likelihood.binomial import Thresholded
+from pymc_augment.reading.likelihood.continuous import FORM, SCALE, Located
 from pymc_augment.reading.likelihood.distributions import read_likelihood
 from pymc_augment.reading.outcomes import CUTPOINTS, Likelihood
 from pymc_augment.reading.replay import Replay, observed_values
 from pymc_augment.reading.start import starting_point
+
+LINKS = ("probit", "logit", "t")
 
 
 def natural_start(model: Model) -> dict[Variable, Any]:
@@ -27,6 +32,11 @@ def natural_start(model: Model) -> dict[Variable, Any]:
     givens = {value: start[value.name] for value in model.value_vars}
     values = evaluate(model.replace_rvs_by_values(model.free_RVs), givens)
     return dict(zip(model.free_RVs, values, strict=True))
+
+
+def is_thresholded(likelihood: Likelihood) -> bool:
+    """Say whether each row is a latent's interval, under a link that `LatentErrors` knows."""
+    return isinstance(likelihood, Thresholded) and likelihood.link in LINKS
 
 
 class Thresholds:
@@ -65,6 +75,28 @@ class Thresholds:
             ) from None
 
 
+class Locations(Thresholds):
+    """The same for a normal or t regression."""
+
+    def __init__(self, likelihood: Located, y: Array) -> None:
+        super().__init__(likelihood, y)
+        self.link, self._is_logged = likelihood.link, likelihood.is_logged
+        if len(likelihood.etas) > 1:
+            self._keys, self.graphs = (
+                [*self._keys, SCALE],
+                [*self.graphs, pt.exp(likelihood.etas[1])],
+            )
+
+    def errors(self, values: list[Array], rows: Any = slice(None)) -> LatentErrors:
+        pairs = zip(self._keys, values, strict=True)
+        found, y = {key: self.spread(own)[:, rows] for key, own in pairs}, self._y.ravel()[rows]
+        side = (y == found.get("upper", np.inf)).astype(int) - (y == found.get("lower", -np.inf))
+        z = ((np.log(y) if self._is_logged else y) - found["eta"]) / found[SCALE]
+        if self.link == "t":
+            return MeasuredErrors("t", side, z, found[FORM])
+        return MeasuredErrors("probit", side, z, None)
+
+
 class LatentRows:
     """One outcome of a sampled model.
 
@@ -79,7 +111,12 @@ class LatentRows:
         data = observed_values(model)
         likelihood = _choose(model, var_name)
         self.y = _labelled(model, likelihood.rv, data)
-        self.thresholds = Thresholds(likelihood, data[likelihood.rv])
+        y = data[likelihood.rv]
+        self.thresholds = (
+            Locations(likelihood, y)
+            if isinstance(likelihood, Located)
+            else Thresholds(likelihood, y)
+        )
         self._draws = draws_behind(model, posterior, self.thresholds.graphs)
         # A predictor with nothing free in it still has a value at every draw.
         self._draws = self._draws or stored_draws(posterior, model.free_RVs[:1])
@@ -104,21 +141,25 @@ def _choose(model: Model, var_name: str | None) -> Likelihood:
     wanted = [name for name in names if var_name in (None, name, name.removesuffix("_observed"))]
     if not wanted:
         raise ValueError(f"var_name is {var_name!r}. Choose an observed variable among {names}.")
-    start, found, reasons = natural_start(model), {}, []
+    start, reasons = natural_start(model), []
+    found, measured = dict[str, Likelihood](), dict[str, Likelihood]()
     for name in wanted:
         try:
             likelihood = read_likelihood(model[name], start)
         except UnsupportedModelError as error:
             reasons.append(str(error))
             continue
-        if isinstance(likelihood, Thresholded):
+        if is_thresholded(likelihood):
             found[name] = likelihood
+        elif isinstance(likelihood, Located) and likelihood.link in ("normal", "t"):
+            measured[name] = likelihood
         else:
-            reasons.append(f"{name!r} is {likelihood.outcome}.")
+            reasons.append(f"{name!r} is {likelihood.outcome}, with a {likelihood.link} link.")
+    found = found or measured
     if not found:
         raise UnsupportedModelError(
             f"{' '.join(reasons)} Latent residuals need a binary or ordered outcome, with one "
-            "response a row, under a probit, t or logit link."
+            "response a row, under a probit, t or logit link; or a normal or t regression."
         )
     if len(found) > 1:
         raise ValueError(f"The model has several outcomes. Give var_name, one of {list(found)}.")

@@ -18,6 +18,7 @@ from scipy import special
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.reading.evaluate import evaluate, kind
+from pymc_augment.reading.graph import ModelGraph
 from pymc_augment.reading.replay import Replay
 
 _IMPROPER = {"Flat", "HalfFlat", "ICAR"}
@@ -45,14 +46,18 @@ def log_prior_mass(model: pm.Model, point: Mapping[Variable, Any]) -> float:
     UnsupportedModelError
         If a density is improper, or has a constant that is not known.
     """
-    for potential in model.potentials:
+    custom = [rv for rv in model.observed_RVs if "CustomDist" in _ingredients([rv], model.free_RVs)]
+    # What the graph has no term for, it has read as a likelihood.
+    terms = ModelGraph(model).terms if model.potentials or custom else {}
+    for potential in (own for own in model.potentials if own in terms):
         raise _refusal(
             potential.name,
             "is a Potential, whose normalising constant is not known",
             "Write it as a distribution, such as pm.Truncated or an observed variable",
         )
     for rv in model.basic_RVs:
-        _check_distribution(model, rv)
+        if rv not in custom or rv in terms:
+            _check_distribution(model, rv)
     return sum(_log_mass(model, rv, point) for rv in model.free_RVs)
 
 

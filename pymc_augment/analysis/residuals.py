@@ -1,4 +1,4 @@
-"""Latent residuals and outliers of binary and ordered outcomes (Albert and Chib, 1995)."""
+"""Latent residuals and outliers (Albert and Chib, 1995)."""
 
 from collections import defaultdict
 from collections.abc import Mapping
@@ -25,9 +25,10 @@ def latent_residuals(
 ) -> xr.Dataset:
     """Summarise each row's latent residual, and say how likely the row is to be an outlier.
 
-    The residual is the latent variable less the predictor. Its *score* is the standard normal
-    value with the same quantile under the link, so for a probit the two are one. Each draw's
-    contribution is exact, and memory does not grow with the draws.
+    The residual is the latent variable less the predictor; in a normal or t regression, the outcome
+    less the predictor, over the scale. Its *score* is the standard normal value with the same
+    quantile, so for a probit the two are one. Each draw's contribution is exact, and memory does
+    not grow with the draws.
 
     Parameters
     ----------
@@ -36,7 +37,7 @@ def latent_residuals(
     model : Model, optional
         By default the model on the context stack.
     var_name : str, optional
-        The outcome, if several are binary or ordered.
+        The outcome, if there are several. A binary or ordered one goes before a continuous one.
     threshold : float, default 2
         A row is an outlier when its score is larger than this in size.
     thin : int, default 1
@@ -46,7 +47,7 @@ def latent_residuals(
     -------
     Dataset
         Over the outcome's dims: ``observed``; the posterior means of ``eta``, ``residual``,
-        ``score`` and, for a t-link, ``weight``; ``score_sd``; and ``outlier_probability``.
+        ``score`` and, for a t, ``weight``; ``score_sd``; and ``outlier_probability``.
         The scalar ``prior_probability`` is that probability before seeing the data.
         ``residual`` is NaN if a t-link's nu is ever 1 or less, where there is no mean.
 
