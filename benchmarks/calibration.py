@@ -7,6 +7,7 @@ value among its posterior draws is uniform. Run ``python -m benchmarks.calibrati
 import argparse
 import sys
 from functools import partial
+from itertools import cycle
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -61,6 +62,66 @@ def binomial(eta, y):
 
 def poisson(eta, y):
     pm.Poisson("y", pt.exp(eta), observed=y)
+
+
+def _scale():
+    return pm.LogNormal("sigma", -0.3, 0.4)
+
+
+def _psi():
+    return pt.sigmoid(pm.Normal("gate", 0.5, 0.7) + pm.Normal("gate slope", 0, 0.5) * X)
+
+
+def _alpha():
+    return pm.LogNormal("alpha", 0.4, 0.4)
+
+
+def _gamma(eta):
+    return (alpha := _alpha()), alpha / pt.exp(eta)
+
+
+# Each outcome's distribution, its arguments given the predictor, and any limits.
+OUTCOMES = {
+    "normal": (pm.Normal, lambda eta: (eta, _scale())),
+    "log scale": (pm.LogNormal, lambda eta: (eta, pt.exp(pm.Normal("spread", 0, 0.4) * X))),
+    "censored normal": (pm.Normal, lambda eta: (eta, _scale()), -0.5, 1),
+    "censored t": (pm.StudentT, lambda eta: (pm.LogNormal("nu", 1.3, 0.4), eta), -1, 2),
+    "censored Laplace": (pm.Laplace, lambda eta: (eta, _scale()), 0, None),
+    "quantile": (pm.AsymmetricLaplace, lambda eta: (2.0, eta, _scale())),
+    "Weibull": (pm.Weibull, lambda eta: (_alpha(), pt.exp(eta)), 0.2, 2),
+    "gamma": (pm.Gamma, _gamma),
+    "cloglog": (pm.Bernoulli, lambda eta: (-pt.expm1(-pt.exp(eta)),)),
+    "inflated Poisson": (pm.ZeroInflatedPoisson, lambda eta: (_psi(), pt.exp(eta))),
+    "inflated neg. binomial": (
+        pm.ZeroInflatedNegativeBinomial,
+        lambda eta: (pm.Beta("psi", 4, 2), pt.exp(eta), _alpha()),
+    ),
+    "occupancy": (pm.ZeroInflatedBinomial, lambda eta: (_psi(), 4, pt.sigmoid(eta))),
+    "log-normal hurdle": (pm.HurdleLogNormal, lambda eta: (_psi(), eta, _scale())),
+    "Poisson hurdle": (pm.HurdlePoisson, lambda eta: (_psi(), pt.exp(eta))),
+    "neg. binomial hurdle": (
+        pm.HurdleNegativeBinomial,
+        lambda eta: (0.7, pt.exp(eta), pm.LogNormal("alpha", 1, 0.3)),
+    ),
+    "gamma hurdle": (pm.HurdleGamma, lambda eta: (_psi(), *_gamma(eta))),
+}
+
+
+def outcome(name, eta, y):
+    """Observe one of `OUTCOMES`, and rank the first variable that it adds."""
+    (law, arguments, *limits), model = OUTCOMES[name], pm.modelcontext(None)
+    before = len(model.free_RVs)
+    if limits:
+        pm.Censored("y", law.dist(*arguments(eta)), *limits, observed=y)
+    else:
+        law("y", *arguments(eta), observed=y)
+    return {rv.name: rv for rv in model.free_RVs[before:][:1]}
+
+
+def chosen_step(rng):
+    [step] = pma.auto_step()
+    step.set_rng(rng)
+    return step
 
 
 def regression(likelihood, groups, y):
@@ -123,6 +184,13 @@ CASES = {
     for name, (step, likelihood) in FAMILIES.items()
     for groups in (0, FEW_GROUPS, MANY_GROUPS)
     if groups < MANY_GROUPS or likelihood in (probit, binomial, poisson)
+}
+CASES |= {
+    f"Outcome: {name}, {groups} groups": (
+        chosen_step,
+        partial(regression, partial(outcome, name), groups),
+    )
+    for name, groups in zip(OUTCOMES, cycle([MANY_GROUPS, 0, FEW_GROUPS]))
 } | {
     "AlbertChib power": (pma.AlbertChibStep, power),
     "PolyaGamma kernel": (pma.PolyaGammaStep, kernel),
