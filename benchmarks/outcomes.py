@@ -147,5 +147,6 @@ def scale():
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("race", "scale"):
+    # A new process inherits this one's peak memory, so the races come last.
+    for part in sys.argv[1:] or ("scale", "race"):
         {"race": lambda: race(RACES), "scale": scale}[part]()

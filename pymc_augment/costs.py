@@ -20,8 +20,12 @@ GRAM_ENTRY = 0.025
 """A Gram matrix, for each of rows x columns**2."""
 CHOLESKY = 0.04
 """A Cholesky factor, for each of size**3."""
+PIVOT, ELIMINATION = 14.0, 0.8
+"""A sparse Cholesky factor, for each unknown and for each multiplication."""
 INSTRUCTION, RUN_ENTRY = 4.0, 0.5
 """One scalar instruction of a tape, and one register of a run."""
+VISIT = 250
+"""Updating one unit of shrunk columns, apart from its code and its passes over the rows."""
 LINK = 10_000
 """Preparing a t link for new degrees of freedom."""
 BLOCK = 12

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy import special, stats
+from scipy import linalg, special, stats
 
 import pymc_augment as pma
 
@@ -97,6 +97,22 @@ class Symbolic:
 
     def log_normal(self, name, mean=0.0, sd=0.5, size=None):
         return pm.LogNormal(name, mean, sd, size=size)
+
+    def indicator(self, name, chance, size):
+        return pm.Bernoulli(name, chance, size=size)
+
+    def simplex(self, name, power, size):
+        return pm.Dirichlet(name, power * np.ones(size))
+
+    def walk(self, name, drift, sd, size):
+        start = pm.Normal.dist(0.3, 0.8)
+        return pm.GaussianRandomWalk(name, drift, sd, init_dist=start, shape=size)
+
+    def intrinsic(self, name, W, sigma=1.0, seen_at=1.0):
+        return pm.ICAR(name, W, sigma, zero_sum_stdev=0.1)
+
+    def conditional(self, name, mean, W, alpha, tau):
+        return pm.CAR(name, mean * np.ones(len(W)), W, alpha, tau)
 
     def imputed(self, name, values):
         return pm.Normal(name, observed=np.ma.masked_invalid(values))
@@ -283,13 +299,43 @@ class Numeric:
     def log_normal(self, name, mean=0.0, sd=0.5, size=None):
         return np.exp(self.normal(name, mean, sd, size))
 
+    def indicator(self, name, chance, size):
+        return self._keep(name, (special.ndtr(self._noise(size)) < chance).astype(int))
+
+    def simplex(self, name, power, size):
+        free = self._keep(name, self._take(size - 1, np.zeros_like))
+        logs = special.log_softmax(np.vstack([free, -free.sum(axis=0)]), axis=0)
+        self._add(power * logs)
+        self._add(special.gammaln(size * power) - size * special.gammaln(power) + 0 * free[0])
+        return np.exp(logs)
+
+    def walk(self, name, drift, sd, size):
+        noise = self._noise(size)
+        steps = np.vstack([0.3 + 0.8 * noise[:1], drift + sd * noise[1:]])
+        return self._keep(name, np.cumsum(steps, axis=0))
+
+    def intrinsic(self, name, W, sigma=1.0, seen_at=1.0):
+        """Only data bound the gaps between a map's parts, so those are taken in the data's units."""
+        field, (i, j) = self._take(len(W), np.zeros_like), np.tril(W).nonzero()
+        gaps = linalg.null_space(np.diag(W.sum(axis=0)) - W + 1)
+        field = self._keep(name, field + gaps @ gaps.T @ field * (1 / seen_at - 1))
+        self._add(-gaps.shape[1] * np.log(seen_at) + 0 * field[0])
+        self._add(-(((field[i] - field[j]) / sigma) ** 2) / 2)
+        self._add(-((field.mean(axis=0) / 0.1) ** 2) / 2)
+        return field
+
+    def conditional(self, name, mean, W, alpha, tau):
+        precision = tau[:, None, None] * (np.diag(W.sum(axis=0)) - alpha[:, None, None] * W)
+        root = np.linalg.cholesky(precision + 1e-12 * np.eye(len(W))).transpose(0, 2, 1)
+        return self._keep(name, mean + np.linalg.solve(root, self._noise(len(W)).T[..., None]).T[0])
+
     def imputed(self, name, values):
         whole, gaps = np.tile(self.column(values), self.log_density.size), np.isnan(values)
         whole[gaps] = self.normal(f"{name}_unobserved", size=int(gaps.sum()))
         return whole
 
     def autoregression(self, name, rho, sd, size):
-        series = self._noise(size) * np.r_[1, np.full(size - 1, sd)][:, None]
+        series = self._noise(size) * np.where(np.arange(size)[:, None], sd, 1)
         for time in range(1, size):
             series[time] += rho * series[time - 1]
         return self._keep(name, series)

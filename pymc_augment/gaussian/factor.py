@@ -18,6 +18,7 @@ from pymc_augment.calls.flow import ON, Arrays, Call, Calls, Into, When, clearin
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.gaussian import lanes, levels, zero_sum
 from pymc_augment.gaussian.design import Tile, scoring, shared_if_constant
+from pymc_augment.gaussian.links import Assembly, Links
 from pymc_augment.gaussian.loadings import Buffers
 from pymc_augment.variates.normal import fill_normal
 
@@ -39,6 +40,8 @@ class Factor(NamedTuple):
         The levels, which then have one coordinate each, sum to zero.
     moves : bool
         The weights are rewritten as the chain goes.
+    links, assembly : Links and Assembly, or None
+        The prior of each level's first coordinate, if those form a Markov field.
     """
 
     level: Array
@@ -47,6 +50,13 @@ class Factor(NamedTuple):
     coordinates: Array
     zero_sum: bool = False
     moves: bool = False
+    links: Links | None = None
+    assembly: Assembly | None = None
+
+    @property
+    def is_free(self) -> bool:
+        """Whether the levels are independent, given all else."""
+        return not self.zero_sum and self.links is None
 
 
 class Curvature(NamedTuple):
@@ -60,8 +70,10 @@ class FactorBlock:
     """A factor and the work space to draw it into ``state``.
 
     Make the calls of `summing`, `conditioning` and `factorizing` in that order; the others use
-    their results.
+    their results. The counts of work are what linked levels add to free ones.
     """
+
+    factorizing_work = solving_work = 0.0
 
     def __init__(self, factor: Factor, columns: int, buffers: Buffers) -> None:
         self.factor = factor

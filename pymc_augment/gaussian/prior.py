@@ -1,23 +1,23 @@
-"""The coordinates' priors: standard normal, flat, or a scale mixture of normals."""
+"""The coordinates' priors: standard normal, flat, a Markov field, or a scale mixture of normals."""
 
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_augment.calls.flow import Call
+from pymc_augment.calls.flow import Arrays, Call, together
 from pymc_augment.compiling import Array, inlined, kernel
-from pymc_augment.gaussian.loadings import Buffers
+from pymc_augment.gaussian.loadings import CONSTANT, Buffers, Loadings
 from pymc_augment.gaussian.tape import ZERO
 from pymc_augment.variates.gamma import next_gamma
 from pymc_augment.variates.normal import next_normal
 from pymc_augment.variates.stream import next_uniform
 
-NORMAL, FLAT, STUDENT, LAPLACE = range(4)
+NORMAL, FLAT, FIELD, STUDENT, LAPLACE = range(5)
 
 
 class Prior(NamedTuple):
-    """Independent priors, each with location zero and scale one.
+    """Independent priors, each with location zero and scale one, and those of fields.
 
     Attributes
     ----------
@@ -25,27 +25,42 @@ class Prior(NamedTuple):
         One of the constants above for each coordinate.
     nu : ndarray
         The register of each Student coordinate's degrees of freedom.
+    residuals : Loadings or None
+        Those of all the fields' `Links`, in order. They are such coordinates' whole prior.
     """
 
     kind: Array
     nu: Array
+    residuals: Loadings | None = None
+
+    @property
+    def independent(self) -> Arrays:
+        """What kernels need for `log_prior`."""
+        return self.kind, self.nu
+
+    def unit_precision(self) -> Array:
+        """Return each coordinate's own precision, with one in place of a latent one."""
+        return 1.0 - np.isin(self.kind, (FLAT, FIELD))
 
     def evaluating(self, registers: Array, states: Array, out: Array, plus: int = ZERO) -> Call:
         """Return a call that writes each state's log prior up to a constant, plus one register.
 
         ``registers`` has one row, or one for each state.
         """
-        return partial(_log_density, self, registers, plus, states, out)
+        calls = [partial(_log_density, self.independent, registers, plus, states, out)]
+        if self.residuals is not None:
+            calls.append(partial(_add_fields, tuple(self.residuals), registers, states, out))
+        return together(calls)
 
     def drawing_precision(self, buffers: Buffers, stream: Array) -> Call:
         """Return a call that draws each mixture coordinate's precision, which makes it normal."""
-        return partial(_draw_precision, self, buffers, stream)
+        return partial(_draw_precision, self.independent, buffers, stream)
 
     def expected_precision(self, registers: Array, second_moment: Array) -> Array:
         """Return the precision of a normal that stands in for the prior, in a proposal."""
         nu = registers[self.nu]
         laplace = 1 / np.sqrt(second_moment + 1e-12)
-        return np.choose(self.kind, [1.0, 0.0, (nu + 1) / (nu + second_moment), laplace])
+        return np.choose(self.kind, [1.0, 0.0, 0.0, (nu + 1) / (nu + second_moment), laplace])
 
 
 @inlined
@@ -59,7 +74,7 @@ def log_prior(kind: int, nu: float, x: float) -> float:
 
 
 @kernel
-def _log_density(prior: Prior, every: Array, plus: int, states: Array, out: Array) -> None:
+def _log_density(prior: Arrays, every: Array, plus: int, states: Array, out: Array) -> None:
     kind, nu = prior
     for row in range(out.size):
         registers = every[row % every.shape[0]]
@@ -70,7 +85,20 @@ def _log_density(prior: Prior, every: Array, plus: int, states: Array, out: Arra
 
 
 @kernel
-def _draw_precision(prior: Prior, buffers: Buffers, stream: Array) -> None:
+def _add_fields(residuals: Arrays, every: Array, states: Array, out: Array) -> None:
+    target, coordinate, gain, weight = residuals
+    for row in range(out.size):
+        registers, squares, residual = every[row % every.shape[0]], 0.0, 0.0
+        for i in range(target.size):
+            value = 1.0 if coordinate[i] == CONSTANT else states[row, coordinate[i]]
+            residual += weight[i] * registers[gain[i]] * value
+            if i + 1 == target.size or target[i + 1] != target[i]:
+                squares, residual = squares + residual * residual, 0.0
+        out[row] -= 0.5 * squares
+
+
+@kernel
+def _draw_precision(prior: Arrays, buffers: Buffers, stream: Array) -> None:
     (kind, nu), (registers, state, out) = prior, buffers
     for c in range(kind.size):
         size = abs(state[c])

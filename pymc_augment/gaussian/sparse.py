@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_augment.calls.flow import Arrays, Calls
 from pymc_augment.compiling import Array, kernel
+from pymc_augment.gaussian.design import ones
 from pymc_augment.gaussian.loadings import Buffers
 from pymc_augment.variates.normal import fill_normal
 
@@ -22,21 +23,29 @@ class SparseColumns(NamedTuple):
     coordinates: Array
 
 
-class SparseBlock:
-    """Sparse columns and the means to draw their coordinates into ``state``."""
+class RowEffects:
+    """A block whose ``refresh`` writes what it adds to each row."""
 
-    def __init__(self, columns: SparseColumns, rows: int, buffers: Buffers) -> None:
-        self.gain, self.coordinates = columns.gain, columns.coordinates
-        self._inputs, self._effects = (columns, buffers), np.empty(rows)
-        self.refresh = partial(_find_effects, columns, buffers, self._effects)
+    def __init__(self, rows: int) -> None:
+        self._effects = np.empty(rows)
 
     def adding(self, rows: slice, source: Array, out: Array) -> Calls:
         """Return calls that write ``source`` plus what `refresh` last found."""
-        return [partial(np.add, source, self._effects[rows], out)]
+        return [partial(_add, source, 1, ones(out.size), self._effects[rows], out)]
 
     def subtracting(self, rows: slice, precision: Array, slope: Array, out: Array) -> Calls:
         """Return calls that write what is left of the rows' ``slope``, given those effects."""
-        return [lambda: np.subtract(slope, precision * self._effects[rows], out)]
+        return [partial(_add, slope, -1, precision, self._effects[rows], out)]
+
+
+class SparseBlock(RowEffects):
+    """Sparse columns and the means to draw their coordinates into ``state``."""
+
+    def __init__(self, columns: SparseColumns, rows: int, buffers: Buffers) -> None:
+        super().__init__(rows)
+        self.gain, self.coordinates = columns.gain, columns.coordinates
+        self._inputs = columns, buffers
+        self.refresh = partial(_find_effects, columns, buffers, self._effects)
 
     def drawing(
         self, precision: Array, score: Array, correlation: Array, backwards: Array, stream: Array
@@ -45,6 +54,12 @@ class SparseBlock:
         noise = np.empty(self.coordinates.size)
         scan = partial(_scan, *self._inputs, (precision, score), noise, (correlation, backwards))
         return [partial(fill_normal, stream, noise), scan]
+
+
+@kernel
+def _add(source: Array, sign: int, left: Array, right: Array, out: Array) -> None:
+    for i in range(out.size):
+        out[i] = source[i] + sign * left[i] * right[i]
 
 
 @kernel

@@ -78,13 +78,13 @@ class Tape:
 
     def running(self, hypers: Array, log_prior: Array) -> Calls:
         """Return calls that fill the registers, and a cell with the hyperparameters' log prior."""
-        fill = partial(_run, self.code, self.registers, hypers, self.log_prior)
+        fill = partial(execute, self.code, self.registers, hypers, self.log_prior)
         return [Into(log_prior, fill)] if hypers.size else []
 
     def shift(self, hypers: Array) -> None:
         """Turn the model's values of the hyperparameters into the state's, in place."""
         if self.shifts:
-            _run(self.code, self.registers, hypers, self.log_prior)
+            execute(self.code, self.registers, hypers, self.log_prior)
             for register, amount in self.shifts.items():
                 hypers[register - FIRST_HYPER] += self.registers[amount]
 
@@ -126,13 +126,14 @@ def stepping(steps: Sequence[Step], memory: Array) -> Calls:
     return [
         step.calling(memory)
         if isinstance(step, Run)
-        else partial(_run, step, memory, np.empty(0), ZERO)
+        else partial(execute, step, memory, np.empty(0), ZERO)
         for step in steps
     ]
 
 
 @kernel
-def _run(code: Array, registers: Array, hypers: Array, log_prior: int) -> float:
+def execute(code: Array, registers: Array, hypers: Array, log_prior: int) -> float:
+    """Run instructions at some hyperparameters, and return one register."""
     for i in range(hypers.size):
         registers[FIRST_HYPER + i] = hypers[i]
     for i in range(code.shape[0]):
@@ -192,4 +193,4 @@ def _run_many(
     for candidate in range(states.shape[0]):
         for i in range(registers.size):
             out[candidate, i] = registers[i]
-        _run(code, out[candidate], states[candidate][first:], log_prior)
+        execute(code, out[candidate], states[candidate][first:], log_prior)

@@ -34,6 +34,7 @@ from pymc_augment.moves.move import Move, one_less
 from pymc_augment.moves.setting import Setting
 from pymc_augment.moves.sites import Sites, blank_sites
 from pymc_augment.posterior.blocks import ACCEPTED, CLIMBS, Blocks, Fit, blank_fit
+from pymc_augment.posterior.description import registers_of
 from pymc_augment.posterior.deviates import Deviates, carried_factor
 from pymc_augment.posterior.laplace import Laplace
 from pymc_augment.posterior.regression import Regression
@@ -106,7 +107,8 @@ class Carried(Move[Carrying]):
         chosen += roles.shape_hypers * bool(inner.shaping.intersection(chosen))
         is_exact = regression.description.is_gaussian and bool(dense.size or factor)
         if is_exact and setting.accelerate and (chosen or _is_worth_collapsing(regression)):
-            gains = [equation.predictor.loadings.gain, *([factor.gain] if factor else [])]
+            gains = [equation.predictor.loadings.gain]
+            gains += [registers_of(factor.factor)] if factor else []
             scales = {hyper for gain in gains for hyper in roles.private_hypers(gain)} - roles.local
             scales = scales if len(scales) <= _MOST_SCALES else set()
             chosen = sorted({*chosen, *roles.shape_hypers, *scales})

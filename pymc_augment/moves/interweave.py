@@ -13,6 +13,7 @@ from pymc_augment.compiling import Array
 from pymc_augment.costs import PYTHON_CALL
 from pymc_augment.gaussian.factor import FactorBlock
 from pymc_augment.gaussian.loadings import CONSTANT
+from pymc_augment.gaussian.prior import FIELD
 from pymc_augment.moves.learnt import Learnt
 from pymc_augment.moves.move import Move
 from pymc_augment.moves.setting import Setting
@@ -58,6 +59,8 @@ class Interweave(Move[Learnt]):
             mine = coordinates[chosen]
             # Effects can be held fixed when each is one coordinate times one register.
             if mine.size and (mine != CONSTANT).all() and (uses[mine] == 1).all():
+                if (regression.prior.kind[mine] == FIELD).any():
+                    continue
                 self._scaled[hyper] = (mine, *np.unique(gains[chosen], return_inverse=True))
         self._freedom = np.ones(regression.size)
         for equation in regression.equations:

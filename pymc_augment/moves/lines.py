@@ -180,7 +180,7 @@ class LineMove(Move[Bundle]):
         regression = self.regression
         steps, terms = np.zeros((2, lines.starts.size - 1))
         moved, values = np.empty(rows.slopes.shape), np.empty(rows.rows.size)
-        priors = (lines.starts, lines.entry), regression.prior, regression.buffers
+        priors = (lines.starts, lines.entry), regression.prior.independent, regression.buffers
         calls: list[Call] = [
             partial(_move_rows, rows, etas, steps, moved),
             *regression.likelihood.evaluating_rows(rows.rows, moved, values),

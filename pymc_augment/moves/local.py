@@ -117,7 +117,7 @@ class LocalMove(Move[LocalFits]):
     def _weighing(self, batch: Batch, out: Array) -> Call:
         regression, terms = self.regression, (batch.terms, batch.term_block)
         chain = regression.tape.registers, regression.state
-        return partial(_sum_priors, batch.entries, terms, tuple(regression.prior), chain, out)
+        return partial(_sum_priors, batch.entries, terms, regression.prior.independent, chain, out)
 
     def climb(self) -> None:
         """Fit the proposals to the curvature, go uphill, and from there to a typical state."""

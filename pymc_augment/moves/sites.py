@@ -257,7 +257,7 @@ def blank_sites(setting: Setting) -> Sites:
 
 
 def _has_free_levels(stage: Stage) -> TypeGuard[FactorBlock]:
-    return isinstance(stage, FactorBlock) and not stage.factor.zero_sum
+    return isinstance(stage, FactorBlock) and stage.factor.is_free
 
 
 def _add_derivatives(equation: Equation, sums: Array) -> None:

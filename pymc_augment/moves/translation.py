@@ -84,7 +84,7 @@ def _shift(group: Array, coordinate: Array, gain: Array, amount: Array | float) 
 
 def _slots(predictor: Predictor) -> Iterator[_Slot]:
     for factor in predictor.groups:
-        if isinstance(factor, Factor) and not (factor.zero_sum or factor.moves):
+        if isinstance(factor, Factor) and factor.is_free and not factor.moves:
             used = (factor.gain != ZERO).any(axis=2)
             for a, b in zip(*np.nonzero(used), strict=True):
                 if used[a].sum() == used[:, b].sum() == 1:

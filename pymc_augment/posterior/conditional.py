@@ -24,13 +24,16 @@ from pymc_augment.costs import CALL, CHOLESKY, GRAM_ENTRY, PRODUCT, SCALAR
 from pymc_augment.gaussian.dense import DenseBlock
 from pymc_augment.gaussian.design import adding_gram, ones, scoring
 from pymc_augment.gaussian.factor import FactorBlock
-from pymc_augment.gaussian.sparse import SparseBlock
-from pymc_augment.posterior.equation import Equation
+from pymc_augment.gaussian.shrunk import ShrunkBlock
+from pymc_augment.gaussian.sparse import RowEffects, SparseBlock
+from pymc_augment.posterior.description import registers_of
+from pymc_augment.posterior.equation import Block, Equation
+from pymc_augment.posterior.shrinking import Shrinking
 from pymc_augment.posterior.slicing import EVALUATIONS, Slicer
 from pymc_augment.posterior.target import Target
 from pymc_augment.variates.stream import toss
 
-Stage = FactorBlock | SparseBlock | None
+Stage = Block | None
 
 
 class Pace(NamedTuple):
@@ -65,7 +68,7 @@ class Conditional:
     """The posterior of an equation whose rows are Gaussian, updated in *stages*.
 
     A stage is a factor together with the dense coordinates, the dense coordinates alone (None),
-    or the sparse columns. Within it, each block's own scales are slice-sampled with the block
+    or sparse or shrunk columns. Within it, each block's own scales are slice-sampled with the block
     integrated out. Every stage is reversible, so it can also serve as a Metropolis proposal.
 
     Attributes
@@ -85,7 +88,7 @@ class Conditional:
         if not any(isinstance(stage, FactorBlock) for stage in self.stages):
             self.stages.insert(0, None)
         self._hypers: dict[Stage, list[int]] = {
-            stage: roles.private_hypers(stage.gain)
+            stage: roles.private_hypers(registers_of(stage.factor))
             for stage in equation.groups
             if isinstance(stage, FactorBlock)
         }
@@ -102,7 +105,12 @@ class Conditional:
         self.scores = self._total.copy() if equation.groups else self._total
         self.precisions = [precision[span] for span in equation.spans]
         self._curvatures = {s: s.new_curvature() for s in self.stages if isinstance(s, FactorBlock)}
-        self._net = np.empty(slope.size * any(isinstance(s, SparseBlock) for s in self.stages))
+        self._net = np.empty(slope.size * any(isinstance(s, RowEffects) for s in self.stages))
+        self._shrinking = {
+            stage: Shrinking(stage, slicer, precision, self._net)
+            for stage in self.stages
+            if isinstance(stage, ShrunkBlock)
+        }
         self._scale: Array | None = None  # Set if the rows' arrays leave it out.
         # The log prior, and the log likelihood with the stage's factor integrated out.
         self._terms = np.zeros(2)
@@ -142,7 +150,7 @@ class Conditional:
         run([self.forget, *self.summing()])
         curvatures = (array for own in self._curvatures.values() for array in own)
         sums = [*map(flat, (self._total, self._gram, *curvatures))]
-        if self._net.size:  # Sparse columns read the rows themselves.
+        if self._net.size:  # Such columns read the rows themselves.
             sums += self.precision, self.slope
         else:
             self._scale = scale
@@ -153,7 +161,7 @@ class Conditional:
         equation = self.equation
         if not equation.groups:
             return []
-        if isinstance(stage, SparseBlock):
+        if isinstance(stage, SparseBlock | ShrunkBlock):
             arrays = self.slope, self.precision, equation.offset, equation.eta, self._net
             return [*equation.locating(), partial(rebase, *arrays)]
         # A factor's share of the scores follows from its sums, which saves reading the design.
@@ -195,6 +203,8 @@ class Conditional:
         stream = self._regression.stream
         if stage is None:
             return self._updating_dense((self._gram, self.scores), pace)
+        if isinstance(stage, ShrunkBlock):
+            return self._shrinking[stage].updating(pace.reach)
         # A fair coin for the order of the parts keeps their composition reversible.
         backwards = cell()
         calls: list[Call] = [Into(backwards, partial(toss, stream))]
@@ -278,6 +288,10 @@ class Conditional:
                 )
                 total += entries * (SCALAR * (8 + columns) + PRODUCT * columns**2)
                 total += len(self._hypers[stage]) * EVALUATIONS * (3 * CALL + 4 * SCALAR * entries)
+                total += stage.factorizing_work * (2 + len(self._hypers[stage]) * EVALUATIONS)
+                total += stage.solving_work * (2 + columns)
+            elif isinstance(stage, ShrunkBlock):
+                total += self._shrinking[stage].work
             elif stage is not None:
                 total += SCALAR * (5 * rows + 20 * stage.gain.size)
         return total

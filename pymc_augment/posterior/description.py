@@ -6,7 +6,7 @@ the coordinates' `Prior`, plus the tape's log prior, plus the log likelihood of 
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -17,11 +17,23 @@ from pymc_augment.gaussian.factor import Factor
 from pymc_augment.gaussian.loadings import Loadings
 from pymc_augment.gaussian.moving import Moving
 from pymc_augment.gaussian.prior import Prior
+from pymc_augment.gaussian.scan import CENTRE, GAIN
+from pymc_augment.gaussian.shrunk import ShrunkColumns
 from pymc_augment.gaussian.sparse import SparseColumns
 from pymc_augment.gaussian.tape import Tape
 
 PADDING = -1
 """Stands for an entry that a level or a block lacks."""
+
+
+Group: TypeAlias = Factor | SparseColumns | ShrunkColumns
+
+
+def registers_of(block: Loadings | Group) -> Array:
+    """Return all the registers that a block's conditional reads."""
+    if isinstance(block, Factor) and block.links is not None:
+        return np.r_[block.gain.ravel(), block.links.registers]
+    return block.bank.table[[GAIN, CENTRE]] if isinstance(block, ShrunkColumns) else block.gain
 
 
 @dataclass(frozen=True)
@@ -35,7 +47,7 @@ class Predictor:
 
     design: Design
     loadings: Loadings
-    groups: list[Factor | SparseColumns]
+    groups: list[Group]
     offset: Array
     moving_offset: list[tuple[slice, Array, Array]]
     moving: list[Moving] = field(default_factory=list)

@@ -13,7 +13,7 @@ from pymc_augment.costs import CALL, CHOLESKY, GRAM_ENTRY, PRODUCT, SCALAR
 from pymc_augment.gaussian.dense import DenseBlock
 from pymc_augment.gaussian.design import adding_gram, scoring
 from pymc_augment.gaussian.factor import FactorBlock
-from pymc_augment.gaussian.prior import FLAT
+from pymc_augment.gaussian.field import block_of
 from pymc_augment.posterior.conditional import rebase
 from pymc_augment.posterior.equation import Equation
 from pymc_augment.posterior.regression import Regression
@@ -45,8 +45,7 @@ class Deviates:
         self._is_exact = quadratics is None
         self._quadratics = np.empty((2, rows)) if quadratics is None else quadratics
         # Any fixed precision gives an exact move, so a scale mixture's latent one is not used.
-        precision = (regression.prior.kind != FLAT).astype(float)
-        buffers = equation.buffers._replace(precision=precision)
+        buffers = equation.buffers._replace(precision=regression.prior.unit_precision())
         self._dense = DenseBlock(equation.predictor.loadings, columns, buffers)
         size, self._gram = self._dense.coordinates.size, np.zeros((columns, columns))
         self._scores, self.levels, count = np.zeros(columns), None, 0
@@ -56,11 +55,14 @@ class Deviates:
         self.factorizing_work += SCALAR * (10 + size) * equation.predictor.loadings.gain.size
         self.factorizing_work += GRAM_ENTRY * rows * columns**2 * (equation.moves or self._is_exact)
         if self._is_exact and self._carried:
-            self.levels = FactorBlock(self._carried.factor, columns, buffers)
+            self.levels = block_of(self._carried.factor, columns, buffers)
             self._curvature, count = self.levels.new_curvature(), self.levels.coordinates.size
             self._left = self._gram.copy(), self._scores.copy()
             slots, entries = len(self.levels.gain), self.levels.gain.size
             self.placing_work += 5 * CALL + 8 * SCALAR * entries
+            self.placing_work += self.levels.factorizing_work + self.levels.solving_work
+            self.factorizing_work += self.levels.factorizing_work
+            self.factorizing_work += columns * self.levels.solving_work
             self.factorizing_work += 10 * CALL + SCALAR * rows * slots * (2 + columns / 4)
             self.factorizing_work += entries * (SCALAR * (8 + columns) + PRODUCT * columns**2)
         self.values, self._size = np.zeros(size + count), size
@@ -135,6 +137,6 @@ class Deviates:
 
 
 def carried_factor(equation: Equation) -> FactorBlock | None:
-    """Return the factor with the most coordinates, among those whose levels are free."""
+    """Return the factor with the most coordinates, among those with no constraint."""
     free = [g for g in equation.groups if isinstance(g, FactorBlock) and not g.factor.zero_sum]
     return max(free, key=lambda group: group.coordinates.size, default=None)

@@ -14,10 +14,14 @@ from pymc_augment.families.base import Family
 from pymc_augment.gaussian.dense import DenseBlock
 from pymc_augment.gaussian.design import prediction, shared_if_constant
 from pymc_augment.gaussian.factor import Factor, FactorBlock
+from pymc_augment.gaussian.field import block_of
 from pymc_augment.gaussian.loadings import Buffers
+from pymc_augment.gaussian.shrunk import ShrunkBlock, ShrunkColumns
 from pymc_augment.gaussian.sparse import SparseBlock
 from pymc_augment.gaussian.threads import run_stripes
-from pymc_augment.posterior.description import Predictor
+from pymc_augment.posterior.description import Group, Predictor
+
+Block = FactorBlock | SparseBlock | ShrunkBlock
 
 
 class Equation:
@@ -36,12 +40,7 @@ class Equation:
     def __init__(self, predictor: Predictor, buffers: Buffers, is_joint: bool) -> None:
         self.predictor, self.design, self.buffers = predictor, predictor.design, buffers
         self.dense = DenseBlock(predictor.loadings, self.design.columns, buffers)
-        self.groups: list[FactorBlock | SparseBlock] = [
-            FactorBlock(group, self.design.columns, buffers)
-            if isinstance(group, Factor)
-            else SparseBlock(group, self.design.rows, buffers)
-            for group in predictor.groups
-        ]
+        self.groups: list[Block] = list(map(self._block, predictor.groups))
         self.moves = bool(predictor.moving)
         self.spans = [slice(*span) for span in pairwise(self.design.bounds)]
         self.stripes = self.design.stripes()
@@ -57,8 +56,16 @@ class Equation:
         self.etas = [self.eta[None, span] for span in self.spans]
         self.families: list[Family] = []  # Each tile's, which `Likelihood` sets.
         row = DESIGN_ENTRY * self.design.columns + SCALAR * len(self.groups)
+        row += DESIGN_ENTRY * sum(g.gain.size for g in self.groups if isinstance(g, ShrunkBlock))
         self.predicting_work = self.design.rows * row
         self.locate = Routine(self.locating())
+
+    def _block(self, group: Group) -> Block:
+        if isinstance(group, Factor):
+            return block_of(group, self.design.columns, self.buffers)
+        if isinstance(group, ShrunkColumns):
+            return ShrunkBlock(group, self.buffers)
+        return SparseBlock(group, self.design.rows, self.buffers)
 
     def resetting_offset(self) -> Calls:
         """Return calls that recompute an offset that moves."""

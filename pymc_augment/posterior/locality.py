@@ -9,7 +9,8 @@ from pymc_augment.compiling import Array
 from pymc_augment.gaussian.design import widen
 from pymc_augment.gaussian.factor import Factor
 from pymc_augment.gaussian.loadings import CONSTANT
-from pymc_augment.posterior.description import PADDING, Batch, Description, Predictor
+from pymc_augment.gaussian.sparse import SparseColumns
+from pymc_augment.posterior.description import PADDING, Batch, Description, Predictor, registers_of
 from pymc_augment.posterior.roles import Roles
 
 _MOST_BATCHES, _LEAST_BLOCKS = 16, 3  # For one variable; and how many blocks a batch must average.
@@ -68,8 +69,10 @@ def _rows_of(description: Description, hypers: Array) -> sparse.csr_array | None
                 for slot, effect in np.argwhere(reached[group.gain].any(axis=2)):
                     own = np.flatnonzero((group.weights[slot] != 0) | group.moves)
                     parts.append((own, group.gain[slot, effect, group.level[own]]))
-            else:
+            elif isinstance(group, SparseColumns):
                 parts.append((group.rows, np.repeat(group.gain, np.diff(group.starts.astype(int)))))
+            elif reached[registers_of(group)].any():
+                return None
     rows, gains = (np.concatenate([np.ravel(own[k]) for own in parts]).astype(int) for k in (0, 1))
     used, which = np.unique(gains[reached[gains]], return_inverse=True)
     table = tape.ancestry.table(used, description.hypers)[:, hypers]
@@ -140,7 +143,7 @@ def _followers(
     ).tocoo()
     is_free = np.ones(size, bool)
     for group in (group for predictor in description.predictors for group in predictor.groups):
-        is_free[group.coordinates] = not (isinstance(group, Factor) and group.zero_sum)
+        is_free[group.coordinates] = not isinstance(group, Factor) or group.is_free
     whole = (shares.data == np.bincount(coordinates, minlength=size)[shares.col]) & is_free[
         shares.col
     ]

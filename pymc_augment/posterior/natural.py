@@ -15,6 +15,8 @@ from pymc_augment.compiling import Array, inlined
 from pymc_augment.gaussian.design import widen
 from pymc_augment.gaussian.factor import Factor
 from pymc_augment.gaussian.loadings import CONSTANT
+from pymc_augment.gaussian.prior import FIELD
+from pymc_augment.gaussian.sparse import SparseColumns
 from pymc_augment.gaussian.tape import ONE
 from pymc_augment.posterior.description import Predictor
 from pymc_augment.posterior.regression import Regression
@@ -57,6 +59,9 @@ def natural_units(regression: Regression) -> Natural:
     steady[coordinates[varies & ~scaled]] = False
     for predictor in regression.description.predictors:
         steady[_behind_moving(predictor)] = False
+    steady[np.flatnonzero(regression.prior.kind == FIELD)] = False
+    for columns in regression.roles.shrunk:
+        steady[columns.coordinates] = False
     form = np.full(size, LINEAR)
     for hyper in regression.roles.cut_hypers:
         form[regression.size + hyper] = _form(regression, hyper)
@@ -73,7 +78,7 @@ def _behind_moving(predictor: Predictor) -> Array:
     target, coordinate, *_ = predictor.loadings
     found, first = [np.empty(0, int)], predictor.design.tiles[0][-1][1]
     for moving in predictor.moving:
-        if groups := [group for group in predictor.groups if group.weights is moving.out]:
+        if groups := [g for g in predictor.groups if getattr(g, "weights", None) is moving.out]:
             found.append(groups[0].coordinates.ravel())
         else:
             columns = first + np.unique(moving.place // moving.out.shape[1])
@@ -121,17 +126,19 @@ def row_slopes(regression: Regression, directions: sparse.csr_array) -> list[spa
 
 
 def group_columns(predictor: Predictor, registers: Array, size: int) -> sparse.csr_array:
-    """Return coordinates x rows: how the groups' coordinates reach the predictor."""
+    """Return coordinates x rows: how the factors and sparse columns reach the predictor."""
     total = sparse.csr_array((size, predictor.design.rows))
     for group in predictor.groups:
         if isinstance(group, Factor):
             values = np.einsum("si,sci->ci", group.weights, registers[group.gain][..., group.level])
             coordinates = group.coordinates[:, group.level]
             rows = np.broadcast_to(np.arange(group.level.size), values.shape)
-        else:
+        elif isinstance(group, SparseColumns):
             column = np.repeat(np.arange(group.gain.size), np.diff(group.starts).astype(int))
             values = group.weights * registers[group.gain[column]]
             coordinates, rows = group.coordinates[column], group.rows
+        else:
+            continue
         entries = values.ravel(), (coordinates.ravel().astype(int), rows.ravel().astype(int))
         total += sparse.csr_array(entries, total.shape)
     return total

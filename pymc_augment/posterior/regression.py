@@ -11,7 +11,7 @@ from pymc_augment.compiling import Array, kernel
 from pymc_augment.costs import LINK, SCALAR
 from pymc_augment.families.base import Joint
 from pymc_augment.gaussian.loadings import CONSTANT, Buffers, apply_loadings, reading
-from pymc_augment.gaussian.prior import FLAT, STUDENT
+from pymc_augment.gaussian.prior import STUDENT
 from pymc_augment.posterior.description import Description, Outcome
 from pymc_augment.posterior.equation import Equation
 from pymc_augment.posterior.likelihood import Likelihood
@@ -42,7 +42,7 @@ class Regression:
         self.size = self.prior.kind.size
         self.state = np.zeros(self.size + description.hypers)
         self.hypers = self.state[self.size :]
-        self.precision = (self.prior.kind != FLAT).astype(float)
+        self.precision = self.prior.unit_precision()
         self.has_mixtures = bool((self.prior.kind >= STUDENT).any())
         self.stream, self.tuning = np.zeros(1, np.uint64), cell()
         self.buffers = Buffers(self.tape.registers, self.state, self.precision)
@@ -96,8 +96,10 @@ class Regression:
         return self._log_prior.item()
 
     def restore(self, state: Array) -> None:
-        """Go to another state."""
+        """Go to another state, or if its indicators or shares are off, to the nearest."""
         self.state[:] = state
+        for columns in self.roles.shrunk:
+            columns.mend(self.state)
         self.sync()
 
     def drawing_prior_precision(self) -> Calls:

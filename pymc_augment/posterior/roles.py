@@ -7,10 +7,13 @@ import numpy as np
 
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian.factor import Factor
-from pymc_augment.gaussian.loadings import CONSTANT
-from pymc_augment.gaussian.sparse import SparseColumns
+from pymc_augment.gaussian.loadings import CONSTANT, Loadings
+from pymc_augment.gaussian.scan import CENTRE
+from pymc_augment.gaussian.shrunk import ShrunkColumns
 from pymc_augment.gaussian.tape import ZERO
-from pymc_augment.posterior.description import Description
+from pymc_augment.posterior.description import Description, registers_of
+
+_MOST_GLOBAL_SCALES = 16
 
 
 class Roles:
@@ -26,6 +29,10 @@ class Roles:
     tied : frozenset
         The `Inner` hyperparameters that no sweep moves. Of these, `local` ones are in a batch, and
         `prior_hypers` reach no row.
+    shrunk, global_scales : list
+        The `ShrunkColumns`, and the hyperparameters behind their effects that are in no unit.
+    attended : frozenset
+        Those that are left to the moves of their own field or shrunk columns.
     offset_hypers : list of int
         The inner ones that multiply no coordinate, so that one Gaussian fit can hold them too.
     idle : ndarray
@@ -40,7 +47,8 @@ class Roles:
         inner, moving = description.inner, description.tape.moving
         shaping = [behind(outcome.shape) for outcome in description.outcomes]
         cutting = [behind(o.cutpoints) for o in description.outcomes if o.cutpoints is not None]
-        reaching = [behind(block.gain) for p in predictors for block in (p.loadings, *p.groups)]
+        blocks = [block for p in predictors for block in (p.loadings, *p.groups)]
+        reaching = [behind(registers_of(block)) for block in blocks]
         self._uses = Counter(h for hypers in (*reaching, *shaping) for h in hypers)
         self.local = frozenset(hyper for own in inner.local for hyper in own.tolist())
         self._entangled = inner.entangled
@@ -51,7 +59,15 @@ class Roles:
         self.is_rough = any(f.is_rough for o in description.outcomes for f in o.families)
         self.latent_cuts = [] if self.is_rough else self.cut_hypers
         self.shape_hypers = sorted(frozenset().union(*shaping, *cutting) - self.tied)
-        others = frozenset(range(description.hypers)) - set(self.shape_hypers)
+        fields = (b for b in blocks if isinstance(b, Factor) and b.links is not None)
+        attended = {h for block in fields for h in self.private_hypers(registers_of(block))}
+        self.shrunk = [block for block in blocks if isinstance(block, ShrunkColumns)]
+        in_units = {hyper for own in self.shrunk for hyper in own.units.hypers[0].tolist()}
+        sharing = Counter(h for own in self.shrunk for h in behind(registers_of(own)) - in_units)
+        self.global_scales = sorted(sharing) if len(sharing) <= _MOST_GLOBAL_SCALES else []
+        attended |= {h for h in self.global_scales if sharing[h] == self._uses[h]} - inner.entangled
+        self.attended = frozenset(attended | in_units)
+        others = frozenset(range(description.hypers)) - set(self.shape_hypers) - self.attended
         self.scale_hypers = sorted(others - self.tied)
         scaling = (behind(p.loadings.gain[p.loadings.coordinate != CONSTANT]) for p in predictors)
         self.offset_hypers = sorted(
@@ -80,7 +96,7 @@ class Roles:
     def collapsed(self) -> set[int]:
         """The hyperparameters that can be drawn with their block integrated out."""
         blocks = [b for p in self._description.predictors for b in (p.loadings, *p.groups)]
-        gains = [block.gain for block in blocks if not isinstance(block, SparseColumns)]
+        gains = [registers_of(block) for block in blocks if isinstance(block, Loadings | Factor)]
         return {hyper for gain in gains for hyper in self.private_hypers(gain)}
 
     @cached_property
@@ -93,6 +109,8 @@ class Roles:
             for group in predictor.groups:
                 every = np.broadcast_arrays(group.coordinates, group.gain)
                 pairs.append(np.reshape(every, (2, -1)))
+        for centres in (own.bank.table[CENTRE] for own in self.shrunk):
+            pairs.append(np.stack([np.full(centres.size, CONSTANT), centres]))
         coordinates, gains = np.concatenate(pairs, axis=1)
         span = self._description.tape.registers.size
         distinct = np.unique((coordinates * span + gains)[gains != ZERO])

@@ -17,7 +17,7 @@ _MOST_ENTRIES = 60_000
 def as_small(description: Description) -> Description | None:
     """Return the same model with every coordinate in the dense block, if it is small enough."""
     predictor, size = description.predictors[0], description.prior.kind.size
-    factors = [g for g in predictor.groups if isinstance(g, Factor) and not g.zero_sum]
+    factors = [g for g in predictor.groups if isinstance(g, Factor) and g.is_free]
     if description.joint is not None or description.context_moves or not description.hypers:
         return None
     if (

@@ -16,8 +16,7 @@ from pymc_augment.families.continuous import Measured
 from pymc_augment.families.laws import Normal
 from pymc_augment.gaussian.design import pack, tile_bounds, widen
 from pymc_augment.gaussian.factor import Factor
-from pymc_augment.gaussian.sparse import SparseColumns
-from pymc_augment.posterior.description import Description, Outcome
+from pymc_augment.posterior.description import Description, Group, Outcome
 
 _MOST_KEPT = 0.5  # Of the rows.
 _MOST_SCALES = 64
@@ -78,7 +77,7 @@ def summarised(description: Description) -> Description:
     family = Normal(rows, description.tape.registers[shape])
     family.counts = (np.bincount(scale, counts) / np.bincount(which))[which]
 
-    pooled, first, groups = which.size - owner.size, 0, list[Factor | SparseColumns]()
+    pooled, first, groups = which.size - owner.size, 0, list[Group]()
     for factor in factors:
         own = weights[first : (first := first + len(factor.weights))]
         rotated = np.ascontiguousarray(np.pad((rotation @ own.T).T, [(0, 0), (0, pooled)]))

@@ -12,7 +12,7 @@ from pytensor.raise_op import CheckAndRaise
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.families.base import Joint
-from pymc_augment.gaussian.loadings import CONSTANT
+from pymc_augment.gaussian.loadings import CONSTANT, Loadings, concatenate, select
 from pymc_augment.gaussian.prior import NORMAL, Prior
 from pymc_augment.gaussian.tape import ONE, ZERO, Tape
 from pymc_augment.posterior.description import Description, Inner, Outcome
@@ -30,12 +30,18 @@ from pymc_augment.reading.graph import ModelGraph, Point, Unreadable, Values, qu
 from pymc_augment.reading.hypers import Hypers
 from pymc_augment.reading.inner import settle
 from pymc_augment.reading.layout.predictors import build_predictors
+from pymc_augment.reading.layout.shrinkage import shrink
 from pymc_augment.reading.layout.terms import Layout
 from pymc_augment.reading.limits import ROW_BY_ROW, check_dense
 from pymc_augment.reading.outcomes import CUTPOINTS, FamilyTable, Likelihood, Rows
 from pymc_augment.reading.predictive import Predictive, validity
 from pymc_augment.reading.priors.coefficient import Coefficient, Sums
-from pymc_augment.reading.priors.distributions import distribution, read_prior, student_constant
+from pymc_augment.reading.priors.distributions import (
+    dirichlet_terms,
+    distribution,
+    read_prior,
+    student_constant,
+)
 from pymc_augment.reading.priors.zero_sum import OtherSums, check_mean_unseen
 
 
@@ -45,7 +51,8 @@ class Part:
 
     ``taped`` are the terms, other than the likelihoods and the Gaussian priors, that hold a
     hyperparameter. ``sums`` says how to write each Gaussian, should it be a zero-sum variable.
-    ``predicted`` are missing outcomes, whose terms are left out.
+    ``predicted`` are missing outcomes, whose terms are left out. ``shares`` are the Dirichlet
+    variables that are tried as local scales.
     ``constants`` keeps what a design that moves would otherwise compute again at every draw.
     """
 
@@ -55,6 +62,7 @@ class Part:
     taped: tuple[Variable, ...]
     sums: tuple[Sums, ...]
     predicted: tuple[Likelihood, ...] = ()
+    shares: tuple[Variable, ...] = ()
     constants: dict[Variable, Any] = field(default_factory=dict, compare=False)
 
     @property
@@ -84,16 +92,16 @@ class Component:
         first: bool = False,
     ) -> None:
         self.graph, self.part, self._first = graph, part, first
-        starts = [point[graph.values[rv].name] for rv in part.hypers]
-        self._hypers = Hypers(part.hypers, list(map(np.shape, starts)))
-        recorder = Recorder(np.concatenate([[], *map(np.ravel, starts)]))
+        self._hypers = Hypers(graph, part.hypers, part.shares, point)
+        recorder = Recorder(self._hypers.start)
         values = Values(graph, point, part.constants)
         reader = Interpreter(graph, values, recorder, part.gaussians, part.hypers, rules.apply)
         for rv in part.hypers:
-            value = graph.values[rv]
-            reader.known[value] = Affine.of_registers(
-                np.asarray(recorder.hypers[self._hypers.numbered(rv)])
-            )
+            registers = np.asarray(recorder.hypers[self._hypers.numbered(rv)])
+            if rv in part.shares:
+                reader.known[rv] = Affine.of_registers(recorder.apply("exp", registers))
+            else:
+                reader.known[graph.values[rv]] = Affine.of_registers(registers)
         self.coefficients: list[Coefficient] = []
         try:
             self._read(reader, table, point, accelerate)
@@ -134,24 +142,27 @@ class Component:
                 "of another kind",
             )
         for coefficient in self.coefficients:
-            if reader.baked and coefficient.sums is Sums.CONSTRAINED:
+            if reader.baked and coefficient.is_an_index:
                 raise OtherSums([coefficient.rv], "another index may leave it without rows")
         check_mean_unseen(self.coefficients, [rows.predictors for rows in self.rows], reader)
+        indicators = frozenset().union(*map(self._hypers.positions, self._hypers.indicators))
         layouts = [
-            Layout(parts, self.coefficients, reader)
+            Layout(parts, self.coefficients, reader, indicators)
             for parts in zip(*(rows.predictors for rows in self.rows), strict=True)
         ]
         roles.check_coordinates(self.coefficients, layouts)
+        terms = self._log_prior(reader)
+        self._shrink(layouts, reader, terms, size)
         dense = np.concatenate([layout.columns.loadings.coordinate for layout in layouts])
         dense = np.flatnonzero(np.bincount(dense[dense != CONSTANT]))
         width = max(dense.size, *(layout.columns.count for layout in layouts))
         check_dense(quoted(self.gaussian_variables(dense)), width)
-        self.coordinates = Coordinates(graph, self.coefficients, part.hypers, recorder, point)
+        self.coordinates = Coordinates(graph, self.coefficients, self._hypers, recorder)
         inner, kept = Inner(), self.coordinates.loadings.gain
         if part.hypers:
             read = self.coefficients, self.rows, layouts
             inner = roles.sort_hypers(self._hypers, *read, recorder, kept)
-        tape, number = self._assemble(layouts, reader, size)
+        tape, number = self._assemble(layouts, reader, terms, size)
         tape = centre_cutpoints(tape, self.rows, reader, inner)
         self.feeds = Formula(graph, list(reader.feeds), reader.values)
         self._fed = [number[registers.ravel()] for registers in reader.feeds.values()]
@@ -159,7 +170,9 @@ class Component:
         self.design_names = graph.names(reader.baked)
         self.outcome_names = sorted({name for rows in self.rows for name in rows.formula.names})
         lengths = [length for rows in self.rows for length in rows.lengths]
-        predictors, size = build_predictors(layouts, lengths, tape, number, size)
+        predictors, size = build_predictors(
+            layouts, lengths, tape, number, size, recorder.hypers.size
+        )
         self.description = Description(
             tape,
             self._prior(size, number),
@@ -174,15 +187,28 @@ class Component:
             inner = settle(self.description, inner, self._hypers, self.coefficients, self._first)
             self.description = replace(self.description, inner=inner)
 
-    def _assemble(
-        self, layouts: list[Layout], reader: Interpreter, size: int
-    ) -> tuple[Tape, Array]:
-        core = [gains for layout in layouts for gains in layout.gains]
-        core += [np.asarray(coefficient.nu) for coefficient in self.coefficients]
+    def _beside_predictors(self) -> list[Array]:
+        """Return the registers that the families and the priors' degrees of freedom read."""
+        found = [np.asarray(coefficient.nu) for coefficient in self.coefficients]
         for rows in self.rows:
-            core += [rows.shape, rows.link, *([] if rows.cutpoints is None else [rows.cutpoints])]
+            found += [rows.shape, rows.link, *([] if rows.cutpoints is None else [rows.cutpoints])]
+        return found
+
+    def _shrink(self, layouts: list[Layout], reader: Interpreter, terms: Array, size: int) -> None:
+        if not reader.baked:
+            kinds = self._kinds(size)
+            shrink(layouts, kinds, self._hypers, reader.recorder, terms, self._beside_predictors())
+        elif self._hypers.indicators:
+            raise Unreadable(self._hypers.indicators, "it is discrete")
+        elif self._hypers.shares:
+            raise OtherSums(self._hypers.shares, "another step moves an index in its predictor")
+
+    def _assemble(
+        self, layouts: list[Layout], reader: Interpreter, terms: Array, size: int
+    ) -> tuple[Tape, Array]:
+        core = [gains for layout in layouts for gains in layout.gains] + self._beside_predictors()
         by_row = [gains for layout in layouts for gains in layout.by_row]
-        wanted = Wanted(self._log_prior(reader), core, by_row, self.coordinates.loadings.gain)
+        wanted = Wanted(terms, core, by_row, self.coordinates.loadings.gain)
         tape, number = assemble(reader.recorder, wanted, size)
         self.coordinates.renumber(number)
         for rows in self.rows:
@@ -210,12 +236,17 @@ class Component:
     def _log_prior(self, reader: Interpreter) -> Array:
         """Return the registers that add up to the hyperparameters' log prior."""
         recorder, graph = reader.recorder, self.graph
-        terms = [reader.registers(graph.terms[owner], "a prior") for owner in self.part.taped]
+        terms = [
+            dirichlet_terms(owner, recorder.hypers[self._hypers.numbered(owner)], reader)
+            if owner in self.part.shares
+            else reader.registers(graph.terms[owner], "a prior")
+            for owner in self.part.taped
+        ]
         for coefficient in self.coefficients:
             scales = np.unique(coefficient.scales[recorder.is_owned(coefficient.scales)])
             positive = recorder.apply("lt", ZERO, scales)
             terms.append(recorder.apply("switch", positive, ZERO, recorder.constants(np.nan)))
-            terms.append(student_constant(coefficient, recorder))
+            terms += student_constant(coefficient, recorder), np.asarray(coefficient.terms)
         terms += [own for found in self.part.predicted for own in validity(found, reader)]
         # A link's own checks, such as sigma > 0, are not part of its standard form.
         for found in (*self.part.likelihoods, *self.part.predicted):
@@ -251,12 +282,23 @@ class Component:
                 "a finite one",
             )
 
-    def _prior(self, size: int, number: Array) -> Prior:
-        kind, nu = np.full(size, NORMAL, np.int8), np.full(size, ONE, np.int32)
+    def _kinds(self, size: int) -> Array:
+        kinds = np.full(size, NORMAL, np.int8)
         for coefficient in self.coefficients:
-            kind[coefficient.coordinates] = coefficient.kind
+            kinds[coefficient.coordinates] = coefficient.kind
+        return kinds
+
+    def _prior(self, size: int, number: Array) -> Prior:
+        kind, nu = self._kinds(size), np.full(size, ONE, np.int32)
+        parts: list[Loadings] = []
+        for coefficient in self.coefficients:
+            if coefficient.links is not None:
+                links, first = coefficient.links.renumbered(number), sum(p.gain.size for p in parts)
+                parts.append(links.spelled_out(coefficient.coordinates, first + len(parts)))
             nu[coefficient.coordinates] = number[coefficient.nu]
-        return Prior(kind, nu)
+        residuals = concatenate(parts)
+        residuals = select(residuals, np.argsort(residuals.target, kind="stable"))
+        return Prior(kind, nu, residuals if parts else None)
 
     def outcomes(self, point: Point, tape: Tape) -> tuple[list[Outcome], Joint | None]:
         """Return the likelihoods at a point."""

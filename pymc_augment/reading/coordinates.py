@@ -1,10 +1,9 @@
 """Translate between PyMC's point and a sampler's state."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
-from pytensor.graph.basic import Variable
 
 from pymc_augment.calls.flow import Arrays
 from pymc_augment.compiling import Array, kernel
@@ -14,8 +13,15 @@ from pymc_augment.gaussian.tape import FIRST_HYPER, Tape
 from pymc_augment.reading.affine.flatten import entries_of
 from pymc_augment.reading.affine.recorder import Recorder
 from pymc_augment.reading.graph import ModelGraph, Point
+from pymc_augment.reading.hypers import Hypers, from_shares, to_shares
 from pymc_augment.reading.priors.coefficient import Coefficient, Sums
 from pymc_augment.reading.priors.zero_sum import embed_zero_sum, project_zero_sum
+
+_Maps = tuple[Callable[[Array], Array], Callable[[Array], Array]]
+"""From a variable's value in the point to its entries in the state, and back."""
+_PLAIN: _Maps = np.asarray, np.asarray
+_ZERO_SUM: _Maps = embed_zero_sum, project_zero_sum
+_SHARES: _Maps = to_shares, from_shares
 
 
 class Coordinates:
@@ -25,9 +31,8 @@ class Coordinates:
         self,
         graph: ModelGraph,
         coefficients: Sequence[Coefficient],
-        hypers: Sequence[Variable],
+        hypers: Hypers,
         recorder: Recorder,
-        point: Point,
     ) -> None:
         parts, size = [], 0
         for coefficient in coefficients:
@@ -41,12 +46,18 @@ class Coordinates:
         self._values = np.empty((1, size + recorder.hypers.size))
         self._gaussian, self._hypers = self._values[0, :size][None], self._values[0, size:]
         self._slots, start = [], 0
-        shapes = [(c.rv, c.coordinates.shape, c.has_extra_entry) for c in coefficients]
-        shapes += [(rv, np.shape(point[graph.values[rv].name]), False) for rv in hypers]
-        for rv, shape, zero_sum in shapes:
+        shapes = [
+            (c.rv, c.coordinates.shape, _ZERO_SUM if c.has_extra_entry else _PLAIN)
+            for c in coefficients
+        ]
+        shapes += [
+            (rv, hypers.numbered(rv).shape, _SHARES if rv in hypers.shares else _PLAIN)
+            for rv in hypers.variables
+        ]
+        for rv, shape, maps in shapes:
             view = self._values[0, start : (start := start + np.prod(shape, dtype=int))]
             value = graph.values[rv]
-            self._slots.append((value.name, view.reshape(shape), np.dtype(value.dtype), zero_sum))
+            self._slots.append((value.name, view.reshape(shape), np.dtype(value.dtype), maps))
 
     def renumber(self, number: Array) -> None:
         """Go from the recorded registers to the tape's."""
@@ -54,8 +65,8 @@ class Coordinates:
 
     def load(self, point: Point, tape: Tape, hypers: Array) -> None:
         """Read a point, and write its hyperparameters. Run the tape next, and then `solve`."""
-        for name, view, _, zero_sum in self._slots:
-            view[...] = embed_zero_sum(np.asarray(point[name], float)) if zero_sum else point[name]
+        for name, view, _, (embed, _) in self._slots:
+            view[...] = embed(np.asarray(point[name], float))
         if hypers.size:
             hypers[:] = self._hypers
             tape.shift(hypers)
@@ -81,9 +92,9 @@ class Coordinates:
         apply_loadings(tuple(self.loadings), registers, states, values)
         if count := self._hypers.size:
             values[:, -count:] = registers[:, FIRST_HYPER : FIRST_HYPER + count]
-        for name, view, dtype, zero_sum in self._slots:
+        for name, view, dtype, (_, project) in self._slots:
             own = values[:, start : (start := start + view.size)].reshape(len(states), *view.shape)
-            found[name] = (project_zero_sum(own) if zero_sum else own).astype(dtype, order="C")
+            found[name] = project(own).astype(dtype, order="C")
         return found, math.isfinite(dot(flat := values.reshape(-1), flat))
 
     def point(self, registers: Array, state: Array) -> Point:

@@ -13,7 +13,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.random.type import RandomType
 
 # What NumPy and PyTensor raise for shapes that do not fit, or an operation that they cannot run.
@@ -72,6 +72,8 @@ def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
         return [inputs[0] if all(inputs[1:]) else np.full_like(inputs[0], -np.inf)]
     if isinstance(op, OpFromGraph):
         return evaluate(op.inner_outputs, dict(zip(op.inner_inputs, inputs, strict=True)))
+    if isinstance(op, CAReduce) and node.inputs[0].ndim == 0:  # pm.CAR sums a scalar over an axis.
+        return [np.asarray(inputs[0], node.outputs[0].dtype)]
     if kind(node) == "IfElse":
         return list(inputs[1 : 1 + op.n_outs] if inputs[0] else inputs[1 + op.n_outs :])
     storage: list[list[Any]] = [[None] for _ in node.outputs]

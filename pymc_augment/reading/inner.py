@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_augment.compiling import Array
+from pymc_augment.gaussian.scan import SCALE
 from pymc_augment.posterior.description import Description, Inner
 from pymc_augment.posterior.locality import find_batches
 from pymc_augment.posterior.roles import Roles
@@ -40,7 +41,10 @@ def settle(
         return Inner()
     positions = {rv: hypers.numbered(rv).ravel() for rv in hypers.variables}
     everywhere = description.tape.hypers_behind(description.prior.nu) | inner.links
+    if (residuals := description.prior.residuals) is not None:
+        everywhere |= description.tape.hypers_behind(residuals.gain)
     roles = Roles(replace(description, inner=inner))
+    inner = replace(inner, hypers=inner.hypers - roles.attended)
     # Scales that several blocks share, such as a few discriminations, have no good move otherwise.
     shared = set(roles.scale_hypers) - roles.collapsed
     candidates = [
@@ -60,7 +64,11 @@ def settle(
         own for sets in split for own in (sets if sets[0].size > 1 else [np.concatenate(sets)])
     ]
     entries = [c.coordinates for c in coefficients if c.sums is None]
-    entries += [description.prior.kind.size + hypers.numbered(rv) for rv in hypers.variables]
+    entries += [
+        description.prior.kind.size + hypers.numbered(rv)
+        for rv in hypers.variables
+        if hypers.kind(rv) == SCALE
+    ]
     whole = [own for variable in entries for own in _columns(variable)]
     every, entangled = inner.hypers | batched, inner.entangled | batched
     return replace(

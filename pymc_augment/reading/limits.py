@@ -3,8 +3,10 @@
 from pymc_augment.errors import UnsupportedModelError
 
 MOST_DENSE_COORDINATES = 5000
-MOST_SERIES = 500  # A series is a dense block, which past this length is slower than NUTS.
+SHORT_SERIES = 32  # Up to this length a series joins the dense block.
+MOST_SERIES = 500  # Past this length, a series that is no Markov field is better with NUTS.
 MOST_SCALES = 64  # Entries of one variable; each is updated alone, so more are better with NUTS.
+LEAST_LOCAL = 5  # Entries of a variable that scales columns one by one; fewer are drawn together.
 MOST_ROW_SCALES = 2000  # Distinct scales of one outcome; every evaluation computes them all.
 MOST_INNER = 32  # Entries of the parameters that are proposed together; more are better with NUTS.
 MOST_REGISTERS = 12_000_000  # Values on a tape, at some 40 bytes each while it is recorded.

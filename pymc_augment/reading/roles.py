@@ -12,7 +12,7 @@ from pymc_augment.reading.hypers import Hypers
 from pymc_augment.reading.layout.terms import Layout
 from pymc_augment.reading.limits import MOST_SCALES, SMALL
 from pymc_augment.reading.outcomes import Rows
-from pymc_augment.reading.priors.coefficient import Coefficient, Sums
+from pymc_augment.reading.priors.coefficient import Coefficient
 from pymc_augment.reading.priors.zero_sum import NOT_AN_INDEX, SHARED, OtherSums
 
 
@@ -25,6 +25,9 @@ def _pairs(layout: Layout) -> tuple[Array, Array]:
         used = (every != PADDING) & (gain != ZERO)
         coordinates.append(every[used])
         gains.append(gain[used])
+    if shrunk := layout.shrunk:
+        coordinates += shrunk.coordinates, np.full(shrunk.centre.size, CONSTANT)
+        gains += shrunk.gain, shrunk.centre
     return np.concatenate(coordinates), np.concatenate(gains)
 
 
@@ -35,7 +38,7 @@ def check_coordinates(coefficients: list[Coefficient], layouts: list[Layout]) ->
     classes = sum(np.bincount(own[own != CONSTANT], minlength=size) > 0 for own in used)
     for coefficient in coefficients:
         uses = np.asarray(classes)[coefficient.coordinates]
-        if coefficient.sums is Sums.CONSTRAINED and (uses != 1).any():
+        if coefficient.is_an_index and (uses != 1).any():
             raise OtherSums([coefficient.rv], NOT_AN_INDEX)
         if (uses > 1).any():
             raise (OtherSums if coefficient.sums else NotAffine)([coefficient.rv], SHARED)
@@ -69,6 +72,8 @@ def sort_hypers(
     entangled |= behind([kept[recorder.table["factored"][kept]]])
     entangled |= links | behind([np.asarray(c.nu) for c in coefficients])
     entangled |= (cutting | dispersing) & (scaling | predicting) | cutting & dispersing
+    linking = behind([c.links.registers for c in coefficients if c.links is not None])
+    entangled |= linking & (cutting | dispersing)
     multilevel = any(layout.groups for layout in layouts) or bool(scaling or cutting)
     is_split = any(rows.counts and rows.cutpoints is not None for rows in every)
     inner: set[int] = set()
@@ -82,7 +87,7 @@ def sort_hypers(
         else:
             is_plain = multilevel and 0 < np.unique(gains[reached]).size <= len(mine) <= MOST_SCALES
             is_plain = is_plain and not _is_shared(mine, layouts, recorder)
-        if mine & entangled or not is_plain:
+        if mine & (entangled | linking) or not is_plain:
             inner |= mine
     shaping = (cutting | dispersing) & inner
     return Inner(frozenset(inner), entangled | shaping, shaping, links)

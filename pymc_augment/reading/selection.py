@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import replace
 from itertools import permutations
 
-from pymc.logprob.transforms import LogTransform
+from pymc.logprob.transforms import LogTransform, SimplexTransform
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
@@ -14,7 +14,9 @@ from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.reading.component import Component, Part
 from pymc_augment.reading.evaluate import EVALUATION_ERRORS, kind
 from pymc_augment.reading.graph import ModelGraph, NotAffine, Point, Unreadable, Values, quoted
+from pymc_augment.reading.layout.shrinkage import NOT_A_SWITCH
 from pymc_augment.reading.likelihood.distributions import read_likelihood
+from pymc_augment.reading.limits import LEAST_LOCAL
 from pymc_augment.reading.outcomes import CUTPOINTS, FREEDOM, FamilyTable, Likelihood, accepts
 from pymc_augment.reading.priors.coefficient import Sums
 from pymc_augment.reading.priors.distributions import distribution, is_gaussian
@@ -26,10 +28,7 @@ Likelihoods = dict[Variable, Likelihood | str]
 _JOINING = "Mul", "TrueDiv", "Dot", "Pow"
 _NO_ROLE = "it is a shape or a prior's parameter, and the step takes nothing in the predictor"
 # As hyperparameters their entries would move one at a time, against strong correlations.
-_FIELDS = {
-    "ICARRV": "an ICAR field, whose sparse precision the steps do not read",
-    "CARRV": "a CAR field, whose sparse precision the steps do not read",
-}
+_FIELDS = ("ICARRV", "CARRV")
 
 
 def _unevaluable(names: str, error: Exception) -> UnsupportedModelError:
@@ -84,6 +83,16 @@ def in_potential(potential: Variable) -> str:
     )
 
 
+def _indicators(
+    graph: ModelGraph, likelihoods: Likelihoods, table: FamilyTable
+) -> Iterator[Variable]:
+    """Yield the Bernoulli variables that may switch the coefficients of an observed outcome."""
+    found = (own for rv in graph.observed if isinstance(own := likelihoods[rv], Likelihood))
+    behind = graph.depends(*(eta for own in found if accepts(table, own) for eta in own.etas))
+    behind |= graph.depends(*(graph.terms[rv] for rv in behind if is_gaussian(rv, graph)))
+    return (rv for rv in behind if distribution(rv) == "BernoulliRV")
+
+
 def _is_continuous(rv: Variable) -> bool:
     return rv.type.dtype.startswith("float")
 
@@ -109,10 +118,25 @@ class Selection:
         accelerate: bool,
     ) -> None:
         self._graph, self._likelihoods, self._allowed = graph, likelihoods, allowed
+        self._table, self._point, self._accelerate = table, point, accelerate
+        refused: set[Variable] = set()
+        while True:
+            # What was given up while a discrete variable was tried may be taken without it.
+            indicators = set(_indicators(graph, likelihoods, table)).intersection(allowed) - refused
+            self._start(indicators)
+            if not (failed := self._settle()):
+                break
+            refused |= failed
+        self.reasons |= {rv: NOT_A_SWITCH for rv in refused if rv not in self.taken}
+
+    def _start(self, indicators: set[Variable]) -> None:
+        graph, allowed, self._indicators = self._graph, self._allowed, indicators
         self._accepted = {
             rv: found
-            for rv, found in likelihoods.items()
-            if isinstance(found, Likelihood) and accepts(table, found)
+            for rv, found in self._likelihoods.items()
+            if isinstance(found, Likelihood)
+            and accepts(self._table, found)
+            and rv not in indicators
         }
         self.reasons: dict[Variable, str] = {}
         self._not_affine: dict[Variable, str] = {}
@@ -129,19 +153,20 @@ class Selection:
         for rv in graph.free:
             if not isinstance(rv, TensorVariable):
                 self._give_up([rv], "it is from pymc.dims; use the distribution in pymc, with dims")
-                continue
-            if distribution(rv) in _FIELDS:
-                self._give_up([rv], f"its prior is {_FIELDS[distribution(rv)]}")
+
+    def _settle(self) -> set[Variable]:
+        """Give variables up until the rest can be read. Return the indicators that are not."""
         read: dict[Part, Component] = {}
-        while True:
+        reading = self._table, self._point, self._accelerate
+        while not (failed := self._indicators.intersection(self.reasons)):
             try:
                 parts = list(self._parts(*self._candidates()))
                 for part in parts:
                     if part not in read:
-                        read[part] = Component(graph, part, table, point, accelerate, True)
+                        read[part] = Component(self._graph, part, *reading, True)
                     self._check_company(read[part])
                 self.components = [read[part] for part in parts]
-                return
+                return self._indicators.difference(self.taken)
             except OtherSums as error:
                 for rv in error.culprits:
                     del self._sums[rv][0]
@@ -156,6 +181,7 @@ class Selection:
                 raise
             except EVALUATION_ERRORS as error:
                 raise _unevaluable(quoted([*part.gaussians, *part.hypers]), error) from error
+        return failed
 
     @property
     def taken(self) -> list[Variable]:
@@ -194,9 +220,11 @@ class Selection:
             if rv in self.reasons or rv in hypers or rv not in self._allowed:
                 continue
             is_plain = not (is_above or rv in self._not_affine or rv in self._shaping)
-            if rv in gaussians and is_plain or not _is_continuous(rv):
+            if rv in gaussians and is_plain or not (_is_continuous(rv) or rv in self._indicators):
                 continue
             is_plain = is_plain and is_gaussian(rv, graph)
+            if not is_plain and distribution(rv) in _FIELDS:
+                raise Unreadable([rv], "it is a field that does not enter the predictor linearly")
             gaussians.discard(rv)
             (gaussians if is_plain else hypers).add(rv)
             parents = graph.depends(graph.terms[rv], *rv.owner.inputs) - {rv}
@@ -240,11 +268,22 @@ class Selection:
                 tuple(o for o in terms if o not in self._accepted and o not in gaussians),
                 tuple(self._sums[rv][0] for rv in gaussians if rv in members),
                 tuple(self._accepted[owner] for owner in missing),
+                tuple(rv for rv in hypers if rv in members and self._may_be_shares(rv)),
             )
             predicts = any(graph.depends(*found.etas) & members for found in part.likelihoods)
             if not (predicts or any(CUTPOINTS in found.shapes for found in part.likelihoods)):
                 raise Unreadable(members, _NO_ROLE)
             yield part
+
+    def _may_be_shares(self, rv: Variable) -> bool:
+        value = self._point[self._graph.values[rv].name]
+        return (
+            distribution(rv) == "DirichletRV"
+            and type(self._graph.transforms[rv]) is SimplexTransform
+            and self._sums[rv][0] is Sums.CONSTRAINED
+            and value.ndim == 1
+            and value.size + 1 >= LEAST_LOCAL
+        )
 
     def _unaccounted(self, owner: Variable) -> str:
         found = self._likelihoods.get(owner)

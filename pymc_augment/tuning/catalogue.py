@@ -1,6 +1,7 @@
 """Every kind of move."""
 
 from pymc_augment.moves.carried import Carried
+from pymc_augment.moves.global_scales import GlobalScales
 from pymc_augment.moves.independence import Independence
 from pymc_augment.moves.interweave import Interweave
 from pymc_augment.moves.lines import LineMove
@@ -19,6 +20,7 @@ MOVES: list[type[Move]] = [
     Interweave,
     ShapeMove,
     NestedScales,
+    GlobalScales,
     Independence,
     ScaledIndependence,
     SiteMove,  # From here on, `Setting.proposals_fit` is known.

@@ -12,6 +12,7 @@ import numpy as np
 
 from pymc_augment.compiling import Array
 from pymc_augment.costs import OTHER_STEPS, SAMPLE_DRAW
+from pymc_augment.gaussian.scan import INDICATOR
 from pymc_augment.moves.learnt import Learnt
 from pymc_augment.moves.move import Move
 from pymc_augment.posterior.regression import Regression
@@ -77,6 +78,8 @@ def choose(moves: list[Move], plan: Plan) -> None:
     count, summed, squares = seen.moments
     variance = np.maximum(squares / count - (summed / count) ** 2, 1e-300)
     jumps = seen.jumps / seen.runs[:, None] / (2 * variance)
+    # An indicator that the data have settled is not stuck.
+    jumps = jumps[:, (variance > 1e-300) | ~_are_indicators(moves[0].regression, seen.watched)]
     share = _own_share(moves, jumps)
     refreshed = iter(jumps / share)
     options = [_options(move, [next(refreshed) for _ in range(move.variants)]) for move in moves]
@@ -97,6 +100,13 @@ def choose(moves: list[Move], plan: Plan) -> None:
     if len(moves) > 1 and times[picks[0], picks[-1]] < _STUCK:
         for number, (own, pick) in enumerate(zip(options, picks, strict=True)):
             plan.variants[number], plan.counts[number] = own.settings[pick]
+
+
+def _are_indicators(regression: Regression, entries: Array) -> Array:
+    every = (own.units.hypers for own in regression.roles.shrunk)
+    return np.isin(
+        entries, np.concatenate([[], *(at[kinds == INDICATOR] for _, at, kinds in every)])
+    )
 
 
 def _own_share(moves: list[Move], jumps: Array) -> Array | float:
@@ -143,7 +153,11 @@ def _watched(regression: Regression) -> Array:
     """Pick every hyperparameter that is not local, and a spread of each other variable."""
     local = regression.description.inner.local
     hypers = np.setdiff1d(np.arange(regression.hypers.size), sorted(regression.roles.local))
-    chosen = [regression.size + own for own in (hypers, *(v[:: 1 + v.size // 32] for v in local))]
+    chosen = []
+    for columns in regression.roles.shrunk:
+        hypers = np.setdiff1d(hypers, columns.units.hypers[0])
+        chosen += columns.watched(regression.buffers)
+    chosen += [regression.size + own for own in (hypers, *(v[:: 1 + v.size // 32] for v in local))]
     for equation in regression.equations:
         for block, most in [(equation.dense, 48), *((group, 8) for group in equation.groups)]:
             coordinates = np.ravel(block.coordinates)

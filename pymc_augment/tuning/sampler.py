@@ -128,4 +128,5 @@ class Sampler:
     def needs_blas(self) -> bool:
         """Say whether a draw may call BLAS on something large enough to start its threads."""
         widest = max(equation.design.columns for equation in self.regression.equations)
-        return widest >= BLAS_COLUMNS or bool(self.regression.description.inner.hypers)
+        inner, shrunk = self.regression.description.inner, self.regression.roles.shrunk
+        return widest >= BLAS_COLUMNS or bool(inner.hypers or shrunk)

@@ -8,6 +8,7 @@ import numpy as np
 from pytensor.graph.basic import Variable
 from scipy import sparse
 
+from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.gaussian.tape import ONE
 from pymc_augment.reading.affine.interpreter import Interpreter
@@ -111,6 +112,10 @@ def dot(reader: Interpreter, variable: Variable, left: Variable, right: Variable
         factor = reader.read(data) if mixes else Affine.constant(matrix)
     else:
         factor = reader.read(data)
+        if value.has_coordinates and (scaled := _scaled_columns(factor, flipped)) is not None:
+            matrix, gains = _finite(reader, data, scaled[0], other), Affine.of_registers(scaled[1])
+            value = value.moveaxis(axis, -1).times(gains, reader.recorder).moveaxis(-1, axis)
+            return _apply_design(matrix, value, axis, flipped, varies=False)
         # A short vector or a small matrix mixes a few effects, and needs no columns of its own.
         is_large = value.has_coordinates and max(factor.shape[-2:]) > SMALL and data.ndim > 1
         if is_large and _is_design(np.broadcast_to(0, factor.shape), value, axis):
@@ -124,6 +129,17 @@ def dot(reader: Interpreter, variable: Variable, left: Variable, right: Variable
     value, factor = (first, second) if flipped else (second, first)
     product = value.times(factor, reader.recorder)
     return product.sum(len(product.shape) - (2 if right.ndim > 1 else 1))
+
+
+def _scaled_columns(factor: Affine, flipped: bool) -> tuple[Array, Array] | None:
+    """Return ``X`` and the registers of ``s``, if a design is ``X * s`` for scales by column."""
+    if len(factor.shape) != 2 or len(factor.terms) != 1 or max(factor.shape) <= SMALL:
+        return None
+    (term,), shape = factor.terms, factor.shape
+    gains = np.broadcast_to(term.gain, shape).T if flipped else np.broadcast_to(term.gain, shape)
+    if gains.strides[0] or term.index.size > 1:
+        return None
+    return np.broadcast_to(term.weight, shape), gains[0]
 
 
 def _is_fed(reader: Interpreter, data: Variable, matrix: Any) -> bool:

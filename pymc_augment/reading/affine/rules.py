@@ -15,10 +15,11 @@ from pymc_augment.compiling import Array
 from pymc_augment.gaussian.tape import ONE, ZERO
 from pymc_augment.reading.affine import products, scalars
 from pymc_augment.reading.affine.interpreter import Interpreter
+from pymc_augment.reading.affine.running import cumulative_sum
 from pymc_augment.reading.affine.tensor import ABSENT, Affine, join
 from pymc_augment.reading.dependence import WRITES
 from pymc_augment.reading.evaluate import evaluate, kind, perform
-from pymc_augment.reading.limits import SMALL, check_dense
+from pymc_augment.reading.limits import SMALL
 
 _UNCHANGED = {"ViewOp", "DeepCopyOp", "SpecifyShape", "ScalarFromTensor", "TensorFromScalar"}
 _GATHERS = {"Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "Reshape", "Split", "Repeat"}
@@ -69,8 +70,8 @@ def _rearranged(reader: Interpreter, variable: Variable, value: Affine) -> Affin
     if name in _GATHERS:
         return value.take(_positions(reader, variable, [value.positions()]))
     if name == "CumOp" and op is node.op and op.mode == "add":
-        flat = op.axis is None
-        return _cumulative_sum(value.view(np.ravel) if flat else value, 0 if flat else op.axis)
+        value = value.view(np.ravel) if op.axis is None else value
+        return cumulative_sum(value, op.axis or 0, reader.recorder)
     if (
         name == "Cholesky"
         and not value.has_coordinates
@@ -201,14 +202,3 @@ def _reduction(reader: Interpreter, variable: Variable) -> Affine:
         raise reader.unsupported(variable, type(op).__name__.lower())
     registers = value.registers(reader.recorder)
     return Affine.of_registers(scalars.record_reduction(reader.recorder, name, registers, axes))
-
-
-def _cumulative_sum(value: Affine, axis: int) -> Affine:
-    """Return the running totals along an axis."""
-    length = value.shape[axis]
-    check_dense("a cumulative sum", length)
-    if value.has_coordinates:
-        return value.along(axis, np.tri(length))
-    moved = value.moveaxis(axis, 0)
-    lower = np.tri(length, dtype=bool).reshape(length, length, *(1,) * (len(moved.shape) - 1))
-    return moved.view(lambda array: array[None]).where(lower).sum(1).moveaxis(0, axis)

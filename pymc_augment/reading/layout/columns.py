@@ -1,5 +1,6 @@
 """Collect the dense columns of a predictor, reading the model's own matrices a tile at a time."""
 
+import copy
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_augment.compiling import Array
-from pymc_augment.gaussian.design import Design, pack
+from pymc_augment.gaussian.design import Design, pack, tile_bounds
 from pymc_augment.gaussian.loadings import Loadings, concatenate, select
 from pymc_augment.gaussian.moving import Moving, follow
 
@@ -75,6 +76,34 @@ class Columns:
                 else:
                     block[places] += values
         return block
+
+    @property
+    def follows(self) -> Array:
+        """Whether each column has entries with registers of their own."""
+        found = np.zeros(self.count, bool)
+        for panel, _, places, _ in self._panels:
+            found[places] |= panel.gain is not None
+        return found
+
+    def take_out(self, chosen: Array, lengths: list[int]) -> Array:
+        """Remove some columns, and return them by rows. ``lengths`` are the likelihoods' rows."""
+        taken = copy.copy(self)
+        taken._keep(chosen)
+        self._keep(np.setdiff1d(np.arange(self.count), chosen))
+        matrix = np.empty((chosen.size, sum(lengths)))
+        for start, stop in pairwise(tile_bounds(lengths, chosen.size)):
+            matrix[:, start:stop] = taken._read(start, stop)
+        return matrix
+
+    def _keep(self, chosen: Array) -> None:
+        number = np.full(self.count, -1)
+        number[chosen] = np.arange(chosen.size)
+        self._panels = [
+            (panel, used[number[places] >= 0], number[places][number[places] >= 0], distinct)
+            for panel, used, places, distinct in self._panels
+        ]
+        loadings = self.loadings._replace(target=number[self.loadings.target].astype(np.int32))
+        self.count, self.loadings = chosen.size, select(loadings, loadings.target >= 0)
 
     @property
     def by_row(self) -> list[Array]:

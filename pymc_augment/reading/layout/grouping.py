@@ -86,7 +86,7 @@ def as_crossed(entries: Loadings, rows: int) -> list[Draft] | None:
     return drafts if len(drafts) == len(atoms) else None
 
 
-def as_zero_sum(entries: Loadings, rows: int, members: Array) -> Draft | None:
+def as_index(entries: Loadings, rows: int, members: Array) -> Draft | None:
     """Return the factor whose levels are ``members``, with or without rows, if they form one."""
     entries = select(
         entries, (entries.coordinate >= members[0]) & (entries.coordinate <= members[-1])
@@ -100,7 +100,7 @@ def as_zero_sum(entries: Loadings, rows: int, members: Array) -> Draft | None:
     gain = np.full((1, 1, members.size), factor.gain.flat[0])
     gain[0, 0, place] = factor.gain[0, 0]
     level = place[factor.level].astype(np.uint32)
-    return Draft(Factor(level, factor.weights, gain, members[None], zero_sum=True), draft.present)
+    return Draft(Factor(level, factor.weights, gain, members[None]), draft.present)
 
 
 def as_sparse(entries: Loadings, rows: int) -> SparseColumns | None:
@@ -128,7 +128,7 @@ def merge(drafts: list[Draft]) -> list[Factor]:
 
 def _joined(first: Draft, second: Draft) -> Draft | None:
     a, b = first.factor, second.factor
-    if a.zero_sum or b.zero_sum or a.gain.shape[2] != b.gain.shape[2]:
+    if not (a.is_free and b.is_free) or a.gain.shape[2] != b.gain.shape[2]:
         return None
     if a.gain.shape[1] + b.gain.shape[1] > MOST_EFFECTS or (first.present != second.present).any():
         return None
@@ -137,14 +137,19 @@ def _joined(first: Draft, second: Draft) -> Draft | None:
     partner[mine] = theirs
     if (partner[mine] != theirs).any():
         return None
-    # Block diagonal for each level, with ZERO off the blocks.
+    return side_by_side(
+        first, b._replace(gain=b.gain[..., partner], coordinates=b.coordinates[:, partner])
+    )
+
+
+def side_by_side(first: Draft, b: Factor) -> Draft:
+    """Add the effects of a factor with the same levels, with `ZERO` off the diagonal blocks."""
+    a = first.factor
     slots, effects, _ = a.gain.shape
     gain = np.pad(a.gain, [(0, len(b.gain)), (0, b.gain.shape[1]), (0, 0)], constant_values=ZERO)
-    gain[slots:, effects:] = b.gain[..., partner]
-    coordinates = np.vstack([a.coordinates, b.coordinates[:, partner]])
-    return Draft(
-        Factor(a.level, np.vstack([a.weights, b.weights]), gain, coordinates), first.present
-    )
+    gain[slots:, effects:] = b.gain
+    weights, coordinates = map(np.vstack, ([a.weights, b.weights], [a.coordinates, b.coordinates]))
+    return Draft(a._replace(weights=weights, gain=gain, coordinates=coordinates), first.present)
 
 
 def _without_repeated_slots(factor: Factor) -> Factor:

@@ -7,16 +7,23 @@ import numpy as np
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian.design import Design, tile_bounds
 from pymc_augment.gaussian.factor import Factor
+from pymc_augment.gaussian.links import plan_assembly
 from pymc_augment.gaussian.moving import follow
 from pymc_augment.gaussian.tape import ONE, Tape
-from pymc_augment.posterior.description import PADDING, Predictor
+from pymc_augment.posterior.description import PADDING, Group, Predictor
 from pymc_augment.reading.layout.terms import Layout
+from pymc_augment.reading.layout.units import build_shrunk, companions_of
 
 Offsets = list[tuple[slice, Array, Array]]
 
 
 def build_predictors(
-    layouts: Sequence[Layout], lengths: Sequence[int], tape: Tape, number: Array, size: int
+    layouts: Sequence[Layout],
+    lengths: Sequence[int],
+    tape: Tape,
+    number: Array,
+    size: int,
+    hypers: int,
 ) -> tuple[list[Predictor], int]:
     """Return the predictors, and the count of coordinates with those that pad a level.
 
@@ -30,7 +37,7 @@ def build_predictors(
         design, loadings, moving = layout.columns.pack(bounds, values, varies, number)
         if not moving:
             designs.append(design := next((d for d in designs if d.equals(design)), design))
-        groups = []
+        groups: list[Group] = []
         for n, group in enumerate(layout.groups):
             coordinates, lacking = group.coordinates.copy(), group.coordinates == PADDING
             coordinates[lacking] = size + np.arange(lacking.sum())
@@ -40,6 +47,9 @@ def build_predictors(
             if isinstance(group, Factor) and coordinates.shape[1] <= 2**16:
                 # Every pass over the rows reads the levels, so a narrow type saves time.
                 group = group._replace(level=group.level.astype(np.uint16))
+            if isinstance(group, Factor) and group.links is not None:
+                links = group.links.renumbered(number)
+                group = group._replace(links=links, assembly=plan_assembly(links, coordinates))
             if n >= len(layout.groups) - layout.tokened:
                 tokens = np.ascontiguousarray(group.weights, int)
                 weight, gain = layout.varying.weight[tokens], layout.varying.gain[tokens]
@@ -56,6 +66,12 @@ def build_predictors(
         offsets = [(span, number[gain], weight) for span, gain, weight in layout.offsets]
         offset, changing = _fold_offsets(offsets, layout.rows, tape)
         predictors.append(Predictor(design, loadings, groups, offset, changing, moving))
+    for predictor, layout in zip(predictors, layouts, strict=True):
+        if layout.shrunk is not None:  # Only now is it known where the hyperparameters begin.
+            companions = companions_of(predictor.design, predictor.loadings, predictor.moving)
+            predictor.groups.append(
+                build_shrunk(layout.shrunk, companions, tape, number, size, hypers)
+            )
     return predictors, size
 
 

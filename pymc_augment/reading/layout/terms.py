@@ -13,15 +13,18 @@ from pymc_augment.gaussian.loadings import CONSTANT, Loadings, concatenate, sele
 from pymc_augment.gaussian.prior import FLAT
 from pymc_augment.gaussian.sparse import SparseColumns
 from pymc_augment.gaussian.tape import ONE, ZERO
+from pymc_augment.posterior.description import registers_of
 from pymc_augment.reading.affine.flatten import TooDense, entries_of, number_atoms, term_entries
 from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.affine.recorder import TooLong
 from pymc_augment.reading.affine.tensor import ABSENT, Affine, Product, Term
 from pymc_augment.reading.layout import grouping
 from pymc_augment.reading.layout.columns import Columns, Panel
+from pymc_augment.reading.layout.fields import absorb, as_field
+from pymc_augment.reading.layout.units import Shrunk
 from pymc_augment.reading.layout.varying import Varying
 from pymc_augment.reading.limits import MOST_EFFECTS, MOST_REGISTERS, SMALL
-from pymc_augment.reading.priors.coefficient import Coefficient, Sums
+from pymc_augment.reading.priors.coefficient import Coefficient
 from pymc_augment.reading.priors.zero_sum import NOT_AN_INDEX, OtherSums
 
 _FEW_LEVELS = 32  # With a fixed scale, up to this many levels become dummy columns.
@@ -38,13 +41,21 @@ class Layout:
         Entries ``(rows, gain, weight)`` that no variable of the step moves.
     groups : list
         Those whose weights are the tokens of `varying` come last; there are ``tokened`` of them.
+    shrunk : Shrunk or None
+        The columns that `shrink` has taken out of the dense block.
     """
 
     def __init__(
-        self, parts: Sequence[Affine], coefficients: Sequence[Coefficient], reader: Interpreter
+        self,
+        parts: Sequence[Affine],
+        coefficients: Sequence[Coefficient],
+        reader: Interpreter,
+        indicators: frozenset[int],
     ) -> None:
         self._recorder, self._moving, self._held = reader.recorder, reader.baked_matrices, 0
-        self.rows = sum(part.size for part in parts)
+        self.lengths, self._indicators = [part.size for part in parts], indicators
+        self.rows = sum(self.lengths)
+        self.shrunk: Shrunk | None = None
         self.offsets: list[tuple[slice, Array, Array]] = []
         self._panels: list[Panel] = []
         self._indexed: list[Loadings] = []
@@ -158,7 +169,7 @@ class Layout:
         self.varying = Varying(select(entries, moves), self._recorder)
         dense = np.concatenate([[CONSTANT], *(p.loadings.coordinate for p in self._panels)])
         drafts, loose = self._sort(select(entries, ~moves), coefficients, dense, False)
-        groups: list[Factor | SparseColumns] = [*grouping.merge(drafts), *loose]
+        groups: list[Factor | SparseColumns] = [*grouping.merge(absorb(drafts)), *loose]
         drafts, loose = self._sort(self.varying.entries, coefficients, dense, True)
         self.tokened = len(drafts) + len(loose)
         return [*groups, *(grouping.merge([draft])[0] for draft in drafts), *loose]
@@ -173,9 +184,13 @@ class Layout:
         for coefficient in (c for c in coefficients if c.coordinates.size):
             first, last = coefficient.coordinates.flat[0], coefficient.coordinates.flat[-1]
             mine = (entries.coordinate >= first) & (entries.coordinate <= last) & ~left
-            if coefficient.sums is Sums.CONSTRAINED:
-                if ((dense >= first) & (dense <= last)).any():
+            if coefficient.is_an_index and ((dense >= first) & (dense <= last)).any():
+                raise OtherSums([coefficient.rv], NOT_AN_INDEX)
+            if coefficient.links is not None:
+                if tokens and mine.any():
                     raise OtherSums([coefficient.rv], NOT_AN_INDEX)
+                drafts += as_field(coefficient, select(entries, mine), self.rows)
+            elif coefficient.is_an_index:
                 drafts += self._zero_sum_factors(coefficient, select(entries, mine))
             elif mine.any():
                 left[mine] = self._group(coefficient, select(entries, mine), drafts, loose)
@@ -188,9 +203,9 @@ class Layout:
         drafts = []
         for members in coefficient.coordinates.reshape(-1, coefficient.coordinates.shape[-1]):
             if ((entries.coordinate >= members[0]) & (entries.coordinate <= members[-1])).any():
-                if (draft := grouping.as_zero_sum(entries, self.rows, members)) is None:
+                if (draft := grouping.as_index(entries, self.rows, members)) is None:
                     raise OtherSums([coefficient.rv], NOT_AN_INDEX)
-                drafts.append(draft)
+                drafts.append(replace(draft, factor=draft.factor._replace(zero_sum=True)))
         return drafts
 
     def _group(
@@ -206,6 +221,10 @@ class Layout:
         affordable = self.rows * count <= _SPARE_ENTRIES / 4
         scaled = self._recorder.is_owned(entries.gain).any()
         if np.any(coefficient.kind == FLAT) or (count <= _FEW_LEVELS and affordable and not scaled):
+            return everything
+        if affordable and not self._indicators.isdisjoint(
+            self._recorder.hypers_behind(entries.gain)
+        ):
             return everything
         if (draft := grouping.as_factor(entries, self.rows)) is not None:
             if draft.factor.gain.shape[2] == 1:
@@ -247,7 +266,8 @@ class Layout:
     def gains(self) -> list[Array]:
         """All the other registers that it reads."""
         blocks = self.columns.loadings, *self.groups
-        return [*(block.gain for block in blocks), *(gain for _, gain, _ in self.offsets)]
+        shrunk = [self.shrunk.gain, self.shrunk.centre] if self.shrunk else []
+        return [*map(registers_of, blocks), *shrunk, *(gain for _, gain, _ in self.offsets)]
 
 
 def _is_uniform(*arrays: Array) -> bool:

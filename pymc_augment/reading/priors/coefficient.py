@@ -8,13 +8,17 @@ from pytensor.graph.basic import Variable
 
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
-from pymc_augment.gaussian.tape import ONE
+from pymc_augment.gaussian.links import Links
+from pymc_augment.gaussian.tape import ONE, ZERO
 from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.affine.tensor import Affine
 
 
 class Sums(Enum):
-    """How a zero-sum variable's coordinates keep its sums at zero."""
+    """How a zero-sum variable's coordinates keep its sums at zero.
+
+    A series tries the first two as well: as a Markov field, and then as a dense filter.
+    """
 
     CONSTRAINED = auto()  # One for each entry, drawn under the constraint; it stays an index.
     BASIS = auto()  # One for each free direction, which makes them dense.
@@ -33,6 +37,8 @@ class Coefficient:
         What the point holds for it, lower triangular in the coordinates.
     scales : ndarray
         Registers that the prior needs to be positive.
+    links, terms : Links or None, and ndarray
+        The prior of a Markov field, and the registers that add up to its normalising constant.
     """
 
     rv: Variable
@@ -42,6 +48,13 @@ class Coefficient:
     scales: Array
     nu: Array | int = ONE
     sums: Sums | None = None
+    links: Links | None = None
+    terms: Array | int = ZERO
+
+    @property
+    def is_an_index(self) -> bool:
+        """Whether its entries must be the levels of a factor."""
+        return self.sums is Sums.CONSTRAINED or self.links is not None
 
     @property
     def has_extra_entry(self) -> bool:

@@ -3,16 +3,19 @@
 import numpy as np
 from pymc.distributions.transforms import ZeroSumTransform
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 from scipy import linalg
 
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian.prior import FLAT, LAPLACE, NORMAL, STUDENT
 from pymc_augment.gaussian.tape import ONE, ZERO
+from pymc_augment.reading import limits
 from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.affine.recorder import Recorder
 from pymc_augment.reading.affine.tensor import STATE, Affine, join
+from pymc_augment.reading.evaluate import kind
 from pymc_augment.reading.graph import ModelGraph, Unreadable
-from pymc_augment.reading.limits import MOST_SERIES
+from pymc_augment.reading.priors import fields
 from pymc_augment.reading.priors.coefficient import (
     Coefficient,
     Sums,
@@ -30,6 +33,8 @@ _INDEPENDENT = {
     "CauchyRV": STUDENT,
     "LaplaceRV": LAPLACE,
 }
+_MAPS = {"ICARRV": fields.read_intrinsic, "CARRV": fields.read_conditional}
+_SERIES = {"RandomWalkRV": fields.read_walk, "AutoRegressiveRV": fields.read_autoregression}
 
 
 def distribution(rv: Variable) -> str:
@@ -50,7 +55,7 @@ def is_gaussian(rv: Variable, graph: ModelGraph) -> bool:
     if name == "ZeroSumNormalRV":
         return type(transform) is ZeroSumTransform
     independent = all(distribution(part) in _INDEPENDENT for part in _parts(rv))
-    return transform is None and (independent or name == "MvNormalRV")
+    return transform is None and (independent or name in ("MvNormalRV", *_MAPS))
 
 
 def student_constant(coefficient: Coefficient, recorder: Recorder) -> Array:
@@ -63,6 +68,15 @@ def student_constant(coefficient: Coefficient, recorder: Recorder) -> Array:
     return do("mul", do("sub", ratio, do("mul", half, do("log", nu))), recorder.constants(counts))
 
 
+def dirichlet_terms(rv: Variable, logs: Array, reader: Interpreter) -> Array:
+    """Record a Dirichlet's log density with its transform's Jacobian, as a term for each entry."""
+    do, total = reader.recorder.apply, reader.recorder.total
+    powers = np.broadcast_to(read_scale(rv, _parameters(rv)[0], reader), logs.shape)
+    constant = do("sub", do("gammaln", total(powers)), total(do("gammaln", powers)))
+    checks = do("switch", do("lt", ZERO, powers), ZERO, reader.recorder.constants(np.nan))
+    return np.r_[do("mul", powers, logs), constant, np.unique(checks)]
+
+
 def _parameters(rv: Variable) -> list[Variable]:
     return list(rv.owner.op.dist_params(rv.owner))
 
@@ -73,7 +87,23 @@ def read_prior(rv: Variable, first: int, reader: Interpreter, sums: Sums) -> Coe
     if name == "ZeroSumNormalRV":
         return read_zero_sum(rv, first, reader, sums)
     coordinates = number_coordinates(first, reader.values[reader.graph.values[rv]].shape)
-    if name == "MvNormalRV":
+    is_long = (
+        sums is Sums.CONSTRAINED
+        and coordinates.ndim > 0
+        and coordinates.shape[-1] > limits.SHORT_SERIES
+    )
+    is_normal = all(distribution(part) in ("NormalRV", "FlatRV") for part in _parts(rv))
+    if name in _MAPS:
+        if sums is not Sums.CONSTRAINED:
+            raise Unreadable(
+                [rv], "it is a field, and some row reads several of its areas, or none"
+            )
+        coefficient = _MAPS[name](rv, coordinates, reader)
+    elif is_long and is_normal and name in _SERIES:
+        coefficient = _SERIES[name](rv, coordinates, reader)
+    elif is_long and name == "NormalRV" and (order := _times_summed(rv, reader.graph)):
+        coefficient = fields.read_differences(rv, coordinates, reader, order)
+    elif name == "MvNormalRV":
         mean, covariance = _parameters(rv)
         location = read_mean(rv, mean, reader)
         noise, positive = correlated(rv, coordinates, covariance, reader)
@@ -88,26 +118,38 @@ def read_prior(rv: Variable, first: int, reader: Interpreter, sums: Sums) -> Coe
     return coefficient
 
 
+def _times_summed(rv: Variable, graph: ModelGraph) -> int:
+    """Count the cumulative sums, one inside another, that a variable goes through."""
+    every = ancestors([parent for own in graph.observed for parent in own.owner.inputs])
+    sums = {v for v in every if v.owner and kind(v.owner) == "CumOp"}
+    sums = {v for v in sums if rv in ancestors([v], graph.definitions)}
+    return max((len(sums.intersection(ancestors([v]))) for v in sums), default=0)
+
+
 def _independent(
     rv: Variable, part: Variable, coordinates: Array, reader: Interpreter
 ) -> Coefficient:
-    kind = _INDEPENDENT[distribution(part)]
-    if kind == FLAT:
+    law = _INDEPENDENT[distribution(part)]
+    if law == FLAT:
         return Coefficient(
-            rv, coordinates, kind, Affine.of_source(STATE, coordinates), np.array(ONE)
+            rv, coordinates, law, Affine.of_source(STATE, coordinates), np.array(ONE)
         )
     *freedom, mean, scale = _parameters(part)
     scales = read_scale(rv, scale, reader)
     value = read_mean(rv, mean, reader) + Affine.of_source(STATE, coordinates, scales)
     nu = read_scale(rv, freedom[0], reader) if freedom else ONE
-    return Coefficient(rv, coordinates, kind, value, scales, nu)
+    return Coefficient(rv, coordinates, law, value, scales, nu)
 
 
 def _series(rv: Variable, coordinates: Array, reader: Interpreter) -> Coefficient:
     """Read a random walk or an autoregression as a filter of independent innovations."""
     length = coordinates.shape[-1]
-    if length > MOST_SERIES:
-        raise Unreadable([rv], f"it is a series of more than {MOST_SERIES:,} steps, for NUTS")
+    if length > limits.MOST_SERIES:
+        raise Unreadable(
+            [rv],
+            f"it is a series of more than {limits.MOST_SERIES:,} steps, and either they are not normal or "
+            "a row reads several of them",
+        )
     if distribution(rv) == "RandomWalkRV":
         # PyMC puts time first in the parts, and last in the walk.
         by_time = np.moveaxis(coordinates, -1, 0)

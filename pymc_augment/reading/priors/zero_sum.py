@@ -23,7 +23,7 @@ SHARED = "it is shared by several classes of a softmax, which are drawn one at a
 
 
 class OtherSums(Unreadable):
-    """Some zero-sum variables cannot keep their sums in the way that was tried."""
+    """Some zero-sum variables or fields cannot be written in the way that was tried."""
 
 
 def read_zero_sum(rv: Variable, first: int, reader: Interpreter, sums: Sums) -> Coefficient:

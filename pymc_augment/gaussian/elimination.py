@@ -1,0 +1,133 @@
+"""The Cholesky factor of a sparse precision whose pattern never changes (Rue, 2001)."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pymc_augment.calls.flow import Arrays
+from pymc_augment.compiling import Array, kernel, lean_kernel
+
+_ONE = np.uint64(1)  # Unsigned indices spare every look-up a check for a negative one.
+_ROUNDING = 1e-15
+
+
+class Pattern(NamedTuple):
+    """Where ``L`` is not zero.
+
+    Column ``j`` has the entries from ``starts[j]`` on, which lie in ``rows``; the first is its
+    diagonal, stored inverted. Row ``j`` has, left of its diagonal, the entries
+    ``spans[row_starts[j] : row_starts[j + 1], 0]``, whose columns end at the second number.
+    """
+
+    starts: Array
+    rows: Array
+    row_starts: Array
+    spans: Array
+
+    def find(self, one: Array, other: Array) -> Array:
+        """Return the entries for some pairs of places, in either order."""
+        size = self.starts.size - 1
+        keys = np.repeat(np.arange(size) * size, np.diff(self.starts)) + self.rows
+        low, high = np.minimum(one, other).astype(int), np.maximum(one, other).astype(int)
+        return np.searchsorted(keys, low * size + high).astype(np.uint32)
+
+    @property
+    def products(self) -> int:
+        """How many multiplications a factor takes."""
+        return int(np.diff(self.spans.astype(int)).sum())
+
+
+def analyse(one: Array, other: Array, size: int) -> tuple[Array, Pattern]:
+    """Order unknowns, of which these pairs are linked, for a sparse factor; return their places."""
+    from scipy.sparse.linalg import splu
+
+    links = sparse.coo_array((np.ones(one.size), (one, other)), (size, size))
+    links = (links + links.T).tocoo()
+    dominant = sparse.csc_array(sparse.diags_array(1 + links.sum(axis=0)) + links)
+    dominant.indices, dominant.indptr = (
+        own.astype(np.intc) for own in (dominant.indices, dominant.indptr)
+    )
+    place = splu(dominant, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).perm_c
+    ordered = sparse.csr_array((links.data, (place[links.row], place[links.col])), links.shape)
+    graph = ordered.indptr.astype(int), ordered.indices.astype(int)
+    row_starts = np.zeros(size + 1, int)
+    _fill_in(*graph, row_starts, np.empty(0, int))
+    _fill_in(*graph, row_starts, columns := np.empty(row_starts[-1], int))
+    rows = np.repeat(np.arange(size), np.diff(row_starts))
+    keys = np.sort(np.r_[columns * size + rows, np.arange(size) * (size + 1)])
+    starts = np.searchsorted(keys, np.arange(size + 1) * size)
+    spans = np.column_stack([np.searchsorted(keys, columns * size + rows), starts[columns + 1]])
+    arrays = starts, keys % size, row_starts, spans
+    return place.astype(np.uint32), Pattern(*(own.astype(np.uint32) for own in arrays))
+
+
+@kernel
+def _fill_in(starts: Array, neighbours: Array, row_starts: Array, out: Array) -> None:
+    """List each row of ``L``: the paths from its neighbours up the elimination tree."""
+    size, count = starts.size - 1, 0
+    parent, seen = np.full(size, -1), np.full(size, -1)
+    for i in range(size):
+        seen[i] = i
+        for j in neighbours[starts[i] : starts[i + 1]]:
+            while j < i and seen[j] != i:
+                if out.size:
+                    out[count] = j
+                if parent[j] < 0:
+                    parent[j] = i
+                seen[j], count, j = i, count + 1, parent[j]
+        row_starts[i + 1] = count
+
+
+@lean_kernel
+def factorize(pattern: Arrays, values: Array, work: Array) -> float:
+    """Turn a lower triangle into ``L``, in place, and return ``-log|L|``."""
+    starts, rows, row_starts, spans = pattern
+    total, product = 0.0, 1.0
+    for j in range(work.size):
+        first, stop = np.uint64(starts[j]), np.uint64(starts[j + 1])
+        for p in range(first, stop):
+            work[rows[p]] = values[p]
+        for q in range(np.uint64(row_starts[j]), np.uint64(row_starts[j + 1])):
+            share = values[spans[q, 0]]
+            for p in range(np.uint64(spans[q, 0]), np.uint64(spans[q, 1])):
+                work[rows[p]] -= share * values[p]
+        values[first] = inverse = 1.0 / math.sqrt(max(work[j], _ROUNDING * values[first]))
+        for p in range(first + _ONE, stop):
+            values[p] = work[rows[p]] * inverse
+        product *= inverse
+        if not 1e-100 < product < 1e100:
+            total, product = total + np.log(product), 1.0
+    return total + np.log(product)
+
+
+@lean_kernel
+def solve_lower(starts: Array, rows: Array, values: Array, vector: Array) -> None:
+    """Multiply a vector by the inverse of ``L``, in place."""
+    for j in range(vector.size):
+        first = np.uint64(starts[j])
+        vector[j] = solved = vector[j] * values[first]
+        for p in range(first + _ONE, np.uint64(starts[j + 1])):
+            vector[rows[p]] -= values[p] * solved
+
+
+@lean_kernel
+def solve_upper(starts: Array, rows: Array, values: Array, vector: Array) -> None:
+    """Multiply a vector by the inverse of ``L'``, in place."""
+    for j in range(vector.size - 1, -1, -1):
+        first, rest = np.uint64(starts[j]), vector[j]
+        for p in range(first + _ONE, np.uint64(starts[j + 1])):
+            rest -= values[p] * vector[rows[p]]
+        vector[j] = rest * values[first]
+
+
+@lean_kernel
+def times_upper(starts: Array, rows: Array, values: Array, vector: Array) -> None:
+    """Multiply a vector by ``L'``, in place."""
+    for j in range(vector.size):
+        first = np.uint64(starts[j])
+        total = vector[j] / values[first]
+        for p in range(first + _ONE, np.uint64(starts[j + 1])):
+            total += values[p] * vector[rows[p]]
+        vector[j] = total

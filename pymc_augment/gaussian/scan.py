@@ -1,0 +1,241 @@
+"""Update the local scales and indicators of some columns, a *unit* at a time.
+
+A unit's hyperparameters are drawn with its own coordinates integrated out, and with them those of
+every *active* column: one whose prior is wider than its likelihood. The rest are held fixed, and
+being narrow they tie nothing down. Whether a column is active depends on its own unit alone, so a
+visit is an ordinary collapsed Gibbs step, and reversible (Holmes and Held, 2006).
+
+The active set has limited room. A scan that uses it is confined to the states where they all fit,
+and from any other state, a scan that uses none is confined to the others.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_augment.calls.flow import Arrays
+from pymc_augment.compiling import Array, inlined, lean_kernel
+from pymc_augment.gaussian.active import COUNT, join, leave, project, weighted_dot
+from pymc_augment.gaussian.design import dot
+from pymc_augment.gaussian.tape import FIRST_HYPER, ZERO, execute
+from pymc_augment.variates.normal import next_normal
+from pymc_augment.variates.stream import next_uniform
+
+GAIN, CENTRE, PLACE = range(3)
+"""The rows of the columns' table: the effect is ``gain * state[place] + centre``."""
+COLUMNS, HYPERS, CODE, TERMS = range(4)
+"""The columns of the units' table, which says where each unit's share of those begins."""
+SCALE, INDICATOR, SHARE = range(3)
+"""The kinds of local hyperparameter. A share is the log of an entry of a simplex."""
+ROOM, SCANS, WEIGHT, WIDE, FEWEST, MOST, COLLAPSES = range(7)
+"""The entries of ``mode``; `begin` sets all but the first two."""
+
+_WIDTH, _MOST_SHRINKS = 12.0, 60  # Of a slice, on the scale of a logarithm.
+_FREE_SCANS = 1 / 8  # The share that use no active set and have no bounds, if room may run out.
+_SLOPE, _OLD, _MEAN, _NEW = range(-4, 0)  # The last rows of the work space.
+
+
+@inlined
+def _is_wide(columns: Arrays, buffers: Arrays, mode: Array, j: int) -> bool:
+    (_, table, norms), (registers, _, precision) = columns, buffers
+    return registers[table[GAIN, j]] ** 2 * norms[j] * mode[WEIGHT] > precision[table[PLACE, j]]
+
+
+@lean_kernel
+def _add_column(rows: Arrays, column: Array, amount: float) -> None:
+    curvature, slope = rows
+    for i in range(slope.size):
+        slope[i] += amount * curvature[i] * column[i]
+
+
+@lean_kernel
+def begin(
+    columns: Arrays,
+    companions: Arrays,
+    active: Arrays,
+    rows: Arrays,
+    buffers: Arrays,
+    mode: Array,
+    stream: Array,
+) -> None:
+    """Choose the kind of scan, and fill the active set. The slope comes in at the whole state."""
+    registers, state, precision = buffers
+    mode[WEIGHT], mode[WIDE], count = 0.0, 0.0, columns[2].size
+    for curvature in rows[0]:
+        mode[WEIGHT] += curvature / rows[0].size
+    for j in range(count):
+        mode[WIDE] += _is_wide(columns, buffers, mode, j)
+    mode[FEWEST], mode[MOST], mode[COLLAPSES] = 0.0, count, 0.0
+    if mode[ROOM] >= count or next_uniform(stream) > _FREE_SCANS:
+        if mode[WIDE] <= mode[ROOM]:
+            mode[MOST], mode[COLLAPSES] = mode[ROOM], 1.0
+        else:
+            mode[FEWEST] = mode[ROOM] + 1
+    active[2][COUNT, 0] = 0
+    for joining in range(2):
+        for number in range(2):
+            matrix, table, _ = columns if number else companions
+            for j in range(table.shape[1]):
+                if not number or (mode[COLLAPSES] and _is_wide(columns, buffers, mode, j)):
+                    gain, at = registers[table[GAIN, j]], table[PLACE, j]
+                    if joining:
+                        join(active, rows, matrix[j], gain, precision[at], at)
+                    else:
+                        _add_column(rows, matrix[j], gain * state[at])
+
+
+@lean_kernel
+def _set(units: Arrays, buffers: Arrays, entry: int, value: float) -> None:
+    hypers = units[1]
+    buffers[0][FIRST_HYPER + hypers[0, entry]] = buffers[1][hypers[1, entry]] = value
+
+
+@lean_kernel
+def _height(visit: Arrays, one: int, other: int, count: int) -> float:
+    """Return the log density of some units, and leave their own ``L`` and ``y`` for a draw."""
+    columns, units, buffers, mode, work, chosen = visit
+    (starts, _, code, terms), table, (registers, _, precision) = units, columns[1], buffers
+    total, wide, size = 0.0, mode[WIDE], chosen.size
+    for unit in (one, other):
+        if unit >= 0:
+            execute(code[starts[unit, CODE] : starts[unit + 1, CODE]], registers, mode[:0], ZERO)
+            for term in range(starts[unit, TERMS], starts[unit + 1, TERMS]):
+                total += registers[terms[term]]
+    for a in range(count):
+        j, row, own = chosen[a], work[size + a], work[2 * size + a]
+        wide += _is_wide(columns, buffers, mode, j)
+        gain, slope = registers[table[GAIN, j]], work[_SLOPE, a]
+        for b in range(count):
+            slope -= row[b] * registers[table[CENTRE, chosen[b]]]
+        total += 0.5 * registers[table[CENTRE, j]] * (slope + work[_SLOPE, a])
+        mean = gain * slope
+        for b in range(a + 1):
+            value, above = gain * row[b] * registers[table[GAIN, chosen[b]]], work[2 * size + b]
+            for c in range(b):
+                value -= own[c] * above[c]
+            if b < a:
+                own[b] = value / above[b]
+                mean -= own[b] * work[_MEAN, b]
+            else:
+                own[a] = math.sqrt(precision[table[PLACE, j]] + max(value, 0.0))
+        work[_MEAN, a] = mean = mean / own[a]
+        total += 0.5 * mean * mean - np.log(own[a])
+    return total if total < np.inf and mode[FEWEST] <= wide <= mode[MOST] else -np.inf
+
+
+@lean_kernel
+def _shift(visit: Arrays, entries: tuple[int, int], old: tuple[float, float], step: float) -> None:
+    """Move a scale, flip indicators, or trade between two shares along their log ratio."""
+    units, buffers = visit[1], visit[2]
+    kind = units[1][2, entries[0]]
+    new = old[0] + step, old[1]
+    if kind == INDICATOR and step:
+        new = 1.0 - old[0], 1.0 - old[1]
+    elif kind == SHARE and step:
+        lost = np.logaddexp(old[0], old[1]) - np.logaddexp(old[0] + step, old[1])
+        new = old[0] + step + lost, old[1] + lost
+    for k in range(2):
+        if entries[k] >= 0:
+            _set(units, buffers, entries[k], new[k])
+
+
+@lean_kernel
+def _update(
+    visit: Arrays, pair: Array, entries: tuple[int, int], count: int, stream: Array
+) -> None:
+    hypers, state = visit[1][1], visit[2][1]
+    old = state[hypers[1, entries[0]]], state[hypers[1, entries[1]]]
+    flips = hypers[2, entries[0]] == INDICATOR
+    level, u = _height(visit, pair[0], pair[1], count), next_uniform(stream)
+    # Barker's rule makes a flip a Gibbs draw. Under Metropolis's, even odds would alternate.
+    level += np.log(u / (1.0 - u)) if flips else np.log(u)
+    lower = -_WIDTH * next_uniform(stream)
+    upper = lower + _WIDTH
+    for _ in range(1 if flips else _MOST_SHRINKS):
+        step = 1.0 if flips else lower + (upper - lower) * next_uniform(stream)
+        _shift(visit, entries, old, step)
+        if _height(visit, pair[0], pair[1], count) > level:
+            return
+        lower, upper = (step, upper) if step < 0.0 else (lower, step)
+    _shift(visit, entries, old, 0.0)
+    _height(visit, pair[0], pair[1], count)
+
+
+@lean_kernel
+def _detach(visit: Arrays, active: Arrays, rows: Arrays, count: int) -> None:
+    """Write the chosen columns' curvature and slope, with the active set integrated out."""
+    columns, _, buffers, mode, work, chosen = visit
+    (matrix, table, _), (registers, state, _), size = columns, buffers, chosen.size
+    for a in range(count):
+        j = chosen[a]
+        is_wide = _is_wide(columns, buffers, mode, j)
+        mode[WIDE] -= is_wide
+        work[_OLD, a] = registers[table[CENTRE, j]]
+        if not (is_wide and leave(active, table[PLACE, j])):
+            work[_OLD, a] += registers[table[GAIN, j]] * state[table[PLACE, j]]
+    members = active[2][COUNT, 0]
+    for a in range(count):
+        column, cross = matrix[chosen[a]], work[a][:members]
+        project(active, column, cross)
+        work[_SLOPE, a] = dot(column, rows[1]) - dot(cross, active[1][-1])
+        for b in range(a + 1):
+            value = weighted_dot(column, rows[0], matrix[chosen[b]]) - dot(cross, work[b])
+            work[size + a, b] = work[size + b, a] = value
+    for a in range(count):
+        for b in range(count):
+            work[_SLOPE, a] += work[size + a, b] * work[_OLD, b]
+
+
+@lean_kernel
+def _attach(visit: Arrays, active: Arrays, rows: Arrays, count: int, stream: Array) -> None:
+    """Draw the chosen columns' coordinates, and let the wide ones join the active set."""
+    columns, _, buffers, mode, work, chosen = visit
+    (matrix, table, _), (registers, state, precision), size = columns, buffers, chosen.size
+    for a in range(count - 1, -1, -1):
+        j, own = chosen[a], work[2 * size + a]
+        state[table[PLACE, j]] = value = (work[_MEAN, a] + next_normal(stream)) / own[a]
+        for b in range(a):
+            work[_MEAN, b] -= own[b] * value
+        is_wide = _is_wide(columns, buffers, mode, j)
+        mode[WIDE] += is_wide
+        work[_NEW, a] = is_wide and mode[COLLAPSES]
+        change = registers[table[CENTRE, j]] - work[_OLD, a]
+        change += 0.0 if work[_NEW, a] else registers[table[GAIN, j]] * value
+        if change != 0.0:
+            _add_column(rows, matrix[j], -change)
+            for k in range(active[2][COUNT, 0]):
+                active[1][-1, k] -= change * work[a, k]
+    for a in range(count):
+        if work[_NEW, a]:
+            gain, at = registers[table[GAIN, chosen[a]]], table[PLACE, chosen[a]]
+            join(active, rows, matrix[chosen[a]], gain, precision[at], at)
+
+
+@lean_kernel
+def scan(visit: Arrays, turns: Array, active: Arrays, rows: Arrays, stream: Array) -> None:
+    """Take the turns, forwards or backwards. Each is a unit and -1, or two units that trade."""
+    (starts, hypers, _, _), (_, state, _), mode, chosen = visit[1], visit[2], visit[3], visit[5]
+    backwards = next_uniform(stream) < 0.5
+    for turn in range(len(turns)):
+        pair = turns[len(turns) - 1 - turn if backwards else turn]
+        first, stop = starts[pair[0], HYPERS], starts[pair[0] + 1, HYPERS]
+        partner = starts[pair[1], HYPERS] if pair[1] >= 0 else -1
+        if mode[SCANS] < 1.0 and next_uniform(stream) > mode[SCANS]:
+            continue
+        is_swap = partner >= 0 and hypers[2, first] == INDICATOR
+        if is_swap and state[hypers[1, first]] == state[hypers[1, partner]]:
+            continue
+        count = 0
+        for unit in pair:
+            for j in range(starts[unit, COLUMNS], starts[unit + 1, COLUMNS] if unit >= 0 else 0):
+                chosen[count], count = j, count + 1
+        _detach(visit, active, rows, count)
+        is_current = False
+        for number in range(1 if partner >= 0 else stop - first):
+            entry = stop - 1 - number if backwards and partner < 0 else first + number
+            if partner >= 0 or hypers[2, entry] != SHARE:
+                _update(visit, pair, (entry, partner), count, stream)
+                is_current = True
+        if not is_current:
+            _height(visit, pair[0], pair[1], count)
+        _attach(visit, active, rows, count, stream)

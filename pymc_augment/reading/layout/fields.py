@@ -1,0 +1,73 @@
+"""Make a factor of a Markov field, together with any independent effects of the same levels."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from pymc_augment.compiling import Array
+from pymc_augment.gaussian.factor import Factor
+from pymc_augment.gaussian.loadings import Loadings
+from pymc_augment.gaussian.tape import ZERO
+from pymc_augment.posterior.description import PADDING
+from pymc_augment.reading.graph import Unreadable
+from pymc_augment.reading.layout import grouping
+from pymc_augment.reading.priors.coefficient import Coefficient
+from pymc_augment.reading.priors.zero_sum import NOT_AN_INDEX, OtherSums
+
+
+def as_field(coefficient: Coefficient, entries: Loadings, rows: int) -> list[grouping.Draft]:
+    """Return the factor whose levels are a field's entries, if the field reaches these rows."""
+    if not entries.target.size:
+        return []
+    members = coefficient.coordinates.ravel()
+    if (draft := grouping.as_index(entries, rows, members)) is None:
+        raise OtherSums([coefficient.rv], NOT_AN_INDEX)
+    assert coefficient.links is not None
+    if coefficient.links.total.size:
+        _check_anchored(coefficient, entries.coordinate[entries.weight != 0])
+    return [grouping.Draft(draft.factor._replace(links=coefficient.links), draft.present)]
+
+
+def _check_anchored(coefficient: Coefficient, seen: Array) -> None:
+    """Give up an intrinsic field if nothing but its sum holds some part of the map."""
+    assert coefficient.links is not None
+    target, coordinate, *_ = coefficient.links.residuals
+    first, size = coefficient.coordinates[0], coefficient.coordinates.size
+    shape = target.max(initial=0) + 1, size
+    table = sparse.csr_array((np.ones(target.size), (target, coordinate - first)), shape)
+    _, part = connected_components(table.T @ table, directed=False)
+    if (is_loose := ~np.isin(part, part[seen - first])).any():
+        raise Unreadable(
+            [coefficient.rv],
+            f"area {is_loose.argmax()} is in a part of the map that has no data, whose level the "
+            "prior leaves free",
+        )
+
+
+def absorb(drafts: list[grouping.Draft]) -> list[grouping.Draft]:
+    """Move into each field the factors that group the rows as it does, as in the BYM model."""
+    fields = [draft for draft in drafts if draft.factor.links is not None]
+    others = []
+    for draft in (own for own in drafts if own.factor.links is None):
+        for number, field in enumerate(fields):
+            if (padded := _on_levels_of(field, draft)) is not None:
+                fields[number] = grouping.side_by_side(field, padded)
+                break
+        else:
+            others.append(draft)
+    return [*others, *fields]
+
+
+def _on_levels_of(field: grouping.Draft, draft: grouping.Draft) -> Factor | None:
+    own, levels = draft.factor, field.factor.gain.shape[2]
+    if own.zero_sum or (field.present != draft.present).any():
+        return None
+    mine, theirs = own.level[draft.present], field.factor.level[draft.present]
+    home = np.zeros(own.gain.shape[2], int)
+    home[mine] = theirs
+    if (home[mine] != theirs).any() or np.unique(home).size < home.size:
+        return None
+    gain = np.full((*own.gain.shape[:2], levels), ZERO)
+    coordinates = np.full((len(own.coordinates), levels), PADDING)
+    gain[..., home], coordinates[:, home] = own.gain, own.coordinates
+    return own._replace(gain=gain, coordinates=coordinates)

@@ -1,0 +1,95 @@
+"""Indicators, local scales and Markov fields, against known posteriors."""
+
+import numpy as np
+import pytest
+
+import pymc_augment as pma
+from pymc_augment.gaussian import shrunk
+from pymc_augment.gaussian.field import FieldBlock
+from pymc_augment.gaussian.shrunk import ShrunkBlock
+from pymc_augment.moves import global_scales
+from pymc_augment.moves.carried import Carried
+from pymc_augment.moves.global_scales import GlobalScales
+from pymc_augment.moves.sites import SiteMove
+from pymc_augment.reading import limits
+from pymc_augment.reading.layout import shrinkage
+from tests import prior_models as models
+from tests.exactness import WRONG, alone, assert_chain_matches, assert_invariant, binding_of, sweeps
+
+by_name = {"ids": lambda value: getattr(value, "__name__", None)}
+EVERY = [*models.SHRUNK, *models.FIELDS]
+
+
+@pytest.fixture(autouse=True)
+def as_if_large(monkeypatch):
+    monkeypatch.setattr(limits, "SHORT_SERIES", 2)
+    monkeypatch.setattr(shrinkage, "_LEAST_WIDE", 2)
+
+
+def whole(program, **options):
+    def make():
+        [step] = pma.auto_step(**options)
+        groups = [g for e in binding_of(step).sampler.regression.equations for g in e.groups]
+        wanted = ShrunkBlock if program in models.SHRUNK else FieldBlock
+        assert any(isinstance(group, wanted) for group in groups)
+        return step
+
+    return make
+
+
+@pytest.mark.parametrize("program", EVERY, **by_name)
+def test_one_step_takes_the_whole_model_and_finds_its_posterior(program):
+    assert_chain_matches(program, whole(program), draws=6000, driven=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("program", EVERY, **by_name)
+def test_the_textbook_sampler(program):
+    make = whole(program, accelerate=False)
+    assert_chain_matches(program, make, draws=30_000, min_ess=100, driven=True)
+
+
+ALONE = [
+    (SiteMove, models.spike_and_slab, ["include", "beta", "a"]),
+    (SiteMove, models.shares_of_variance, ["shares", "z"]),
+    (SiteMove, models.wide_ridge, None),
+    (SiteMove, models.drifting_walk, None),
+    (SiteMove, models.disease_map, None),
+    (GlobalScales, models.regularised, ["tau", "slab"]),
+    (GlobalScales, models.narrow_or_wide, ["slab"]),
+    (GlobalScales, models.scaled_by_the_noise, ["tau", "sigma"]),
+    (Carried, models.local_level, ["sd", "sigma", "level"]),
+]
+
+
+@pytest.mark.parametrize(("kind", "program", "moved"), ALONE, **by_name)
+def test_a_move_alone_leaves_the_posterior_invariant(kind, program, moved):
+    assert_invariant(program, whole(program), alone(kind), moved, starts=600)
+
+
+@pytest.mark.parametrize("program", [models.spike_and_slab, models.local_scales], **by_name)
+def test_with_too_little_room_for_the_active_columns(program, monkeypatch):
+    monkeypatch.setattr(shrunk, "_ROOM", 1)
+    assert_chain_matches(program, whole(program), draws=8000, driven=True)
+
+
+def test_an_over_relaxed_field():
+    assert_invariant(models.centred_map, whole(models.centred_map), sweeps(-0.7), starts=600)
+
+
+def test_holding_effects_without_the_jacobian_is_caught(monkeypatch):
+    hold = global_scales._hold
+    monkeypatch.setattr(global_scales, "_hold", lambda *arguments: 0 * hold(*arguments))
+    with pytest.raises(AssertionError, match=WRONG):
+        program = models.local_scales
+        assert_invariant(program, whole(program), alone(GlobalScales), [], starts=1000, times=6)
+
+
+def no_data(m):
+    include = m.indicator("include", m.beta("share", 2, 5), 5)
+    beta = include * m.normal("z", size=5) * m.half_cauchy("local", size=5)
+    m.binomial(models.COLUMNS @ beta, np.zeros(12, int), np.zeros(12, int))
+
+
+def test_with_no_data_the_prior_comes_back():
+    assert_chain_matches(no_data, pma.auto_step, draws=8000, driven=True)
