@@ -18,6 +18,7 @@ import pytensor.tensor as pt
 from pymc.distributions import dist_math
 from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.random.type import RandomType
 
 from pymc_augment.compiling import Array
 from pymc_augment.reading.evaluate import EVALUATION_ERRORS, kind
@@ -47,6 +48,7 @@ def _by_name(kind: Any, *names: str) -> Callable[..., Variable]:
 
 
 _NORMAL, _WEIBULL = _Law(pm.Normal.dist, "d0 d0 d0"), _Law(pm.Weibull.dist, "d0 d0 d0")
+_NEGATIVE_BINOMIAL = _Law(_by_name(pm.NegativeBinomial, "n", "p"), "d0 d0 l0")
 _CENSORABLE = (
     _NORMAL,
     _WEIBULL,
@@ -67,7 +69,7 @@ _LAWS = (
     _Law(pm.Bernoulli.dist, "d0 l0"),
     _Law(pm.Binomial.dist, "l0 d0 l0"),
     _Law(pm.Poisson.dist, "d0 l0"),
-    _Law(_by_name(pm.NegativeBinomial, "n", "p"), "d0 d0 l0"),
+    _NEGATIVE_BINOMIAL,
     *_CENSORABLE,
     _Law(pm.AsymmetricLaplace.dist, "d0 d0 d0 d0"),
     _Law(pm.Gamma.dist, "d0 d0 d0"),
@@ -111,6 +113,7 @@ _CHECKED = (
     *(_of(law, _BELOW, pm.logcdf) for law in _CENSORABLE),
     *(_of(law, _ABOVE, pm.logccdf) for law in _CENSORABLE[:3] if hasattr(pm, "logccdf")),
 )
+_SWITCHED = (_of(_NEGATIVE_BINOMIAL, _AT, pm.logp),)
 _OF_HURDLES = tuple(_of(law, _AT, pm.logp) for law in _HURDLES)
 
 
@@ -210,6 +213,8 @@ def _formula(term: Variable) -> _Match | None:
     name, spellings = _operation(term), _BARE
     if name == _CHECK:
         spellings = _OF_HURDLES if "psi" in term.owner.op.msg else _CHECKED  # type: ignore[assignment]
+    elif name == "Switch":  # PyMC 5's negative binomial, which turns Poisson at a huge alpha.
+        spellings = _SWITCHED  # type: ignore[assignment]
     for spelling in spellings:
         if spelling.side != _AT or sign == 1:
             for guess in _guesses(spelling, term):
@@ -307,9 +312,19 @@ def _same(ours: Variable, theirs: Variable, known: set[tuple[Variable, Variable]
     if isinstance(ours, Constant) and isinstance(theirs, Constant):
         return bool(np.array_equal(np.squeeze(ours.data), np.squeeze(theirs.data)))
     mine, other = ours.owner, theirs.owner
-    if mine is None or other is None or mine.op != other.op or ours.index != theirs.index:
+    if mine is None or other is None or ours.index != theirs.index:
         return False
-    pairs = zip(mine.inputs, other.inputs, strict=False)
+    pairs = [
+        p
+        for p in zip(mine.inputs, other.inputs, strict=False)
+        if not isinstance(p[0].type, RandomType)
+    ]
+    # PyMC 5 takes a mixture's shape from its components, which are new variables every time.
+    if len(pairs) < len(mine.inputs):
+        if ours.name or theirs.name or type(mine.op) is not type(other.op):
+            return False
+    elif mine.op != other.op:
+        return False
     if len(mine.inputs) != len(other.inputs) or not all(_same(a, b, known) for a, b in pairs):
         return False
     known.add((ours, theirs))
