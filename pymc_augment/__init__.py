@@ -2,6 +2,7 @@
 
 from pymc_augment.analysis.comparison import compare_with_nuts
 from pymc_augment.analysis.evidence import marginal_likelihood
+from pymc_augment.analysis.inclusion import inclusion_table, plot_inclusion
 from pymc_augment.analysis.odds import level_probabilities, odds_ratios
 from pymc_augment.analysis.residual_plot import plot_latent_residuals
 from pymc_augment.analysis.residuals import draw_latent_residuals, latent_residuals
@@ -34,10 +35,12 @@ __all__ = [
     "compare_with_nuts",
     "draw_latent_residuals",
     "explain",
+    "inclusion_table",
     "latent_residuals",
     "level_probabilities",
     "marginal_likelihood",
     "odds_ratios",
+    "plot_inclusion",
     "plot_latent_residuals",
     "plot_structures",
     "sample",

@@ -315,7 +315,7 @@ class Numeric:
         return self._keep(name, np.cumsum(steps, axis=0))
 
     def intrinsic(self, name, W, sigma=1.0, seen_at=1.0):
-        """Only data bound the gaps between a map's parts, so those are taken in the data's units."""
+        """Only data bound the gaps between a map's parts, so those are in the data's units."""
         field, (i, j) = self._take(len(W), np.zeros_like), np.tril(W).nonzero()
         gaps = linalg.null_space(np.diag(W.sum(axis=0)) - W + 1)
         field = self._keep(name, field + gaps @ gaps.T @ field * (1 / seen_at - 1))

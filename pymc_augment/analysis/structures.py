@@ -3,17 +3,16 @@
 import warnings
 from typing import Any
 
-import arviz as az
 import numpy as np
 import pandas as pd
 
 from pymc_augment.analysis.results import posterior_variable, recorded, regression_name
+from pymc_augment.analysis.switched import indicator_draws, indicator_names
+from pymc_augment.analysis.visits import mcse, most_visited, unreliability
 from pymc_augment.compiling import Array
 from pymc_augment.ordinal.jump.structures import EXCLUDED, PO, STRUCTURE_NAMES
 
-_LEAST_ESS = 100
-_SETTLED = 0.99
-_NEGLIGIBLE_GAP = 0.05
+_MOST_LISTED = 64
 
 
 def structure_table(idata: Any, name: str | None = None) -> pd.DataFrame:
@@ -58,8 +57,8 @@ def structure_table(idata: Any, name: str | None = None) -> pd.DataFrame:
         if included.any():
             share = indicators[PO].sum() / included.sum()
             # The error of a ratio of means, to first order.
-            error = _mcse(indicators[PO] - share * included) / included.mean()
-        rows.append([*map(np.mean, indicators), share, *map(_mcse, indicators), error])
+            error = mcse(indicators[PO] - share * included) / included.mean()
+        rows.append([*map(np.mean, indicators), share, *map(mcse, indicators), error])
     headers = [*STRUCTURE_NAMES, "po_given_included"]
     headers += [f"mcse_{header}" for header in headers]
     return pd.DataFrame(rows, index=pd.Index(columns, name="column"), columns=headers)
@@ -71,15 +70,17 @@ def top_models(idata: Any, name: str | None = None, *, count: int = 5) -> pd.Dat
     Parameters
     ----------
     idata : InferenceData or DataTree
+        Draws of a model with a `CumulativeRegression`, or with ``pm.Bernoulli`` indicators.
     name : str, optional
-        The regression's name, if there are several.
+        The regression's or the indicator's name, if there are several.
     count : int
         The most models to list.
 
     Returns
     -------
     DataFrame
-        Each model's ``probability`` and its ``mcse``, then the structure of every column.
+        Each model's ``probability`` and its ``mcse``, then the structure of every column, or
+        whether it is included. Past 64 indicators, only those in a listed model are shown.
 
     Examples
     --------
@@ -97,14 +98,22 @@ def top_models(idata: Any, name: str | None = None, *, count: int = 5) -> pd.Dat
     """
     if count < 1:
         raise ValueError(f"count is {count}. Ask for at least one model.")
+    indicators = indicator_names(idata)
+    stems = [
+        str(v).removesuffix("_structure")
+        for v in getattr(idata, "posterior", ())
+        if str(v).endswith("_structure")
+    ]
+    if indicators and name not in stems and (name in indicators or not stems):
+        _, labels, draws = indicator_draws(idata, name)
+        table, models = most_visited(draws, count)
+        shown = np.flatnonzero(models.any(axis=0) | (len(labels) <= _MOST_LISTED))
+        names = pd.Index([labels[k] for k in shown], tupleize_cols=False)
+        return pd.concat([table, pd.DataFrame(models[:, shown], table.index, names)], axis=1)
     columns, draws = _checked_draws(idata, name)
-    models, visits = np.unique(draws.reshape(-1, len(columns)), axis=0, return_counts=True)
-    rows = []
-    for model in models[np.argsort(-visits, kind="stable")[:count]]:
-        visited = (draws == model).all(axis=-1)
-        rows.append([visited.mean(), _mcse(visited), *(STRUCTURE_NAMES[kind] for kind in model)])
-    ranks = pd.RangeIndex(1, len(rows) + 1, name="rank")
-    return pd.DataFrame(rows, index=ranks, columns=["probability", "mcse", *columns])
+    table, models = most_visited(draws, count)
+    kinds = pd.DataFrame(np.array(STRUCTURE_NAMES, object)[models], table.index, columns)
+    return pd.concat([table, kinds], axis=1)
 
 
 def plot_structures(idata: Any, name: str | None = None, *, ax: Any = None) -> Any:
@@ -165,21 +174,9 @@ def _checked_draws(idata: Any, name: str | None) -> tuple[list[str], Array]:
     variable = posterior_variable(idata, f"{name}_structure")
     columns = [str(column) for column in variable[variable.dims[-1]].values]
     draws = variable.values.astype(int)
-    split, slow = [], []
-    for column, kinds in zip(columns, np.moveaxis(draws, -1, 0), strict=True):
-        indicators = [(kinds == kind).astype(float) for kind in range(3)]
-        unsettled = [each for each in indicators if 1 - _SETTLED < each.mean() < _SETTLED]
-        if any(map(_chains_disagree, unsettled)):
-            split.append(column)
-        if any(not az.ess(each, method="mean") >= _LEAST_ESS for each in unsettled):
-            slow.append(column)
-
-    faults = [f"disagree on the structure of {split}"] if split else []
-    faults += [f"hardly jump for {slow}"] if slow else []
     allowed = recorded(idata, f"{name}_allowed")
-    if faults:
-        message = f"{', and '.join(faults)}, so those probabilities are unreliable. Take more draws"
-        warnings.warn(f"The chains of {name!r} {message}.", stacklevel=3)
+    if message := unreliability(name, columns, draws, "structure"):
+        warnings.warn(message, stacklevel=3)
     elif (draws == draws[0, 0]).all() and (allowed is None or (allowed.sum(axis=1) > 1).any()):
         warnings.warn(
             f"The chains of {name!r} never jump: the data are decisive, or the chains are stuck. "
@@ -187,15 +184,3 @@ def _checked_draws(idata: Any, name: str | None) -> tuple[list[str], Array]:
             stacklevel=3,
         )
     return columns, draws
-
-
-def _chains_disagree(indicator: Array) -> bool:
-    shares = indicator.mean(axis=1)
-    error = np.hypot(_mcse(indicator[[shares.argmin()]]), _mcse(indicator[[shares.argmax()]]))
-    return bool(np.ptp(shares) > _NEGLIGIBLE_GAP + 4 * error)
-
-
-def _mcse(series: Array) -> float:
-    """Return the Monte Carlo error of the mean of a chains-by-draws array."""
-    series = series.astype(float)
-    return float(series.std() / np.sqrt(az.ess(series, method="mean"))) if np.ptp(series) else 0.0

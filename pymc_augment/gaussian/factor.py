@@ -155,13 +155,13 @@ class FactorBlock:
             *[partial(lanes.unpack, sums, slot, out)] * is_last,
         ]
 
-    def summing(self, rows: slice, slope: Array) -> Calls:
+    def summing(self, rows: slice, slope: Array, out: Array | None = None) -> Calls:
         """Return calls that add some rows' share of ``t``, from their slope with no effects.
 
         The first rows start the sums afresh.
         """
-        pairs = zip(self._weights(rows), self.scores, strict=True)
-        return [clearing(self.scores)] * (not rows.start) + [
+        pairs = zip(self._weights(rows), out := self.scores if out is None else out, strict=True)
+        return [clearing(out)] * (not rows.start) + [
             partial(levels.add_by_level, self.factor.level[rows], w, slope, t) for w, t in pairs
         ]
 

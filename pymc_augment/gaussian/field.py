@@ -37,6 +37,7 @@ class FieldBlock(FactorBlock):
         self._values, self._volume = np.empty(pattern.rows.size + size + 1), cell()
         tilt = np.empty(size * self._total.size)
         self._factored = pattern.starts, pattern.rows, self._values, tilt, cell()
+        self._half = self._half.reshape(columns, size)
         self._loading = place, self._solved[0]
         self.solving_work = PIVOT / 3 * size + SCALAR * pattern.rows.size
         self.factorizing_work = PIVOT * size + ELIMINATION * pattern.products
@@ -65,8 +66,14 @@ class FieldBlock(FactorBlock):
         self, curvature: Curvature, effects: Array, quadratic: Arrays, out: Arrays
     ) -> Calls:
         """Return calls that write the dense effects' ``G`` and ``b`` with ``x`` integrated out."""
-        half = self._half.reshape(len(self._half), -1)
-        inputs = self._loading, self._factored, flat(self._mean), curvature.cross, effects, half
+        inputs = (
+            self._loading,
+            self._factored,
+            flat(self._mean),
+            curvature.cross,
+            effects,
+            self._half,
+        )
         return [*map(copying, quadratic, out), partial(_integrate_out, *inputs, out)]
 
     def standardising(self, correlation: Array, stream: Array, out: Array) -> Calls:
@@ -85,6 +92,31 @@ class FieldBlock(FactorBlock):
     def whitening(self, scores: Array, out: Array) -> Call:
         """Return a call that turns a slope in the effects into one in the deviates."""
         return partial(_whiten, self._loading, scores, self._factored, flat(out))
+
+    def pulling(self, whitened: Array, scores: Array, out: Array) -> Call:
+        """Return a call that integrates the field out of a further slope, and adds ``scores``.
+
+        ``whitened`` is that slope's `whitening`, and ``out`` comes in as its part in the columns.
+        """
+        return partial(_pull, self._half, whitened, scores, out)
+
+    def following(self, effects: Array, seen: Array) -> Call:
+        """Return a call that takes ``y`` from the dense effects ``seen`` to new ones."""
+        return partial(_follow, self._half, flat(effects), seen, flat(self._mean))
+
+
+@kernel
+def _pull(half: Array, whitened: Array, scores: Array, out: Array) -> None:
+    for c in range(out.size):
+        out[c] += scores[c] - dot(half[c], whitened)
+
+
+@kernel
+def _follow(half: Array, effects: Array, seen: Array, mean: Array) -> None:
+    for c in range(effects.size):
+        change, seen[c], column = effects[c] - seen[c], effects[c], half[c]
+        for j in range(mean.size):
+            mean[j] -= change * column[j]
 
 
 @kernel

@@ -10,6 +10,7 @@ and from any other state, a scan that uses none is confined to the others.
 """
 
 import math
+from typing import TypeAlias
 
 import numpy as np
 
@@ -29,6 +30,9 @@ SCALE, INDICATOR, SHARE = range(3)
 """The kinds of local hyperparameter. A share is the log of an entry of a simplex."""
 ROOM, SCANS, WEIGHT, WIDE, FEWEST, MOST, COLLAPSES = range(7)
 """The entries of ``mode``; `begin` sets all but the first two."""
+
+Visit: TypeAlias = tuple[Arrays, Arrays, Arrays, Array, Array, Array]
+"""The columns, the units, the buffers, ``mode``, a work space, and the columns being visited."""
 
 _WIDTH, _MOST_SHRINKS = 12.0, 60  # Of a slice, on the scale of a logarithm.
 _FREE_SCANS = 1 / 8  # The share that use no active set and have no bounds, if room may run out.
@@ -91,7 +95,7 @@ def _set(units: Arrays, buffers: Arrays, entry: int, value: float) -> None:
 
 
 @lean_kernel
-def _height(visit: Arrays, one: int, other: int, count: int) -> float:
+def _height(visit: Visit, one: int, other: int, count: int) -> float:
     """Return the log density of some units, and leave their own ``L`` and ``y`` for a draw."""
     columns, units, buffers, mode, work, chosen = visit
     (starts, _, code, terms), table, (registers, _, precision) = units, columns[1], buffers
@@ -124,7 +128,7 @@ def _height(visit: Arrays, one: int, other: int, count: int) -> float:
 
 
 @lean_kernel
-def _shift(visit: Arrays, entries: tuple[int, int], old: tuple[float, float], step: float) -> None:
+def _shift(visit: Visit, entries: tuple[int, int], old: tuple[float, float], step: float) -> None:
     """Move a scale, flip indicators, or trade between two shares along their log ratio."""
     units, buffers = visit[1], visit[2]
     kind = units[1][2, entries[0]]
@@ -140,9 +144,7 @@ def _shift(visit: Arrays, entries: tuple[int, int], old: tuple[float, float], st
 
 
 @lean_kernel
-def _update(
-    visit: Arrays, pair: Array, entries: tuple[int, int], count: int, stream: Array
-) -> None:
+def _update(visit: Visit, pair: Array, entries: tuple[int, int], count: int, stream: Array) -> None:
     hypers, state = visit[1][1], visit[2][1]
     old = state[hypers[1, entries[0]]], state[hypers[1, entries[1]]]
     flips = hypers[2, entries[0]] == INDICATOR
@@ -162,7 +164,7 @@ def _update(
 
 
 @lean_kernel
-def _detach(visit: Arrays, active: Arrays, rows: Arrays, count: int) -> None:
+def _detach(visit: Visit, active: Arrays, rows: Arrays, count: int) -> None:
     """Write the chosen columns' curvature and slope, with the active set integrated out."""
     columns, _, buffers, mode, work, chosen = visit
     (matrix, table, _), (registers, state, _), size = columns, buffers, chosen.size
@@ -187,7 +189,7 @@ def _detach(visit: Arrays, active: Arrays, rows: Arrays, count: int) -> None:
 
 
 @lean_kernel
-def _attach(visit: Arrays, active: Arrays, rows: Arrays, count: int, stream: Array) -> None:
+def _attach(visit: Visit, active: Arrays, rows: Arrays, count: int, stream: Array) -> None:
     """Draw the chosen columns' coordinates, and let the wide ones join the active set."""
     columns, _, buffers, mode, work, chosen = visit
     (matrix, table, _), (registers, state, precision), size = columns, buffers, chosen.size
@@ -212,7 +214,7 @@ def _attach(visit: Arrays, active: Arrays, rows: Arrays, count: int, stream: Arr
 
 
 @lean_kernel
-def scan(visit: Arrays, turns: Array, active: Arrays, rows: Arrays, stream: Array) -> None:
+def scan(visit: Visit, turns: Array, active: Arrays, rows: Arrays, stream: Array) -> None:
     """Take the turns, forwards or backwards. Each is a unit and -1, or two units that trade."""
     (starts, hypers, _, _), (_, state, _), mode, chosen = visit[1], visit[2], visit[3], visit[5]
     backwards = next_uniform(stream) < 0.5

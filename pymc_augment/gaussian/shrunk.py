@@ -10,7 +10,7 @@ from pymc_augment.compiling import Array, kernel
 from pymc_augment.costs import CALL, DESIGN_ENTRY, INSTRUCTION, PRODUCT, VISIT
 from pymc_augment.gaussian import active, scan
 from pymc_augment.gaussian.loadings import Buffers
-from pymc_augment.gaussian.scan import CENTRE, COLUMNS, GAIN, HYPERS, INDICATOR, PLACE, SCALE
+from pymc_augment.gaussian.scan import CENTRE, COLUMNS, GAIN, HYPERS, INDICATOR, PLACE
 from pymc_augment.gaussian.sparse import RowEffects
 from pymc_augment.variates.stream import next_uniform
 
@@ -89,15 +89,6 @@ class ShrunkColumns(NamedTuple):
         units = np.searchsorted(starts[:, COLUMNS], largest, side="right") - 1
         theirs = [places[starts[unit, HYPERS] : starts[unit + 1, HYPERS]] for unit in units]
         return [self.coordinates[largest], *theirs, places[:: 1 + places.size // _WATCHED]]
-
-    def levers(self) -> Array:
-        """Return for each column the state's entry of a scale that it has to itself, or -1."""
-        starts, hypers = self.units.starts, self.units.hypers
-        owner = np.repeat(np.arange(len(starts) - 1), np.diff(starts[:, HYPERS]))
-        usable = (hypers[2] == SCALE) & (np.diff(starts[:, COLUMNS]) == 1)[owner]
-        found = np.full(self.gain.size, -1)
-        found[starts[owner[usable], COLUMNS][::-1]] = hypers[1, usable][::-1]
-        return found
 
 
 class ShrunkBlock(RowEffects):

@@ -1,17 +1,18 @@
 """The scales that shrunk columns share, such as a horseshoe's or the sd of a slab.
 
 With the coordinates held, a few large effects pin such a scale down; with the effects held, the
-many small ones do. So each column takes the form that suits it (Papaspiliopoulos, Roberts and
-Sköld, 2007).
+many small ones do. So each column is centred as far as its data are informative (Papaspiliopoulos,
+Roberts and Sköld, 2007).
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from pymc_augment.calls.flow import Arrays, Calls, Into, cell, clearing, copying, run
+from pymc_augment.calls.flow import Arrays, Call, Calls, Into, When, cell, copying, run
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.costs import CALL, SCALAR
 from pymc_augment.gaussian.loadings import Buffers
@@ -22,95 +23,104 @@ from pymc_augment.moves.move import Move
 from pymc_augment.moves.setting import Setting
 from pymc_augment.posterior.equation import Equation
 from pymc_augment.posterior.laplace import Laplace
-from pymc_augment.posterior.slicing import EVALUATIONS
 from pymc_augment.posterior.target import Target
+from pymc_augment.variates.normal import next_normal
 from pymc_augment.variates.stream import next_uniform
 
-_DIFFERENCE = 1e-4
+_REFLECTION = -0.95
+_SLICED = 0.15  # The share of runs that slice all the same, since reflections never leave a tail.
+_LEAST_SEEN = 5
+_EVALUATIONS = 5
 
 
 @dataclass(eq=False)
-class Shearing(Learnt):
-    """Each column's information, and for each global scale, the speed of the local ones."""
+class Centring(Learnt):
+    """Each column's information; and for each scale, three anchors and sums of powers 0 to 2."""
 
     information: Array
-    speeds: Array
+    anchors: Array
+    moments: Array
 
 
-class GlobalScales(Move[Shearing]):
-    """For each global scale:
+class GlobalScales(Move[Centring]):
+    """Move each global scale on the exact density, along the curve that `_centre` holds fixed.
 
-    1. `_choose` the columns that hold their effects, each with odds of its prior variance times
-       its information. The choice joins the state, so its probability joins the target.
-    2. Slice the scale on the exact density. `_shear` moves the chosen columns' local scales against
-       it, which leaves their products alone, and `_hold` solves for their coordinates.
+    The local scales tie it down, and it would wander slowly. So it is reflected about the middle of
+    that conditional (Adler, 1981), which a parabola through three fixed anchors gives. They do not
+    depend on where on the curve the state is, so the proposal is reversible for that Gaussian.
     """
 
-    counts = (1 / 4, 1 / 2, 1, 2, 3, 4, 6)
+    counts = (1 / 4, 1 / 2, 1)  # A second reflection would undo the first.
 
     @staticmethod
-    def applying(setting: Setting, laplace: Laplace) -> Iterator[Shearing]:
+    def applying(setting: Setting, laplace: Laplace) -> Iterator[Centring]:
         roles = setting.regression.roles
         if roles.global_scales:
-            count = sum(own.gain.size for own in roles.shrunk)
-            yield Shearing(np.zeros(count), np.zeros(len(roles.global_scales)))
+            columns = sum(own.gain.size for own in roles.shrunk)
+            yield Centring(np.zeros(columns), *np.zeros((2, len(roles.global_scales), 3)))
 
-    def __init__(self, setting: Setting, learnt: Shearing) -> None:
+    def __init__(self, setting: Setting, learnt: Centring) -> None:
         super().__init__(setting, learnt)
-        regression, shrunk = self.regression, self.regression.roles.shrunk
-        self._table = np.hstack([own.bank.table for own in shrunk])
-        self._levers = np.concatenate([own.levers() for own in shrunk])
-        self._hypers = regression.roles.global_scales
-        self._redesigns = not regression.roles.attended.issuperset(self._hypers)
-        each = 6 * CALL + regression.tape.core_work() + 12 * SCALAR * self._levers.size
+        regression, roles = self.regression, self.regression.roles
+        self._table = np.hstack([own.bank.table for own in roles.shrunk])
+        each = 6 * CALL + regression.tape.core_work() + 12 * SCALAR * learnt.information.size
         each += sum(equation.pass_work() for equation in regression.equations)
-        each += regression.redesigning_work * self._redesigns
-        self.work = len(self._hypers) * (1 + EVALUATIONS) * each
+        each += regression.redesigning_work * (not roles.attended.issuperset(roles.global_scales))
+        self.work = len(roles.global_scales) * _EVALUATIONS * each
 
     def bind(self) -> Calls:
-        return [call for number in range(len(self._hypers)) for call in self._sliding(number)]
+        scales = zip(self.regression.roles.global_scales, self.learnt.anchors, strict=True)
+        return [call for hyper, anchors in scales for call in self._moving(hyper, anchors)]
 
-    def _sliding(self, number: int) -> Calls:
-        regression, hyper = self.regression, self._hypers[number]
-        time, origin, effects = cell(), np.empty(regression.state.size), np.empty(self._levers.size)
-        columns = self._table, self.learnt.information, effects
+    def _moving(self, hyper: int, anchors: Array) -> Calls:
+        regression, stream = self.regression, self.regression.stream
+        value, held = regression.hypers[hyper : hyper + 1], np.empty(self._table.shape[1])
+        columns = (self._table, self.learnt.information, held), regression.buffers
         terms = np.zeros(3 + len(regression.equations[0].spans))
-        shear = regression.size + hyper, self._levers, effects, self.learnt.speeds[number:], time
         rows = regression.tape.registers[None], regression.state[None]
-        calls = [
-            partial(_shear, *shear, origin, regression.state),
+        weighing: Calls = [
             *regression.syncing(terms),
             *(() if hyper in regression.roles.attended else regression.redesigning()),
-            Into(terms[1:], partial(_hold, columns, regression.buffers)),
+            Into(terms[1:], partial(_centre, *columns, 1)),
             regression.prior.evaluating(*rows, terms[2:3]),
             *regression.likelihood.evaluating(terms[3:]),
         ]
+        old, heights, fit, reflects, rejected = cell(), np.empty(5), np.empty(2), cell(), cell()
+
+        def at(place: Array, number: int) -> Calls:
+            return [copying(place, value), *weighing, Into(heights[number:], partial(_sum, terms))]
+
+        probing: list[Call] = [call for k in range(3) for call in at(anchors[k : k + 1], k)]
+        probing.append(Into(reflects, partial(_fit_parabola, anchors, heights, fit)))
+        proposed = cell()
+        reflecting: Calls = [
+            Into(proposed, partial(_reflect, old, fit, stream)),
+            *at(proposed, 4),
+            Into(rejected, partial(_rejects, (old, proposed), heights, fit, stream)),
+            When(rejected, at(old, 3)),
+        ]
         return [
-            partial(_choose, columns, regression.buffers, regression.stream),
-            *(copying(regression.state, origin), clearing(time), *calls),
-            *self.slicer.over(str(hyper), time, Target(calls, terms)),
+            *(copying(value, old), partial(_centre, *columns, 0)),
+            Into(reflects, partial(_tries, anchors, stream)),
+            When(reflects, probing),
+            *at(old, 3),
+            When(
+                reflects, reflecting, self.slicer.along(str(hyper), hyper, Target(weighing, terms))
+            ),
         ]
 
     def observe(self, refit: bool) -> None:
+        regression, moments = self.regression, self.learnt.moments
+        moments += regression.hypers[regression.roles.global_scales, None] ** np.arange(3)
         if refit:
-            likelihood, found = self.regression.likelihood, list[Array]()
+            likelihood, found = regression.likelihood, list[Array]()
             run(likelihood.in_turn([[partial(_inform, e, found)] for e in likelihood.active]))
             self.learnt.information[:] = np.concatenate(found)
-            self.learnt.speeds[:] = list(map(self._speed, self._hypers))
-
-    def _speed(self, hyper: int) -> float:
-        """Return how fast a typical local scale must move to make up for a global one."""
-        regression, has_lever = self.regression, self._levers >= 0
-        states = np.tile(regression.state, (3, 1))
-        states[1, regression.size + hyper] += _DIFFERENCE
-        states[2, self._levers[has_lever]] += _DIFFERENCE
-        registers = np.empty((3, regression.tape.size))
-        regression.tape.running_many(states, regression.size, registers)()
-        here, with_global, with_local = registers[:, self._table[GAIN, has_lever]]
-        with np.errstate(all="ignore"):
-            ratios = (here - with_global) / (with_local - here)
-        ratios = ratios[np.isfinite(ratios)]
-        return float(np.median(ratios).round(2).clip(-4, 4)) if ratios.size else 0.0
+        if refit and self.setting.accelerate and moments[0, 0] >= _LEAST_SEEN:
+            _, mean, square = (moments / moments[:, :1]).T
+            spread = np.sqrt(np.maximum(square - mean**2, 0))
+            self.learnt.anchors[:] = mean[:, None] + np.outer(spread, [-1, 0, 1])
+            moments.fill(0.0)
 
 
 def _inform(equation: Equation, found: list[Array]) -> None:
@@ -120,37 +130,60 @@ def _inform(equation: Equation, found: list[Array]) -> None:
 
 
 @kernel
-def _choose(columns: Arrays, buffers: Buffers, stream: Array) -> None:
-    """Write the effects of the columns that hold them, and NaN for the others."""
-    (table, information, effects), (registers, state, _) = columns, buffers
-    for j in range(effects.size):
-        gain = registers[table[GAIN, j]]
-        holds = next_uniform(stream) * (1.0 + gain * gain * information[j]) > 1.0
-        effect = gain * state[table[PLACE, j]] + registers[table[CENTRE, j]]
-        effects[j] = effect if holds else np.nan
+def _centre(columns: Arrays, buffers: Buffers, undo: int) -> float:
+    """Write the coordinates in units of their rough posterior sds, or undo that.
 
-
-@kernel
-def _shear(
-    at: int, levers: Array, effects: Array, speed: Array, time: Array, origin: Array, state: Array
-) -> None:
-    state[at] = origin[at] + time[0]
-    for j in range(levers.size):
-        if levers[j] >= 0 and not np.isnan(effects[j]):
-            state[levers[j]] = origin[levers[j]] + speed[0] * time[0]
-
-
-@kernel
-def _hold(columns: Arrays, buffers: Buffers) -> float:
-    """Return the log of the choice's probability, times the Jacobian of holding the effects."""
-    (table, information, effects), (registers, state, _) = columns, buffers
+    Returns the log Jacobian of undoing it.
+    """
+    (table, information, held), (registers, state, _) = columns, buffers
     total, product = 0.0, 1.0
-    for j in range(effects.size):
-        gain = registers[table[GAIN, j]]
-        product /= 1.0 + gain * gain * information[j]
-        if not np.isnan(effects[j]):
-            state[table[PLACE, j]] = (effects[j] - registers[table[CENTRE, j]]) / gain
-            product *= abs(gain)
-        if not 1e-100 < product < 1e100:
-            total, product = total + np.log(product), 1.0
-    return total + np.log(product)
+    for j in range(held.size):
+        gain, at = registers[table[GAIN, j]], table[PLACE, j]
+        root = math.sqrt(1.0 + gain * gain * information[j])
+        pull = gain * information[j] * registers[table[CENTRE, j]] / root
+        if undo:
+            state[at] = (held[j] - pull) / root
+        else:
+            held[j] = state[at] * root + pull
+        product *= root
+        if not product < 1e100:
+            total, product = total - np.log(product), 1.0
+    return total - np.log(product)
+
+
+@kernel
+def _sum(terms: Array) -> float:
+    total = 0.0
+    for term in terms:
+        total += term
+    return total
+
+
+@kernel
+def _tries(anchors: Array, stream: Array) -> float:
+    return 1.0 if anchors[2] > anchors[1] and next_uniform(stream) > _SLICED else 0.0
+
+
+@kernel
+def _fit_parabola(anchors: Array, heights: Array, fit: Array) -> float:
+    """Write the mean and the sd of a Gaussian through the anchors; return 0 if none is near."""
+    bend, step = 2.0 * heights[1] - heights[0] - heights[2], anchors[2] - anchors[1]
+    fit[0], fit[1] = (
+        anchors[1] + step * (heights[2] - heights[0]) / (2.0 * bend),
+        step / np.sqrt(bend),
+    )
+    # A conditional nearly as wide as the posterior needs no reflection.
+    return 1.0 if 2.0 < bend < np.inf and abs(fit[0] - anchors[1]) < 4.0 * step else 0.0
+
+
+@kernel
+def _reflect(old: Array, fit: Array, stream: Array) -> float:
+    noise = math.sqrt(1.0 - _REFLECTION**2) * next_normal(stream)
+    return fit[0] + _REFLECTION * (old[0] - fit[0]) + fit[1] * noise
+
+
+@kernel
+def _rejects(ends: Arrays, heights: Array, fit: Array, stream: Array) -> float:
+    before, after = (ends[0][0] - fit[0]) / fit[1], (ends[1][0] - fit[0]) / fit[1]
+    log_ratio = heights[4] - heights[3] + 0.5 * (after * after - before * before)
+    return 0.0 if math.log(next_uniform(stream)) < log_ratio < np.inf else 1.0

@@ -17,7 +17,7 @@ from pymc_augment.calls.flow import Arrays, Call, Calls, Into, While, cell
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.costs import CALL, SCALAR
 from pymc_augment.gaussian.loadings import Buffers
-from pymc_augment.gaussian.prior import Prior, log_prior
+from pymc_augment.gaussian.prior import log_prior
 from pymc_augment.moves.learnt import Learnt
 from pymc_augment.moves.move import Move
 from pymc_augment.moves.setting import Setting
@@ -249,7 +249,7 @@ def _move_rows(moving: Rows, etas: Array, steps: Array, out: Array) -> None:
 
 @kernel
 def _sum_by_line(
-    items: Arrays, prior: Prior, buffers: Buffers, line: Array, values: Array, out: Array
+    items: Arrays, prior: Arrays, buffers: Buffers, line: Array, values: Array, out: Array
 ) -> None:
     (starts, entry), (kind, nu), (registers, state, _) = items, prior, buffers
     for j in range(out.size):

@@ -29,6 +29,8 @@ from pymc_augment.calls.flow import (
 from pymc_augment.compiling import Array, kernel, summing_kernel
 from pymc_augment.costs import CALL, SCALAR
 from pymc_augment.gaussian.factor import FactorBlock
+from pymc_augment.gaussian.field import FieldBlock
+from pymc_augment.moves.fields import new_path, path_work, travelling
 from pymc_augment.moves.learnt import Learnt
 from pymc_augment.moves.move import Move
 from pymc_augment.moves.setting import Setting
@@ -56,7 +58,8 @@ class Sites(Learnt):
     quadratics : ndarray
         Equations x 2 x rows: each site's curvature, and its slope at a predictor of zero.
     steps : dict
-        For each stage, cells with the length of its step and the correlation that this leaves.
+        For each stage, cells with the length of its step and the correlation that this leaves; for
+        a field, also its path.
     sums : ndarray or None
         Slope, curvature and predictor, over ``summed`` of the window's draws.
     """
@@ -93,6 +96,7 @@ class SiteMove(Move[Sites]):
 
     1. `_moving_levels`: propose every level of the stage's factor near its Gaussian conditional.
        Levels share no row, so each is accepted by itself, on the change in its rows' excess.
+       A field's levels are linked, so they go `travelling` instead.
     2. `_moving_stage`: run the stage's Gaussian update, in which the levels keep their standardised
        values while scales and dense coordinates move. Accept on the change in the total excess.
 
@@ -125,10 +129,13 @@ class SiteMove(Move[Sites]):
                 self.regression.likelihood.active, learnt.quadratics, strict=True
             )
         ]
-        self.work, self._reflects = setting.translations.work, cell()
+        self._steady_work, self._reflects = setting.translations.work, cell()
         for conditional in self._conditionals:
             measuring = conditional.equation.pass_work() + SCALAR * rows + 3 * CALL
-            self.work += conditional.work(False) + (1 + 2 * len(conditional.stages)) * measuring
+            self._steady_work += (
+                conditional.work(False) + (1 + 2 * len(conditional.stages)) * measuring
+            )
+        self.choose(0)
 
     @property
     def variants(self) -> int:
@@ -136,6 +143,12 @@ class SiteMove(Move[Sites]):
 
     def choose(self, variant: int) -> None:
         self._reflects[0], self.most_refreshed = variant, 1 - variant * _REFLECTION
+        self.work = self._steady_work + sum(
+            path_work(conditional, stage, self._path(equation, stage))
+            for equation, conditional in enumerate(self._conditionals)
+            for stage in conditional.stages
+            if isinstance(stage, FieldBlock)
+        )
 
     def bind(self) -> Calls:
         self._measuring = [self._measuring_excess(c) for c in self._conditionals]
@@ -148,14 +161,23 @@ class SiteMove(Move[Sites]):
 
     def _moving(self, equation: int) -> Calls:
         conditional = self._conditionals[equation]
-        calls = [self._focusing(equation), *self._measuring[equation]]
-        calls += copying(self._new_excess, self._excess), copying(self._new_total, self._total)
-        calls += conditional.summing()
+        measuring = [*self._measuring[equation], copying(self._new_excess, self._excess)]
+        measuring.append(copying(self._new_total, self._total))
+        calls = [self._focusing(equation), *measuring, *conditional.summing()]
         for stage in conditional.stages:
             calls += conditional.preparing(stage)
             calls += self._moving_levels(equation, stage) if _has_free_levels(stage) else []
+            if isinstance(stage, FieldBlock):
+                calls += travelling(
+                    self.regression, conditional, stage, self._path(equation, stage)
+                )
+                calls += *conditional.conditioning(stage), *measuring
             calls += self._moving_stage(equation, stage)
         return calls
+
+    def _path(self, equation: int, field: FieldBlock) -> Array:
+        key = f"path {equation} {self._conditionals[equation].stages.index(field)}"
+        return self.learnt.steps.setdefault(key, new_path())
 
     def _focusing(self, equation: int) -> Call:
         """Return a call that gives the conditional each site's slope at the present offset."""
@@ -199,6 +221,8 @@ class SiteMove(Move[Sites]):
         key = f"{equation} {conditional.stages.index(stage)}"
         step, correlation = self.learnt.steps.setdefault(key, np.eye(2, 1))
         pace = Pace(correlation, ON if _has_free_levels(stage) else correlation, reach=step)
+        if isinstance(stage, FieldBlock):
+            pace = Pace(ON, ON, reach=step)
         save, undo = regression.undoing()
         totals, keep = (self._new_total, self._total), [copying(self._new_excess, self._excess)]
         updating, adapting = (

@@ -188,9 +188,10 @@ class Conditional:
             for factor, curvature in self._curvatures.items():
                 calls += factor.crossing(curvature, taken) if factor is not stage else []
             calls.append(partial(rebase, self._total, ones(none.size), none, taken, self.scores))
-        return calls if stage is None else [*calls, *self._conditioning(stage)]
+        return calls if stage is None else [*calls, *self.conditioning(stage)]
 
-    def _conditioning(self, factor: FactorBlock) -> Calls:
+    def conditioning(self, factor: FactorBlock) -> Calls:
+        """Return calls that factor a prepared stage's levels, given the present dense effects."""
         curvature = self._curvatures[factor]
         return [
             self.dense.refresh,
@@ -216,13 +217,20 @@ class Conditional:
         calls += stage.standardising(pace.level_correlation, stream, deviates)
         calls.append(When(backwards, [], forward_scales))
         if self.equation.design.columns:
-            whole = self._gram, self.scores
-            left = np.empty(self._gram.shape), np.empty(self.scores.size)
-            calls += stage.integrating_out(self._curvatures[stage], self.dense.effects, whole, left)
-            calls.append(copying(ON, self._stale_root))
-            calls += self._updating_dense(left, pace)
-            calls += self._conditioning(stage)
+            integrating, left = self._integrating_out(stage)
+            calls += *integrating, *self._updating_dense(left, pace), *self.conditioning(stage)
         return [*calls, When(backwards, backward_scales), *stage.placing(deviates)]
+
+    def marginalising(self, factor: FactorBlock) -> tuple[Calls, Array]:
+        """Return calls that factor the dense block without a prepared factor, and its scores."""
+        calls, (gram, scores) = self._integrating_out(factor)
+        return [*calls, *self.dense.factorizing(gram)], scores
+
+    def _integrating_out(self, factor: FactorBlock) -> tuple[Calls, tuple[Array, Array]]:
+        whole = self._gram, self.scores
+        left = np.empty(self._gram.shape), np.empty(self.scores.size)
+        calls = factor.integrating_out(self._curvatures[factor], self.dense.effects, whole, left)
+        return [*calls, copying(ON, self._stale_root)], left
 
     def _updating_scales(self, factor: FactorBlock, reach: Array) -> tuple[Calls, Calls]:
         if not (scales := self._hypers[factor]):

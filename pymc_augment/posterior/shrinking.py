@@ -55,8 +55,10 @@ class Shrinking:
         )
         each = [self._slicer.along(str(hyper), hyper, target, reach) for hyper in self._scales]
         orders = ([call for own in order for call in own] for order in (each[::-1], each))
-        jointly = [
-            *(dual.start, *target.calls, Into(backwards, partial(toss, stream))),
+        jointly: Calls = [
+            dual.start,
+            *target.calls,
+            Into(backwards, partial(toss, stream)),
             *(When(backwards, *orders), partial(dual.draw, stream)),
         ]
         choosing = Into(is_dual, partial(_happens, cell(self._chance), stream))

@@ -12,9 +12,8 @@ from pytensor.raise_op import CheckAndRaise
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.families.base import Joint
-from pymc_augment.gaussian.loadings import CONSTANT, Loadings, concatenate, select
-from pymc_augment.gaussian.prior import NORMAL, Prior
-from pymc_augment.gaussian.tape import ONE, ZERO, Tape
+from pymc_augment.gaussian.loadings import CONSTANT
+from pymc_augment.gaussian.tape import ZERO, Tape
 from pymc_augment.posterior.description import Description, Inner, Outcome
 from pymc_augment.reading import roles
 from pymc_augment.reading.affine import rules
@@ -35,7 +34,7 @@ from pymc_augment.reading.layout.terms import Layout
 from pymc_augment.reading.limits import ROW_BY_ROW, check_dense
 from pymc_augment.reading.outcomes import CUTPOINTS, FamilyTable, Likelihood, Rows
 from pymc_augment.reading.predictive import Predictive, validity
-from pymc_augment.reading.priors.coefficient import Coefficient, Sums
+from pymc_augment.reading.priors.coefficient import Coefficient, Sums, joint_prior
 from pymc_augment.reading.priors.distributions import (
     dirichlet_terms,
     distribution,
@@ -152,7 +151,7 @@ class Component:
         ]
         roles.check_coordinates(self.coefficients, layouts)
         terms = self._log_prior(reader)
-        self._shrink(layouts, reader, terms, size)
+        self._shrink(layouts, reader, terms)
         dense = np.concatenate([layout.columns.loadings.coordinate for layout in layouts])
         dense = np.flatnonzero(np.bincount(dense[dense != CONSTANT]))
         width = max(dense.size, *(layout.columns.count for layout in layouts))
@@ -175,7 +174,7 @@ class Component:
         )
         self.description = Description(
             tape,
-            self._prior(size, number),
+            joint_prior(self.coefficients, size, number),
             recorder.hypers.size,
             predictors,
             *self.outcomes(point, tape),
@@ -194,10 +193,16 @@ class Component:
             found += [rows.shape, rows.link, *([] if rows.cutpoints is None else [rows.cutpoints])]
         return found
 
-    def _shrink(self, layouts: list[Layout], reader: Interpreter, terms: Array, size: int) -> None:
+    def _shrink(self, layouts: list[Layout], reader: Interpreter, terms: Array) -> None:
         if not reader.baked:
-            kinds = self._kinds(size)
-            shrink(layouts, kinds, self._hypers, reader.recorder, terms, self._beside_predictors())
+            shrink(
+                layouts,
+                self.coefficients,
+                self._hypers,
+                reader.recorder,
+                terms,
+                self._beside_predictors(),
+            )
         elif self._hypers.indicators:
             raise Unreadable(self._hypers.indicators, "it is discrete")
         elif self._hypers.shares:
@@ -218,6 +223,10 @@ class Component:
     def hyper_variables(self, hypers: Iterable[int]) -> list[Variable]:
         """Return the variables that some hyperparameters belong to."""
         return self._hypers.owners(frozenset(hypers))
+
+    def positions(self, rv: Variable) -> Array:
+        """Return the hyperparameters of one variable."""
+        return self._hypers.numbered(rv).ravel()
 
     @property
     def inner_variables(self) -> list[Variable]:
@@ -281,24 +290,6 @@ class Component:
                 f"the predictor of '{rows.name}' is {now[at]} at row {row}, and the latents need "
                 "a finite one",
             )
-
-    def _kinds(self, size: int) -> Array:
-        kinds = np.full(size, NORMAL, np.int8)
-        for coefficient in self.coefficients:
-            kinds[coefficient.coordinates] = coefficient.kind
-        return kinds
-
-    def _prior(self, size: int, number: Array) -> Prior:
-        kind, nu = self._kinds(size), np.full(size, ONE, np.int32)
-        parts: list[Loadings] = []
-        for coefficient in self.coefficients:
-            if coefficient.links is not None:
-                links, first = coefficient.links.renumbered(number), sum(p.gain.size for p in parts)
-                parts.append(links.spelled_out(coefficient.coordinates, first + len(parts)))
-            nu[coefficient.coordinates] = number[coefficient.nu]
-        residuals = concatenate(parts)
-        residuals = select(residuals, np.argsort(residuals.target, kind="stable"))
-        return Prior(kind, nu, residuals if parts else None)
 
     def outcomes(self, point: Point, tape: Tape) -> tuple[list[Outcome], Joint | None]:
         """Return the likelihoods at a point."""

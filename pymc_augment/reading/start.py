@@ -7,6 +7,7 @@ from pymc import Model
 from pymc.initial_point import make_initial_point_expression
 
 from pymc_augment.errors import UnsupportedModelError
+from pymc_augment.reading.adjacency import neighbours
 from pymc_augment.reading.evaluate import evaluate
 
 
@@ -15,6 +16,8 @@ def starting_point(model: Model, overrides: dict[Any, Any] | None = None) -> dic
 
     ``overrides`` replace the initvals of some random variables.
     """
+    for rv in model.free_RVs:
+        neighbours(rv)  # A faulty map would fail below, and with no name.
     graphs = make_initial_point_expression(
         free_rvs=model.free_RVs,
         rvs_to_transforms=model.rvs_to_transforms,

@@ -10,7 +10,9 @@ from pytensor.graph.basic import Variable
 
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.gaussian.threads import serial_blas
+from pymc_augment.posterior.roles import Roles
 from pymc_augment.reading.component import Component
+from pymc_augment.reading.dependence import is_discrete
 from pymc_augment.steps.augmented import AugmentedStep
 from pymc_augment.steps.auto import selections
 from pymc_augment.steps.jump import OrdinalJumpStep, jump_variables
@@ -90,7 +92,13 @@ def explain(model: Model | None = None, *, step: Any = None) -> pd.DataFrame:
 
 def _roles(component: Component) -> Iterator[tuple[Variable, str]]:
     part, inner = component.part, component.inner_variables
-    yield from ((rv, "Gaussian block") for rv in part.gaussians)
+    for own in component.coefficients:
+        yield own.rv, "Gaussian block" if own.links is None else "Markov field"
+    shrunk = Roles(component.description).shrunk
+    in_units = {hyper for own in shrunk for hyper in own.units.hypers[0].tolist()}
     for rv in part.hypers:
-        yield rv, "moved with the block" if rv in inner else "scale, mean or shape"
+        if in_units.issuperset(component.positions(rv).tolist()):
+            yield rv, "indicator" if is_discrete(rv) else "local scale"
+        else:
+            yield rv, "moved with the block" if rv in inner else "scale, mean or shape"
     yield from ((found.rv, "missing outcome") for found in part.predicted)

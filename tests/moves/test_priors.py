@@ -78,8 +78,8 @@ def test_an_over_relaxed_field():
 
 
 def test_holding_effects_without_the_jacobian_is_caught(monkeypatch):
-    hold = global_scales._hold
-    monkeypatch.setattr(global_scales, "_hold", lambda *arguments: 0 * hold(*arguments))
+    centre = global_scales._centre
+    monkeypatch.setattr(global_scales, "_centre", lambda *arguments: 0 * centre(*arguments))
     with pytest.raises(AssertionError, match=WRONG):
         program = models.local_scales
         assert_invariant(program, whole(program), alone(GlobalScales), [], starts=1000, times=6)

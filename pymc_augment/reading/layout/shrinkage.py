@@ -15,11 +15,12 @@ from pymc_augment.gaussian.scan import INDICATOR, SCALE, SHARE
 from pymc_augment.gaussian.tape import ZERO
 from pymc_augment.posterior.description import registers_of
 from pymc_augment.reading.affine.recorder import Recorder
-from pymc_augment.reading.graph import Unreadable
+from pymc_augment.reading.graph import NotAffine, Unreadable
 from pymc_augment.reading.hypers import Hypers
 from pymc_augment.reading.layout.terms import Layout
 from pymc_augment.reading.layout.units import Shrunk
 from pymc_augment.reading.limits import LEAST_LOCAL
+from pymc_augment.reading.priors.coefficient import Coefficient, kinds_of
 from pymc_augment.reading.priors.zero_sum import OtherSums
 
 NOT_A_SWITCH = "it is discrete, and its entries do more than switch a few coefficients each"
@@ -39,7 +40,7 @@ class _Plain(NamedTuple):
 
 def shrink(
     layouts: Sequence[Layout],
-    kinds: Array,
+    coefficients: Sequence[Coefficient],
     hypers: Hypers,
     recorder: Recorder,
     terms: Array,
@@ -47,14 +48,14 @@ def shrink(
 ) -> None:
     """Move such columns from each layout's dense block to its ``shrunk``.
 
-    ``kinds`` are the coordinates' priors, ``terms`` add up to the hyperparameters' log prior, and
-    ``elsewhere`` are the registers that reach the model other than through a predictor.
+    ``terms`` add up to the hyperparameters' log prior, and ``elsewhere`` are the registers that
+    reach the model other than through a predictor.
     """
     large = [rv for rv in hypers.variables if hypers.numbered(rv).size >= LEAST_LOCAL]
     wide = (own.columns.count > max(own.rows, _LEAST_WIDE) for own in layouts)
     if not (large or hypers.indicators or any(wide)):
         return
-    parts, others = [], list(elsewhere)
+    parts, others, kinds = [], list(elsewhere), kinds_of(coefficients)
     for number, layout in enumerate(layouts):
         own, rest = _plain_columns(layout, kinds, recorder)
         parts.append(np.vstack([np.full(own.shape[1], number), own]))
@@ -67,6 +68,9 @@ def shrink(
     local = [rv for rv in local if barred.isdisjoint(hypers.positions(rv))]
     local, of_hypers, of_columns = _separate(local, plain, hypers, recorder, terms)
     if culprits := [rv for rv in hypers.indicators if rv not in local]:
+        _check_no_mean(
+            layouts, coefficients, recorder.ancestry.reached(_entries(culprits, hypers)[0])
+        )
         raise Unreadable(culprits, NOT_A_SWITCH)
     if culprits := [rv for rv in hypers.shares if rv not in local]:
         raise OtherSums(culprits, "its entries do more than scale a few coefficients each")
@@ -90,6 +94,17 @@ def shrink(
                 *(units[: chosen.size], numbers[own], roles[own], units[chosen.size :]),
                 [simplex for simplex in shares if simplex[0] in numbers[own]],
             )
+
+
+def _check_no_mean(
+    layouts: Sequence[Layout], coefficients: Sequence[Coefficient], is_switched: Array
+) -> None:
+    """Make a hyperparameter of a slab's mean, so that each column has one coordinate."""
+    for _, coordinate, gain, _ in (layout.columns.loadings for layout in layouts):
+        own, uses = np.unique(coordinate[is_switched[gain]], return_counts=True)
+        small = (c for c in coefficients if c.coordinates.size < LEAST_LOCAL)
+        if culprits := [c.rv for c in small if np.isin(c.coordinates, own[uses > 1]).any()]:
+            raise NotAffine(culprits, "it is shared by columns that have indicators")
 
 
 def _plain_columns(layout: Layout, kinds: Array, recorder: Recorder) -> tuple[Array, Array]:

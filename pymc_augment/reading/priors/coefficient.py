@@ -1,5 +1,6 @@
 """What every Gaussian prior is read into."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 
@@ -9,6 +10,8 @@ from pytensor.graph.basic import Variable
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.gaussian.links import Links
+from pymc_augment.gaussian.loadings import concatenate, select
+from pymc_augment.gaussian.prior import NORMAL, Prior
 from pymc_augment.gaussian.tape import ONE, ZERO
 from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.affine.tensor import Affine
@@ -60,6 +63,29 @@ class Coefficient:
     def has_extra_entry(self) -> bool:
         """Whether ``stored`` has one more entry along its last axis than the point does."""
         return self.sums in (Sums.CONSTRAINED, Sums.IGNORED)
+
+
+def kinds_of(coefficients: Sequence[Coefficient], size: int = 0) -> Array:
+    """Return each coordinate's kind of prior, with normal ones up to ``size`` for any padding."""
+    kinds = np.full(max(size, sum(own.coordinates.size for own in coefficients)), NORMAL, np.int8)
+    for coefficient in coefficients:
+        kinds[coefficient.coordinates] = coefficient.kind
+    return kinds
+
+
+def joint_prior(coefficients: Sequence[Coefficient], size: int, number: Array) -> Prior:
+    """Return the prior of ``size`` coordinates, given each recorded register's on the tape."""
+    nu, parts, first = np.full(size, ONE, np.int32), [], 0
+    for coefficient in coefficients:
+        nu[coefficient.coordinates] = number[coefficient.nu]
+        if coefficient.links is not None:
+            parts.append(
+                coefficient.links.renumbered(number).spelled_out(coefficient.coordinates, first)
+            )
+            first = 1 + int(parts[-1].target.max(initial=first))
+    residuals = concatenate(parts)
+    residuals = select(residuals, np.argsort(residuals.target, kind="stable"))
+    return Prior(kinds_of(coefficients, size), nu, residuals if parts else None)
 
 
 def number_coordinates(first: int, shape: tuple[int, ...]) -> Array:

@@ -87,11 +87,7 @@ def read_prior(rv: Variable, first: int, reader: Interpreter, sums: Sums) -> Coe
     if name == "ZeroSumNormalRV":
         return read_zero_sum(rv, first, reader, sums)
     coordinates = number_coordinates(first, reader.values[reader.graph.values[rv]].shape)
-    is_long = (
-        sums is Sums.CONSTRAINED
-        and coordinates.ndim > 0
-        and coordinates.shape[-1] > limits.SHORT_SERIES
-    )
+    may_link = sums is Sums.CONSTRAINED and coordinates.size > limits.SHORT_SERIES
     is_normal = all(distribution(part) in ("NormalRV", "FlatRV") for part in _parts(rv))
     if name in _MAPS:
         if sums is not Sums.CONSTRAINED:
@@ -99,10 +95,10 @@ def read_prior(rv: Variable, first: int, reader: Interpreter, sums: Sums) -> Coe
                 [rv], "it is a field, and some row reads several of its areas, or none"
             )
         coefficient = _MAPS[name](rv, coordinates, reader)
-    elif is_long and is_normal and name in _SERIES:
+    elif may_link and is_normal and name in _SERIES:
         coefficient = _SERIES[name](rv, coordinates, reader)
-    elif is_long and name == "NormalRV" and (order := _times_summed(rv, reader.graph)):
-        coefficient = fields.read_differences(rv, coordinates, reader, order)
+    elif may_link and name == "NormalRV" and (sums_of := _summed(rv, coordinates, reader.graph)):
+        coefficient = fields.read_differences(rv, coordinates, reader, *sums_of)
     elif name == "MvNormalRV":
         mean, covariance = _parameters(rv)
         location = read_mean(rv, mean, reader)
@@ -118,12 +114,17 @@ def read_prior(rv: Variable, first: int, reader: Interpreter, sums: Sums) -> Coe
     return coefficient
 
 
-def _times_summed(rv: Variable, graph: ModelGraph) -> int:
-    """Count the cumulative sums, one inside another, that a variable goes through."""
+def _summed(rv: Variable, coordinates: Array, graph: ModelGraph) -> tuple[int, int] | None:
+    """Count the long, nested cumulative sums that a variable enters, and give their axis."""
     every = ancestors([parent for own in graph.observed for parent in own.owner.inputs])
-    sums = {v for v in every if v.owner and kind(v.owner) == "CumOp"}
-    sums = {v for v in sums if rv in ancestors([v], graph.definitions)}
-    return max((len(sums.intersection(ancestors([v]))) for v in sums), default=0)
+    sums = [v for v in every if v.owner and kind(v.owner) == "CumOp" and v.ndim == rv.ndim]
+    if not (sums := [v for v in sums if rv in ancestors([v], graph.definitions)]):
+        return None
+    order, axis = (
+        max(len(set(sums) & set(ancestors([v]))) for v in sums),
+        sums[0].owner.op.axis or 0,
+    )
+    return (order, axis) if coordinates.shape[axis] > limits.SHORT_SERIES else None
 
 
 def _independent(
@@ -147,8 +148,8 @@ def _series(rv: Variable, coordinates: Array, reader: Interpreter) -> Coefficien
     if length > limits.MOST_SERIES:
         raise Unreadable(
             [rv],
-            f"it is a series of more than {limits.MOST_SERIES:,} steps, and either they are not normal or "
-            "a row reads several of them",
+            f"it is a series of more than {limits.MOST_SERIES:,} steps, and either they are not "
+            "normal or a row reads several of them",
         )
     if distribution(rv) == "RandomWalkRV":
         # PyMC puts time first in the parts, and last in the walk.

@@ -9,14 +9,13 @@ from pytensor.graph.basic import Variable
 from scipy import linalg, sparse
 
 from pymc_augment.compiling import Array
-from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.gaussian.links import Links
 from pymc_augment.gaussian.loadings import CONSTANT, Loadings, concatenate
 from pymc_augment.gaussian.prior import FIELD
 from pymc_augment.gaussian.tape import ONE, ZERO
+from pymc_augment.reading.adjacency import neighbours
 from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.affine.tensor import STATE, Affine
-from pymc_augment.reading.evaluate import kind
 from pymc_augment.reading.graph import Unreadable
 from pymc_augment.reading.priors.coefficient import Coefficient, read_mean, read_scale
 
@@ -108,13 +107,13 @@ def read_autoregression(rv: Variable, coordinates: Array, reader: Interpreter) -
 
 
 def read_differences(
-    rv: Variable, coordinates: Array, reader: Interpreter, order: int
+    rv: Variable, coordinates: Array, reader: Interpreter, order: int, axis: int
 ) -> Coefficient:
     """Read independent normals as a field's differences, so that summing them gives the field."""
     field, (mean, scale) = _Builder(rv, coordinates, reader), rv.owner.op.dist_params(rv.owner)
-    stored, pieces, times = read_mean(rv, mean, reader), [], np.arange(coordinates.shape[-1])
+    stored, pieces, times = read_mean(rv, mean, reader), [], np.indices(coordinates.shape)[axis]
     for lag in range(order + 1):
-        earlier, weight = np.roll(coordinates, lag, -1), (-1.0) ** lag * math.comb(order, lag)
+        earlier, weight = np.roll(coordinates, lag, axis), (-1.0) ** lag * math.comb(order, lag)
         pieces.append((earlier, np.where(times < lag, ZERO, ONE), weight))
         stored += Affine.of_source(STATE, earlier).scaled(weight).where(times >= lag)
     field.add_normals(pieces, ZERO, field.inverse(scale))
@@ -123,8 +122,8 @@ def read_differences(
 
 def read_intrinsic(rv: Variable, coordinates: Array, reader: Interpreter) -> Coefficient:
     """Read ``pm.ICAR``. Its density has a soft zero sum, and no power of ``sigma``."""
-    field, (W, sigma, spread) = _Builder(rv, coordinates, reader), rv.owner.op.dist_params(rv.owner)
-    pairs = sparse.tril(_neighbours(rv, W, coordinates, reader), -1, "coo")
+    field, (_, sigma, spread) = _Builder(rv, coordinates, reader), rv.owner.op.dist_params(rv.owner)
+    pairs = sparse.tril(_neighbours(rv, coordinates), -1, "coo")
     inverse = field.inverse(sigma)
     field.add((coordinates[pairs.row], inverse, 1.0), (coordinates[pairs.col], inverse, -1.0))
     total = field.do("mul", field.inverse(spread), field.number(1 / coordinates.size))
@@ -136,14 +135,9 @@ def read_intrinsic(rv: Variable, coordinates: Array, reader: Interpreter) -> Coe
 def read_conditional(rv: Variable, coordinates: Array, reader: Interpreter) -> Coefficient:
     """Read ``pm.CAR``, whose ``D - aW`` is ``(1 - |a|) D`` plus a square for each pair."""
     field = _Builder(rv, coordinates, reader)
-    mean, W, alpha, tau, _ = rv.owner.op.dist_params(rv.owner)
-    matrix, do = _neighbours(rv, W, coordinates, reader), field.do
+    mean, _, alpha, tau, _ = rv.owner.op.dist_params(rv.owner)
+    matrix, do = _neighbours(rv, coordinates), field.do
     degree = matrix.sum(axis=0)
-    if not degree.all():
-        raise UnsupportedModelError(
-            f"Cannot sample '{rv.name}': area {degree.argmin()} has no neighbour, so the density "
-            "of pm.CAR is NaN. Link it to its nearest area, or give it a pm.Normal of its own."
-        )
     if (matrix.data < 0).any():
         raise Unreadable([rv], "its W has a negative entry")
     a = reader.registers(alpha, f"the alpha of '{rv.name}'").reshape(())
@@ -164,27 +158,7 @@ def read_conditional(rv: Variable, coordinates: Array, reader: Interpreter) -> C
     return field.finish(read_mean(rv, mean, reader) + Affine.of_source(STATE, coordinates))
 
 
-def _neighbours(rv: Variable, W: Variable, coordinates: Array, reader: Interpreter) -> Any:
-    if reader.graph.depends(W) or coordinates.ndim != 1:
-        raise Unreadable([rv], "it is a batch of fields, or its W is sampled")
-    while W.owner and kind(W.owner) in ("DimShuffle", "DenseFromSparse") and W.ndim > 2:
-        W = W.owner.inputs[0]
-    W = W.owner.inputs[0] if W.owner and kind(W.owner) == "DenseFromSparse" else W
-    values = reader.values[W]
-    matrix = sparse.csr_array(
-        values if sparse.issparse(values) else np.squeeze(values), dtype=float
-    )
-    if matrix.shape != (coordinates.size,) * 2 or not np.isfinite(matrix.data).all():
-        raise UnsupportedModelError(
-            f"Cannot sample '{rv.name}': its W has shape {matrix.shape} or holds NaN. Pass a "
-            f"finite matrix with a row and a column for each of its {coordinates.size} areas."
-        )
-    gaps = abs(matrix - matrix.T).tocoo()
-    if gaps.nnz and gaps.data.max() > 1e-8 * abs(matrix.data).max():
-        i, j = (int(own[gaps.data.argmax()]) for own in gaps.coords)
-        raise UnsupportedModelError(
-            f"Cannot sample '{rv.name}': its W is not symmetric, since W[{i}, {j}] is "
-            f"{matrix[i, j]:g} and W[{j}, {i}] is {matrix[j, i]:g}. Make them equal, for instance "
-            "with np.maximum(W, W.T)."
-        )
+def _neighbours(rv: Variable, coordinates: Array) -> Any:
+    if (matrix := neighbours(rv)) is None or matrix.shape[0] != coordinates.size:
+        raise Unreadable([rv], "it is a batch of fields, or its W is sampled or of another size")
     return matrix
