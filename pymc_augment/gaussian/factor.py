@@ -189,6 +189,10 @@ class FactorBlock:
             calls.append(partial(zero_sum.constrain, *level, self._normal, evidence))
         return calls
 
+    def solving(self, curvature: Curvature, evidence: Array) -> Calls:
+        """Return calls that serve as `factorizing`, if only the dense effects have changed."""
+        return self.factorizing(curvature, evidence)
+
     def log_volume(self) -> Call:
         """Return a call that gives ``-log|L|``, as of the last `factorizing`."""
         return partial(levels.log_volume, self._root)

@@ -48,15 +48,19 @@ class FieldBlock(FactorBlock):
         pattern, _, within, *terms = self._assembly
         prior = *terms, self._registers, self._precision, self._order, pattern.starts
         data = self.gain, within, curvature.within, self._solved[0]
-        work, mean = np.empty(self._mean.size), flat(self._mean)
+        work = np.empty(self._mean.size)
         tilting = self._loading[0][0], self._registers, self._total, self._factored, self._volume
-        solving = self._loading, self._net_scores, self._factored, self._volume, mean
         return [
             partial(_assemble, prior, data, self._values),
             Into(self._volume, partial(elimination.factorize, tuple(pattern), self._values, work)),
             partial(_find_tilt, *tilting),
-            Into(evidence, partial(_find_mean, *solving)),
+            *self.solving(curvature, evidence),
         ]
+
+    def solving(self, curvature: Curvature, evidence: Array) -> Calls:
+        """Return calls that serve as `factorizing`, if only the dense effects have changed."""
+        inputs = self._loading, self._net_scores, self._factored, self._volume, flat(self._mean)
+        return [Into(evidence, partial(_find_mean, *inputs))]
 
     def log_volume(self) -> Call:
         """Return a call that gives ``-log|L|``, as of the last `factorizing`."""

@@ -28,8 +28,8 @@ COLUMNS, HYPERS, CODE, TERMS = range(4)
 """The columns of the units' table, which says where each unit's share of those begins."""
 SCALE, INDICATOR, SHARE = range(3)
 """The kinds of local hyperparameter. A share is the log of an entry of a simplex."""
-ROOM, SCANS, WEIGHT, WIDE, FEWEST, MOST, COLLAPSES = range(7)
-"""The entries of ``mode``; `begin` sets all but the first two."""
+ROOM, SCANS, WIDER, WEIGHT, WIDE, FEWEST, MOST, COLLAPSES = range(MODE_SIZE := 8)
+"""The entries of ``mode``; `begin` sets all but the first three."""
 
 Visit: TypeAlias = tuple[Arrays, Arrays, Arrays, Array, Array, Array]
 """The columns, the units, the buffers, ``mode``, a work space, and the columns being visited."""
@@ -66,7 +66,7 @@ def begin(
     registers, state, precision = buffers
     mode[WEIGHT], mode[WIDE], count = 0.0, 0.0, columns[2].size
     for curvature in rows[0]:
-        mode[WEIGHT] += curvature / rows[0].size
+        mode[WEIGHT] += curvature / (rows[0].size * mode[WIDER])
     for j in range(count):
         mode[WIDE] += _is_wide(columns, buffers, mode, j)
     mode[FEWEST], mode[MOST], mode[COLLAPSES] = 0.0, count, 0.0

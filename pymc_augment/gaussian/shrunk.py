@@ -15,6 +15,8 @@ from pymc_augment.gaussian.sparse import RowEffects
 from pymc_augment.variates.stream import next_uniform
 
 _ROOM, _WATCHED = 256, 16
+# Among many columns, one is active from this ratio of its prior's variance to its likelihood's.
+_WIDER, _FEW = 12.0, 32
 _USUAL_ACTIVE = 16  # For counting work.
 
 
@@ -107,8 +109,8 @@ class ShrunkBlock(RowEffects):
         members = tuple(active.new_active(room + companions.norms.size, precision.size))
         size = max(1, 2 * int(np.diff(units.starts[:, COLUMNS]).max()))
         work = np.zeros((3 * size + 4, max(size, members[1].shape[1])))
-        mode, rows, buffers = np.zeros(7), (precision, score), tuple(self._buffers)
-        mode[scan.ROOM] = room
+        mode, rows, buffers = np.zeros(scan.MODE_SIZE), (precision, score), tuple(self._buffers)
+        mode[scan.ROOM], mode[scan.WIDER] = room, _WIDER if self.gain.size > _FEW else 1.0
         visit = tuple(bank), tuple(units), buffers, mode, work, np.zeros(size, np.int64)
         only_shares = [own[np.diff(units.starts[:, HYPERS])[own] == 1] for own in simplices]
         alone = np.setdiff1d(np.arange(len(units.starts) - 1), np.concatenate([[], *only_shares]))

@@ -36,7 +36,7 @@ def path_work(conditional: Conditional, field: FieldBlock, path: Array) -> float
     equation = conditional.equation
     step = 20 * CALL + 2 * (field.solving_work + equation.pass_work())
     step += SCALAR * (3 * equation.design.rows + 4 * field.coordinates.size)
-    return field.factorizing_work + step * (2 + min(math.pi / 2 / path[LONGEST_STEP], 31))
+    return step * (3 + min(math.pi / 2 / path[LONGEST_STEP], 31))
 
 
 def travelling(

@@ -188,15 +188,15 @@ class Conditional:
             for factor, curvature in self._curvatures.items():
                 calls += factor.crossing(curvature, taken) if factor is not stage else []
             calls.append(partial(rebase, self._total, ones(none.size), none, taken, self.scores))
-        return calls if stage is None else [*calls, *self.conditioning(stage)]
+        return calls if stage is None else [*calls, *self.conditioning(stage, afresh=True)]
 
-    def conditioning(self, factor: FactorBlock) -> Calls:
-        """Return calls that factor a prepared stage's levels, given the present dense effects."""
+    def conditioning(self, factor: FactorBlock, afresh: bool = False) -> Calls:
+        """Return calls that give a prepared stage's levels the present dense effects."""
         curvature = self._curvatures[factor]
         return [
             self.dense.refresh,
             factor.conditioning(curvature, self.dense.effects),
-            *factor.factorizing(curvature, self._terms[1:]),
+            *(factor.factorizing if afresh else factor.solving)(curvature, self._terms[1:]),
         ]
 
     def updating(self, stage: Stage, pace: Pace) -> Calls:
@@ -296,8 +296,8 @@ class Conditional:
                 )
                 total += entries * (SCALAR * (8 + columns) + PRODUCT * columns**2)
                 total += len(self._hypers[stage]) * EVALUATIONS * (3 * CALL + 4 * SCALAR * entries)
-                total += stage.factorizing_work * (2 + len(self._hypers[stage]) * EVALUATIONS)
-                total += stage.solving_work * (2 + columns)
+                total += stage.factorizing_work * (1 + len(self._hypers[stage]) * EVALUATIONS)
+                total += stage.solving_work * (3 + columns)
             elif isinstance(stage, ShrunkBlock):
                 total += self._shrinking[stage].work
             elif stage is not None:
