@@ -20,7 +20,7 @@ GRAM_ENTRY = 0.025
 """A Gram matrix, for each of rows x columns**2."""
 CHOLESKY = 0.04
 """A Cholesky factor, for each of size**3."""
-PIVOT, ELIMINATION = 8.0, 0.6
+PIVOT, ELIMINATION = 8.0, 0.35
 """A sparse Cholesky factor, for each unknown and for each multiplication."""
 INSTRUCTION, RUN_ENTRY = 4.0, 0.5
 """One scalar instruction of a tape, and one register of a run."""

@@ -18,7 +18,8 @@ class Pattern(NamedTuple):
 
     Column ``j`` has the entries from ``starts[j]`` on, which lie in ``rows``; the first is its
     diagonal, stored inverted. Row ``j`` has, left of its diagonal, the entries
-    ``spans[row_starts[j] : row_starts[j + 1], 0]``, whose columns end at the second number.
+    ``spans[row_starts[j] : row_starts[j + 1], 0]``, whose columns end at the second number. The
+    third says that the next entry's column has the same rows from there on.
     """
 
     starts: Array
@@ -36,7 +37,7 @@ class Pattern(NamedTuple):
     @property
     def products(self) -> int:
         """How many multiplications a factor takes."""
-        return int(np.diff(self.spans.astype(int)).sum())
+        return int(np.diff(self.spans[:, :2].astype(int)).sum())
 
 
 def analyse(one: Array, other: Array, size: int) -> tuple[Array, Pattern]:
@@ -56,9 +57,14 @@ def analyse(one: Array, other: Array, size: int) -> tuple[Array, Pattern]:
     _fill_in(*graph, row_starts, np.empty(0, int))
     _fill_in(*graph, row_starts, columns := np.empty(row_starts[-1], int))
     rows = np.repeat(np.arange(size), np.diff(row_starts))
+    columns = columns[np.lexsort((columns, rows))]
     keys = np.sort(np.r_[columns * size + rows, np.arange(size) * (size + 1)])
     starts = np.searchsorted(keys, np.arange(size + 1) * size)
-    spans = np.column_stack([np.searchsorted(keys, columns * size + rows), starts[columns + 1]])
+    firsts, stops = np.searchsorted(keys, columns * size + rows), starts[columns + 1]
+    # A column's rows are among its parent's, so if they are as many, they are the same.
+    is_twin = (np.diff(stops - firsts) == 0) & (np.diff(rows) == 0)
+    is_twin &= keys[starts[columns[:-1]] + 1] % size == columns[1:]
+    spans = np.column_stack([firsts, stops, np.r_[is_twin, False][: rows.size]])
     arrays = starts, keys % size, row_starts, spans
     return place.astype(np.uint32), Pattern(*(own.astype(np.uint32) for own in arrays))
 
@@ -89,10 +95,21 @@ def factorize(pattern: Arrays, values: Array, work: Array) -> float:
         first, stop = np.uint64(starts[j]), np.uint64(starts[j + 1])
         for p in range(first, stop):
             work[rows[p]] = values[p]
-        for q in range(np.uint64(row_starts[j]), np.uint64(row_starts[j + 1])):
-            share = values[spans[q, 0]]
-            for p in range(np.uint64(spans[q, 0]), np.uint64(spans[q, 1])):
-                work[rows[p]] -= share * values[p]
+        q = np.int64(row_starts[j])
+        while q < row_starts[j + 1]:
+            a, count = np.uint64(spans[q, 0]), np.uint64(spans[q, 1] - spans[q, 0])
+            if spans[q, 2] and spans[q + 1, 2] and spans[q + 2, 2]:  # One scatter serves four.
+                b, c, d = spans[q + 1, 0], spans[q + 2, 0], spans[q + 3, 0]
+                sa, sb, sc, sd = values[a], values[b], values[c], values[d]
+                for p in range(count):
+                    pair = sa * values[a + p] + sb * values[b + p]
+                    work[rows[a + p]] -= pair + (sc * values[c + p] + sd * values[d + p])
+                q += 4
+            else:
+                share = values[a]
+                for p in range(a, a + count):
+                    work[rows[p]] -= share * values[p]
+                q += 1
         values[first] = inverse = 1.0 / math.sqrt(max(work[j], _ROUNDING * values[first]))
         for p in range(first + _ONE, stop):
             values[p] = work[rows[p]] * inverse

@@ -17,8 +17,8 @@ from pymc_augment.gaussian.design import dot, scoring
 from pymc_augment.gaussian.field import FieldBlock
 from pymc_augment.moves import hamiltonian
 from pymc_augment.moves.hamiltonian import CHANCE, HEIGHT, LONGEST_STEP, STEP
+from pymc_augment.moves.setting import Setting
 from pymc_augment.posterior.conditional import Conditional
-from pymc_augment.posterior.regression import Regression
 
 _DIFFERENCE = 1e-6
 _TARGET_ACCEPTANCE = 0.7
@@ -39,10 +39,9 @@ def path_work(conditional: Conditional, field: FieldBlock, path: Array) -> float
     return step * (3 + min(math.pi / 2 / path[LONGEST_STEP], 31))
 
 
-def travelling(
-    regression: Regression, conditional: Conditional, field: FieldBlock, path: Array
-) -> Calls:
+def travelling(setting: Setting, conditional: Conditional, field: FieldBlock, path: Array) -> Calls:
     """Return calls that move a prepared stage along one path. Prepare it anew after."""
+    regression = setting.regression
     dense, stream, count = conditional.dense, regression.stream, conditional.dense.coordinates.size
     point, momentum, force, spent = np.zeros((4, count + field.coordinates.size))
     factoring, scores = conditional.marginalising(field)
@@ -70,7 +69,7 @@ def travelling(
         *weighing,
         While(going, [*placing, *weighing]),
         *(Into(going, partial(hamiltonian.accept, path, stream)), When(going, [], undo)),
-        When(regression.tuning, [partial(_adapt, path)]),
+        partial(_note, path, regression.tuning, setting.marginal_tally),
     ]
 
 
@@ -132,6 +131,7 @@ def _rotate(path: Array, point: Array, momentum: Array) -> None:
 
 
 @kernel
-def _adapt(path: Array) -> None:
-    growth = math.exp((path[CHANCE] - _TARGET_ACCEPTANCE) / 8)
+def _note(path: Array, tuning: Array, tally: Array) -> None:
+    tally[0], tally[1] = tally[0] + path[CHANCE], tally[1] + 1.0
+    growth = math.exp(tuning[0] * (path[CHANCE] - _TARGET_ACCEPTANCE) / 8)
     path[LONGEST_STEP] = min(max(path[LONGEST_STEP] * growth, 1e-3), 2.1)

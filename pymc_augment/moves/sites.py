@@ -38,7 +38,8 @@ from pymc_augment.posterior.conditional import Conditional, Pace, Stage, rebase
 from pymc_augment.posterior.equation import Equation
 from pymc_augment.posterior.laplace import Laplace
 from pymc_augment.posterior.likelihood import Likelihood
-from pymc_augment.posterior.target import deciding
+from pymc_augment.posterior.reflecting import place_anchors, reflecting
+from pymc_augment.posterior.target import Target, deciding
 from pymc_augment.variates.elementary import log, softplus
 from pymc_augment.variates.stream import reserve, uniform_at
 
@@ -168,11 +169,33 @@ class SiteMove(Move[Sites]):
             calls += conditional.preparing(stage)
             calls += self._moving_levels(equation, stage) if _has_free_levels(stage) else []
             if isinstance(stage, FieldBlock):
-                calls += travelling(
-                    self.regression, conditional, stage, self._path(equation, stage)
-                )
-                calls += *conditional.conditioning(stage), *measuring
+                calls += self._moving_field(equation, stage)
+                calls += measuring
+                if not conditional.scales[None]:
+                    continue
+                calls += conditional.conditioning(stage)
             calls += self._moving_stage(equation, stage)
+        return calls
+
+    def _moving_field(self, equation: int, field: FieldBlock) -> Calls:
+        """Return calls for a path, and for the field's scales with its deviates held."""
+        conditional, stream = self._conditionals[equation], self.regression.stream
+        held, spent, terms = (
+            field.new_deviates(),
+            field.new_deviates(),
+            np.zeros(2 + self._total.size),
+        )
+        weighing = [
+            *conditional.marginal(field, terms),
+            copying(held, spent),
+            *field.placing(spent),
+        ]
+        measuring = [*self._measuring[equation], copying(self._new_total, terms[2:])]
+        calls = [*travelling(self.setting, conditional, field, self._path(equation, field))]
+        calls += *conditional.conditioning(field), *field.standardising(ON, stream, held)
+        calls += *conditional.marginal(field, terms, afresh=False), *measuring
+        for hyper in conditional.scales[field]:
+            calls += reflecting(self.slicer, hyper, Target([*weighing, *measuring], terms))
         return calls
 
     def _path(self, equation: int, field: FieldBlock) -> Array:
@@ -246,8 +269,12 @@ class SiteMove(Move[Sites]):
 
     def observe(self, refit: bool) -> None:
         self.learnt.observe(self.regression.likelihood, refit)
-        for conditional in self._conditionals if refit else ():
-            conditional.forget()
+        for conditional in self._conditionals:
+            fields = (own for own in conditional.stages if isinstance(own, FieldBlock))
+            for hyper in (hyper for own in fields for hyper in conditional.scales[own]):
+                place_anchors(self.slicer, hyper, refit)
+            if refit:
+                conditional.forget()
 
     def stop_tuning(self) -> None:
         self.learnt.forget_sums()

@@ -29,6 +29,7 @@ from pymc_augment.variates.stream import split
 
 _LEAST_PERSISTENCE = 0.3
 _OVER_RELAXATION = -0.7
+_LEASH = 3
 
 
 class SweepKind(NamedTuple):
@@ -184,6 +185,9 @@ class Sweep(Move[SweepState]):
 
     def persistence(self, refreshed: Array, counts: Array) -> Array:
         """Latents remember the tails even when a sweep leaves no correlation in the mean."""
+        if self.regression.prior.residuals is not None:
+            # A field's scale jumps about, but on a leash held by the field's slowest part.
+            refreshed = np.minimum(refreshed, _LEASH * refreshed.min())
         return np.maximum(super().persistence(refreshed, counts), _LEAST_PERSISTENCE**counts)
 
     def observe(self, refit: bool) -> None:

@@ -75,6 +75,8 @@ class Conditional:
     ----------
     precision, slope : ndarray
         Each row's curvature, and its slope where the predictor equals the offset.
+    scales : dict
+        Each stage's own hyperparameters, and under None the dense block's.
     forget : callable
         Drops the sums that depend on `precision`. Call it after changing that.
     """
@@ -87,12 +89,12 @@ class Conditional:
         self.stages: list[Stage] = list(equation.groups)
         if not any(isinstance(stage, FactorBlock) for stage in self.stages):
             self.stages.insert(0, None)
-        self._hypers: dict[Stage, list[int]] = {
+        self.scales: dict[Stage, list[int]] = {
             stage: roles.private_hypers(registers_of(stage.factor))
             for stage in equation.groups
             if isinstance(stage, FactorBlock)
         }
-        self._hypers[None] = roles.private_hypers(equation.predictor.loadings.gain)
+        self.scales[None] = roles.private_hypers(equation.predictor.loadings.gain)
         self._prior_moves = self._regression.has_mixtures or bool(
             self._regression.tape.hypers_behind(equation.predictor.loadings.gain)
         )
@@ -221,6 +223,16 @@ class Conditional:
             calls += *integrating, *self._updating_dense(left, pace), *self.conditioning(stage)
         return [*calls, When(backwards, backward_scales), *stage.placing(deviates)]
 
+    def marginal(self, factor: FactorBlock, terms: Array, afresh: bool = True) -> Calls:
+        """Return calls that write the log prior, and a prepared factor's evidence, to two terms."""
+        running = self._regression.tape.running(self._regression.hypers, terms)
+        return [
+            *running,
+            *(factor.factorizing if afresh else factor.solving)(
+                self._curvatures[factor], terms[1:]
+            ),
+        ]
+
     def marginalising(self, factor: FactorBlock) -> tuple[Calls, Array]:
         """Return calls that factor the dense block without a prepared factor, and its scores."""
         calls, (gram, scores) = self._integrating_out(factor)
@@ -233,13 +245,13 @@ class Conditional:
         return [*calls, copying(ON, self._stale_root)], left
 
     def _updating_scales(self, factor: FactorBlock, reach: Array) -> tuple[Calls, Calls]:
-        if not (scales := self._hypers[factor]):
+        if not (scales := self.scales[factor]):
             return [], []
         tape, terms = self._regression.tape, self._terms
-        running = tape.running(self._regression.hypers, terms)
-        factorizing = factor.factorizing(self._curvatures[factor], terms[1:])
         start = copying(tape.registers[tape.log_prior : tape.log_prior + 1], terms[:1])
-        forwards, backwards = self._slices(scales, Target([*running, *factorizing], terms), reach)
+        forwards, backwards = self._slices(
+            scales, Target(self.marginal(factor, terms), terms), reach
+        )
         return [start, *forwards], [start, *backwards]
 
     def _slices(self, scales: list[int], target: Target, reach: Array) -> tuple[Calls, Calls]:
@@ -255,7 +267,7 @@ class Conditional:
             calls = [When(self._stale_root, [*factorizing, clearing(self._stale_root)])]
             if regression.description.context_moves:
                 calls = [self._follow_context, *calls]
-        if scales := self._hypers[None]:
+        if scales := self.scales[None]:
             terms, backwards, deviates = np.zeros(2), cell(), np.empty(dense.coordinates.size)
             running = regression.tape.running(regression.hypers, terms)
             target = Target(
@@ -283,7 +295,7 @@ class Conditional:
         fresh_precision = fresh_precision or self.equation.moves
         whitening = SCALAR * (10 + size) * self.equation.predictor.loadings.gain.size
         factoring = 2 * CALL + CHOLESKY * size**3 + whitening
-        scales = len(self._hypers[None]) if with_scales else 0
+        scales = len(self.scales[None]) if with_scales else 0
         refactors = fresh_precision or self._prior_moves or bool(self.equation.groups)
         total = fresh_precision * rows * columns**2 * GRAM_ENTRY
         for stage in self.stages:
@@ -295,8 +307,8 @@ class Conditional:
                     1 + fresh_precision * (1 + columns / 4)
                 )
                 total += entries * (SCALAR * (8 + columns) + PRODUCT * columns**2)
-                total += len(self._hypers[stage]) * EVALUATIONS * (3 * CALL + 4 * SCALAR * entries)
-                total += stage.factorizing_work * (1 + len(self._hypers[stage]) * EVALUATIONS)
+                total += len(self.scales[stage]) * EVALUATIONS * (3 * CALL + 4 * SCALAR * entries)
+                total += stage.factorizing_work * (1 + len(self.scales[stage]) * EVALUATIONS)
                 total += stage.solving_work * (3 + columns)
             elif isinstance(stage, ShrunkBlock):
                 total += self._shrinking[stage].work
