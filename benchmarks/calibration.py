@@ -170,6 +170,54 @@ def items(y):
     return eta, {"ability": ability[0], "difficulty": difficulty[0], "discrimination": slope[0]}
 
 
+# Five columns, of which the first two are alike.
+COLUMNS = np.column_stack([X, X + 0.4 * np.sin(9 * X), *np.cos(np.outer([2, 5, 7], X))])
+
+
+def spike_and_slab(y):
+    include, slab = pm.Bernoulli("include", pm.Beta("share", 2, 2), size=5), pm.LogNormal("slab")
+    beta = include * pm.Normal("beta", 0, slab, size=5)
+    probit(eta := pm.Normal("a") + COLUMNS @ beta, y)
+    return eta, {"size": include.sum(), "first": beta[0], "slab": slab}
+
+
+def horseshoe(y):
+    tau, local = pm.HalfNormal("tau", 0.3), pm.HalfCauchy("local", 1, size=5)
+    beta = pm.Normal("z", size=5) / pt.sqrt(0.5 + (tau * local) ** -2)
+    binomial(eta := pm.Normal("a") + COLUMNS @ beta, y)
+    return eta, {"tau": tau, "local": local[0], "first": beta[0]}
+
+
+def shares(y):
+    explained, parts = pm.Beta("explained", 2, 8), pm.Dirichlet("parts", np.full(5, 0.7))
+    beta = pm.Normal("z", size=5) * pt.sqrt(parts * explained / (1 - explained))
+    poisson(eta := COLUMNS @ beta, y)
+    return eta, {"explained": explained, "part": parts[0], "first": beta[0]}
+
+
+def wide(y):
+    sd = pm.LogNormal("sd", -2.3, 0.4)
+    beta = pm.Normal("beta", 0, sd, size=210)
+    binomial(eta := np.sin(np.outer(X + 1, np.arange(1, 211) ** 1.1)) @ beta, y)
+    return eta, {"sd": sd, "first": beta[0]}
+
+
+def series(y):
+    rho, sd = pm.Uniform("rho", 0, 0.9), pm.LogNormal("sd", -0.7, 0.4)
+    level = pm.AR("level", rho[None], sd, init_dist=pm.Normal.dist(), shape=ROWS + 5)
+    poisson(eta := pm.Normal("a", 0.5, 0.5) + level[:ROWS], y)
+    return eta, {"rho": rho, "sd": sd, "level": level[3]}
+
+
+def areas(y):
+    ring = np.roll(np.eye(ROWS // 2), 1, axis=0)
+    alpha, tau = pm.Uniform("alpha", 0, 0.95), pm.LogNormal("tau", 0, 0.5)
+    field = pm.CAR("field", np.zeros(len(ring)), ring + ring.T, alpha, tau)
+    own = field + pm.Normal("own", 0, pm.LogNormal("sd", -1, 0.4), size=len(ring))
+    binomial(eta := pm.Normal("a") + own[np.arange(ROWS) // 2], y)
+    return eta, {"alpha": alpha, "tau": tau, "field": field[0]}
+
+
 FAMILIES = {
     "AlbertChib probit": (pma.AlbertChibStep, probit),
     "AlbertChib t": (pma.AlbertChibStep, t_link),
@@ -195,6 +243,10 @@ CASES |= {
     "AlbertChib power": (pma.AlbertChibStep, power),
     "PolyaGamma kernel": (pma.PolyaGammaStep, kernel),
     "PolyaGamma items": (pma.PolyaGammaStep, items),
+    **{
+        f"Prior: {own.__name__.replace('_', ' ')}": (chosen_step, own)
+        for own in (spike_and_slab, horseshoe, shares, wide, series, areas)
+    },
     "OrdinalJump": (pma.OrdinalJumpStep, structures),
 }
 

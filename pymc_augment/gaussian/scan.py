@@ -7,6 +7,9 @@ visit is an ordinary collapsed Gibbs step, and reversible (Holmes and Held, 2006
 
 The active set has limited room. A scan that uses it is confined to the states where they all fit,
 and from any other state, a scan that uses none is confined to the others.
+
+Among many indicators, a unit that is switched off is *idle*, and is called on only by chance. That
+chance joins its target, so the cost follows the included columns and rare ones lose nothing.
 """
 
 import math
@@ -28,8 +31,9 @@ COLUMNS, HYPERS, CODE, TERMS = range(4)
 """The columns of the units' table, which says where each unit's share of those begins."""
 SCALE, INDICATOR, SHARE = range(3)
 """The kinds of local hyperparameter. A share is the log of an entry of a simplex."""
-ROOM, SCANS, WIDER, WEIGHT, WIDE, FEWEST, MOST, COLLAPSES = range(MODE_SIZE := 8)
-"""The entries of ``mode``; `begin` sets all but the first three."""
+ROOM, SCANS, WIDER, CALLS, WEIGHT, WIDE, FEWEST, MOST, COLLAPSES, LOG_CALLS = range(MODE_SIZE := 10)
+"""The entries of ``mode``. The caller sets four: the room of the active set, the share of turns to
+take, the ratio of variances that makes a column active, and the chance to call on an idle unit."""
 
 Visit: TypeAlias = tuple[Arrays, Arrays, Arrays, Array, Array, Array]
 """The columns, the units, the buffers, ``mode``, a work space, and the columns being visited."""
@@ -95,6 +99,14 @@ def _set(units: Arrays, buffers: Arrays, entry: int, value: float) -> None:
 
 
 @lean_kernel
+def _is_idle(visit: Visit, count: int) -> bool:
+    table, registers, chosen, is_idle = visit[0][1], visit[2][0], visit[5], True
+    for a in range(count):
+        is_idle &= registers[table[GAIN, chosen[a]]] == 0.0
+    return is_idle
+
+
+@lean_kernel
 def _height(visit: Visit, one: int, other: int, count: int) -> float:
     """Return the log density of some units, and leave their own ``L`` and ``y`` for a draw."""
     columns, units, buffers, mode, work, chosen = visit
@@ -105,6 +117,8 @@ def _height(visit: Visit, one: int, other: int, count: int) -> float:
             execute(code[starts[unit, CODE] : starts[unit + 1, CODE]], registers, mode[:0], ZERO)
             for term in range(starts[unit, TERMS], starts[unit + 1, TERMS]):
                 total += registers[terms[term]]
+    if mode[LOG_CALLS] and _is_idle(visit, count):
+        total += mode[LOG_CALLS]
     for a in range(count):
         j, row, own = chosen[a], work[size + a], work[2 * size + a]
         wide += _is_wide(columns, buffers, mode, j)
@@ -216,8 +230,8 @@ def _attach(visit: Visit, active: Arrays, rows: Arrays, count: int, stream: Arra
 @lean_kernel
 def scan(visit: Visit, turns: Array, active: Arrays, rows: Arrays, stream: Array) -> None:
     """Take the turns, forwards or backwards. Each is a unit and -1, or two units that trade."""
-    (starts, hypers, _, _), (_, state, _), mode, chosen = visit[1], visit[2], visit[3], visit[5]
-    backwards = next_uniform(stream) < 0.5
+    (starts, hypers, _, _), (_, state, precision), mode = visit[1], visit[2], visit[3]
+    chosen, log_calls, backwards = visit[5], np.log(mode[CALLS]), next_uniform(stream) < 0.5
     for turn in range(len(turns)):
         pair = turns[len(turns) - 1 - turn if backwards else turn]
         first, stop = starts[pair[0], HYPERS], starts[pair[0] + 1, HYPERS]
@@ -231,6 +245,13 @@ def scan(visit: Visit, turns: Array, active: Arrays, rows: Arrays, stream: Array
         for unit in pair:
             for j in range(starts[unit, COLUMNS], starts[unit + 1, COLUMNS] if unit >= 0 else 0):
                 chosen[count], count = j, count + 1
+        may_rest = mode[CALLS] < 1.0 and partner < 0 and stop == first + 1
+        mode[LOG_CALLS] = log_calls if may_rest else 0.0
+        if may_rest and _is_idle(visit, count) and next_uniform(stream) > mode[CALLS]:
+            for a in range(count):
+                at = visit[0][1][PLACE, chosen[a]]
+                state[at] = next_normal(stream) / math.sqrt(precision[at])
+            continue
         _detach(visit, active, rows, count)
         is_current = False
         for number in range(1 if partner >= 0 else stop - first):

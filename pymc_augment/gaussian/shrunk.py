@@ -17,7 +17,8 @@ from pymc_augment.variates.stream import next_uniform
 _ROOM, _WATCHED = 256, 16
 # Among many columns, one is active from this ratio of its prior's variance to its likelihood's.
 _WIDER, _FEW = 12.0, 32
-_USUAL_ACTIVE = 16  # For counting work.
+_IDLE_CALLS = 200  # In a scan.
+_USUAL_ACTIVE, _IDLE_WORK = 16, 30  # For counting work.
 
 
 class Bank(NamedTuple):
@@ -100,6 +101,10 @@ class ShrunkBlock(RowEffects):
         super().__init__(columns.bank.matrix.shape[1])
         self.columns, self._buffers = columns, buffers
         self.gain, self.coordinates = columns.gain, columns.coordinates
+        indicators = np.count_nonzero(columns.units.hypers[2] == INDICATOR)
+        self._calling = _IDLE_CALLS / max(indicators, _IDLE_CALLS)
+        # Indicators are taken to switch most of many columns off.
+        self.usual_columns = self.gain.size * self._calling
         self.refresh = partial(_find_effects, tuple(columns.bank), buffers, self._effects)
 
     def drawing(self, precision: Array, score: Array, reach: Array, stream: Array) -> Calls:
@@ -111,6 +116,7 @@ class ShrunkBlock(RowEffects):
         work = np.zeros((3 * size + 4, max(size, members[1].shape[1])))
         mode, rows, buffers = np.zeros(scan.MODE_SIZE), (precision, score), tuple(self._buffers)
         mode[scan.ROOM], mode[scan.WIDER] = room, _WIDER if self.gain.size > _FEW else 1.0
+        mode[scan.CALLS] = self._calling
         visit = tuple(bank), tuple(units), buffers, mode, work, np.zeros(size, np.int64)
         only_shares = [own[np.diff(units.starts[:, HYPERS])[own] == 1] for own in simplices]
         alone = np.setdiff1d(np.arange(len(units.starts) - 1), np.concatenate([[], *only_shares]))
@@ -135,7 +141,8 @@ class ShrunkBlock(RowEffects):
         column = 2 * DESIGN_ENTRY * self._effects.size * (3 + members / 2) + PRODUCT * members**2
         visits = 1 + 3 * bool(simplices)
         steps = VISIT * len(units.starts) + 3 * INSTRUCTION * len(units.code)
-        return 4 * CALL + column * 3 * members + visits * (column * self.gain.size + steps)
+        total = visits * (column * self.usual_columns + steps * self._calling)
+        return total + 4 * CALL + column * 3 * members + _IDLE_WORK * self.gain.size
 
 
 @kernel

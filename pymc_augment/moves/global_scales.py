@@ -24,33 +24,40 @@ from pymc_augment.moves.setting import Setting
 from pymc_augment.posterior.equation import Equation
 from pymc_augment.posterior.laplace import Laplace
 from pymc_augment.posterior.reflecting import EVALUATIONS, place_anchors, reflecting
+from pymc_augment.posterior.regression import Regression
 from pymc_augment.posterior.target import Target
 
 
 @dataclass(eq=False)
-class Centring(Learnt):
+class Information(Learnt):
     """The curvature of the log likelihood in each column's effect."""
 
-    information: Array
+    values: Array
+
+    def measure(self, regression: Regression) -> None:
+        """Take it at the present state."""
+        likelihood, found = regression.likelihood, list[Array]()
+        run(likelihood.in_turn([[partial(_inform, e, found)] for e in likelihood.active]))
+        self.values[:] = np.concatenate(found)
 
 
-class GlobalScales(Move[Centring]):
+class GlobalScales(Move[Information]):
     """Reflect each global scale on the exact density, holding what `_centre` gives fixed."""
 
     counts = (1 / 4, 1 / 2, 1)  # A second reflection would undo the first.
 
     @staticmethod
-    def applying(setting: Setting, laplace: Laplace) -> Iterator[Centring]:
+    def applying(setting: Setting, laplace: Laplace) -> Iterator[Information]:
         roles = setting.regression.roles
         if roles.global_scales:
             columns = sum(own.gain.size for own in roles.shrunk)
-            yield Centring(np.zeros(columns))
+            yield Information(np.zeros(columns))
 
-    def __init__(self, setting: Setting, learnt: Centring) -> None:
+    def __init__(self, setting: Setting, learnt: Information) -> None:
         super().__init__(setting, learnt)
         regression, roles = self.regression, self.regression.roles
         self._table = np.hstack([own.bank.table for own in roles.shrunk])
-        each = 6 * CALL + regression.tape.core_work() + 12 * SCALAR * learnt.information.size
+        each = 6 * CALL + regression.tape.core_work() + 12 * SCALAR * learnt.values.size
         each += sum(equation.pass_work() for equation in regression.equations)
         each += regression.redesigning_work * (not roles.attended.issuperset(roles.global_scales))
         self.work = len(roles.global_scales) * (1 + EVALUATIONS) * each
@@ -61,7 +68,7 @@ class GlobalScales(Move[Centring]):
 
     def _moving(self, hyper: int) -> Calls:
         regression, held = self.regression, np.empty(self._table.shape[1])
-        columns = (self._table, self.learnt.information, held), regression.buffers
+        columns = (self._table, self.learnt.values, held), regression.buffers
         terms = np.zeros(3 + len(regression.equations[0].spans))
         rows = regression.tape.registers[None], regression.state[None]
         weighing: Calls = [
@@ -78,9 +85,7 @@ class GlobalScales(Move[Centring]):
         for hyper in self.regression.roles.global_scales if self.setting.accelerate else ():
             place_anchors(self.slicer, hyper, refit)
         if refit:
-            likelihood, found = self.regression.likelihood, list[Array]()
-            run(likelihood.in_turn([[partial(_inform, e, found)] for e in likelihood.active]))
-            self.learnt.information[:] = np.concatenate(found)
+            self.learnt.measure(self.regression)
 
 
 def _inform(equation: Equation, found: list[Array]) -> None:

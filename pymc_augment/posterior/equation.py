@@ -56,7 +56,9 @@ class Equation:
         self.etas = [self.eta[None, span] for span in self.spans]
         self.families: list[Family] = []  # Each tile's, which `Likelihood` sets.
         row = DESIGN_ENTRY * self.design.columns + SCALAR * len(self.groups)
-        row += DESIGN_ENTRY * sum(g.gain.size for g in self.groups if isinstance(g, ShrunkBlock))
+        row += DESIGN_ENTRY * sum(
+            g.usual_columns for g in self.groups if isinstance(g, ShrunkBlock)
+        )
         self.predicting_work = self.design.rows * row
         self.locate = Routine(self.locating())
 

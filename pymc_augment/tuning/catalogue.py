@@ -12,6 +12,7 @@ from pymc_augment.moves.priors import PriorMove
 from pymc_augment.moves.scaled_independence import ScaledIndependence
 from pymc_augment.moves.shapes import ShapeMove
 from pymc_augment.moves.sites import SiteMove
+from pymc_augment.moves.stretch import Stretch
 from pymc_augment.moves.sweep import Sweep
 from pymc_augment.moves.symmetry import SymmetryMove
 
@@ -21,6 +22,7 @@ MOVES: list[type[Move]] = [
     ShapeMove,
     NestedScales,
     GlobalScales,
+    Stretch,
     Independence,
     ScaledIndependence,
     SiteMove,  # From here on, `Setting.proposals_fit` is known.

@@ -11,10 +11,20 @@ from pymc_augment.moves import global_scales
 from pymc_augment.moves.carried import Carried
 from pymc_augment.moves.global_scales import GlobalScales
 from pymc_augment.moves.sites import SiteMove
+from pymc_augment.moves.stretch import Stretch
+from pymc_augment.posterior import reflecting
 from pymc_augment.reading import limits
 from pymc_augment.reading.layout import shrinkage
 from tests import prior_models as models
-from tests.exactness import WRONG, alone, assert_chain_matches, assert_invariant, binding_of, sweeps
+from tests.exactness import (
+    WRONG,
+    alone,
+    assert_chain_matches,
+    assert_invariant,
+    binding_of,
+    move_of,
+    sweeps,
+)
 
 by_name = {"ids": lambda value: getattr(value, "__name__", None)}
 EVERY = [*models.SHRUNK, *models.FIELDS]
@@ -58,6 +68,7 @@ ALONE = [
     (GlobalScales, models.regularised, ["tau", "slab"]),
     (GlobalScales, models.narrow_or_wide, ["slab"]),
     (GlobalScales, models.scaled_by_the_noise, ["tau", "sigma"]),
+    (Stretch, models.local_scales, ["a", "z"]),
     (Carried, models.local_level, ["sd", "sigma", "level"]),
 ]
 
@@ -71,6 +82,36 @@ def test_a_move_alone_leaves_the_posterior_invariant(kind, program, moved):
 def test_with_too_little_room_for_the_active_columns(program, monkeypatch):
     monkeypatch.setattr(shrunk, "_ROOM", 1)
     assert_chain_matches(program, whole(program), draws=8000, driven=True)
+
+
+def test_with_idle_indicators_seldom_called_on(monkeypatch):
+    monkeypatch.setattr(shrunk, "_IDLE_CALLS", 1)
+    assert_chain_matches(models.spike_and_slab, whole(models.spike_and_slab), 8000, driven=True)
+
+
+@pytest.mark.parametrize(
+    ("kind", "program", "name"),
+    [(GlobalScales, models.local_scales, "tau"), (SiteMove, models.drifting_walk, "sd")],
+    **by_name,
+)
+def test_reflections_alone(kind, program, name, monkeypatch):
+    def move(sampler):
+        for key, learnt in move_of(sampler, kind).learnt.widths.items():
+            if key.startswith("anchors"):  # Wide apart, they make any conditional look narrow.
+                learnt[0] = learnt[0, 1] + np.array([-1.2, 0, 1.2])
+        return alone(kind)(sampler)
+
+    monkeypatch.setattr(reflecting, "_fit_parabola", counted(reflecting._fit_parabola, fits := []))
+    assert_invariant(program, whole(program), move, [name], starts=600, times=3)
+    assert np.mean(fits[-1000:]) > 0.5
+
+
+def counted(function, results):
+    def call(*arguments):
+        results.append(function(*arguments))
+        return results[-1]
+
+    return call
 
 
 def test_an_over_relaxed_field():
