@@ -74,6 +74,12 @@ def wide_ridge(m):
     m.binomial(eta, np.array([4, 5, 0, 6]), np.array([1, 4, 0, 1]))
 
 
+def wide_with_a_kink(m):
+    """A prior mean that is sometimes exactly zero."""
+    beta = m.normal("beta", m.math.maximum(m.normal("mean"), 0), 0.5, 6)
+    m.observe("Normal", MEASURED[:4], WIDE @ beta, 0.7)
+
+
 def wide_local(m):
     m.poisson(m.flat("a") + WIDE[:, :5] @ (m.normal("z", size=5) * _local(m, 5)), COUNT[:4])
 
@@ -124,5 +130,6 @@ def proper_map(m):
 
 SHRUNK = [spike_and_slab, narrow_or_wide, switched_sets, local_scales, regularised]
 SHRUNK += [scaled_by_the_noise, shares_of_variance, switched_classes, wide_ridge, wide_local]
+SHRUNK += [wide_with_a_kink]
 FIELDS = [drifting_walk, local_level, autoregressive_slope, summed_twice, volatility]
 FIELDS += [disease_map, centred_map, proper_map]

@@ -124,7 +124,7 @@ def sample(
             "initvals": possible_starts(model, initvals, request.generators()),
         }
     if steps and is_whole and tune is None:
-        options["tune"] = max(getattr(own, "default_tune_steps", _USUAL_TUNE) for own in steps)
+        options["tune"] = max(getattr(s, "default_tune_steps", None) or _USUAL_TUNE for s in steps)
     with main_not_imported():
         if bambi is not None:
             return _fit(bambi, options)

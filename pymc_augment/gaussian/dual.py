@@ -12,6 +12,7 @@ from pymc_augment.costs import CHOLESKY, DESIGN_ENTRY, GRAM_ENTRY, PYTHON_CALL
 from pymc_augment.gaussian.loadings import Buffers
 from pymc_augment.gaussian.scan import CENTRE, GAIN, PLACE
 from pymc_augment.gaussian.shrunk import ShrunkColumns
+from pymc_augment.gaussian.tape import ZERO
 from pymc_augment.variates.normal import fill_normal
 
 _FAINT = 1e-10  # Of the largest curvature. Such a row's slope is not divided by its own.
@@ -66,7 +67,7 @@ class Dual:
         (registers, _, prior), (matrix, table, _), root = self._buffers, self._bank, self._root
         self._spread = spread = registers[table[GAIN]] / np.sqrt(prior[table[PLACE]])
         slope, total, centres = self._slope, 0.0, registers[table[CENTRE]]
-        if centres.any():
+        if has_centres := (table[CENTRE] != ZERO).any():
             centre = centres @ matrix
             total, slope = (
                 centre @ (slope - self._precision * centre / 2),
@@ -74,7 +75,7 @@ class Dual:
             )
         faint, self._pull = np.where(self._is_faint, slope, 0.0), np.zeros(spread.size)
         target = np.where(self._is_faint, 0.0, slope / root)
-        total += target @ target / 2 if centres.any() else 0.0
+        total += target @ target / 2 if has_centres else 0.0
         if faint.any():  # A slope with no curvature shifts the prior's mean.
             self._pull = spread * (matrix @ faint)
             target -= root * (spread * self._pull @ matrix)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian.elimination import Pattern, analyse
@@ -28,6 +29,13 @@ class Links(NamedTuple):
         """Return the same on other registers."""
         gain = number[self.residuals.gain].astype(np.int32)
         return Links(self.residuals._replace(gain=gain), number[self.total].astype(np.uint32))
+
+    def parts(self, members: Array) -> Array:
+        """Number the connected part of each of the field's coordinates, which are consecutive."""
+        target, coordinate, *_ = select(self.residuals, self.residuals.coordinate != CONSTANT)
+        shape, places = (target.max(initial=0) + 1, members.size), (target, coordinate - members[0])
+        table = sparse.csr_array((np.ones(target.size), places), shape)
+        return connected_components(table.T @ table, directed=False)[1]
 
     def spelled_out(self, coordinates: Array, first: int) -> Loadings:
         """Return every residual, numbered from ``first`` on."""

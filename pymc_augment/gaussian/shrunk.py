@@ -101,7 +101,7 @@ class ShrunkBlock(RowEffects):
         super().__init__(columns.bank.matrix.shape[1])
         self.columns, self._buffers = columns, buffers
         self.gain, self.coordinates = columns.gain, columns.coordinates
-        indicators = np.count_nonzero(columns.units.hypers[2] == INDICATOR)
+        indicators = int(np.sum(columns.units.hypers[2] == INDICATOR))
         self._calling = _IDLE_CALLS / max(indicators, _IDLE_CALLS)
         # Indicators are taken to switch most of many columns off.
         self.usual_columns = self.gain.size * self._calling

@@ -60,11 +60,19 @@ class GlobalScales(Move[Information]):
         each = 6 * CALL + regression.tape.core_work() + 12 * SCALAR * learnt.values.size
         each += sum(equation.pass_work() for equation in regression.equations)
         each += regression.redesigning_work * (not roles.attended.issuperset(roles.global_scales))
-        self.work = len(roles.global_scales) * (1 + EVALUATIONS) * each
+        # More columns than rows separate any outcomes, which leaves the predictor's size loose.
+        is_wide = learnt.values.size > regression.equations[0].design.rows
+        is_loose = is_wide and not regression.description.is_gaussian
+        self._uncentred = [h for h in roles.global_scales if is_loose and h in roles.attended]
+        self.work = (len(roles.global_scales) + len(self._uncentred)) * (1 + EVALUATIONS) * each
 
     def bind(self) -> Calls:
         scales = self.regression.roles.global_scales
-        return [call for hyper in scales for call in self._moving(hyper)]
+        calls = [call for hyper in scales for call in self._moving(hyper)]
+        if self._uncentred:
+            target = self.regression.target(of_coordinates=False)
+            calls += self.slicer.each("non-centred", self._uncentred, target)
+        return calls
 
     def _moving(self, hyper: int) -> Calls:
         regression, held = self.regression, np.empty(self._table.shape[1])

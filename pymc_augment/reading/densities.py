@@ -113,7 +113,7 @@ _CHECKED = (
     *(_of(law, _BELOW, pm.logcdf) for law in _CENSORABLE),
     *(_of(law, _ABOVE, pm.logccdf) for law in _CENSORABLE[:3] if hasattr(pm, "logccdf")),
 )
-_SWITCHED = (_of(_NEGATIVE_BINOMIAL, _AT, pm.logp),)
+_SWITCHED = (*_BARE, _of(_NEGATIVE_BINOMIAL, _AT, pm.logp))
 _OF_HURDLES = tuple(_of(law, _AT, pm.logp) for law in _HURDLES)
 
 

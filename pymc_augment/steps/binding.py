@@ -1,6 +1,7 @@
 """A sampler for one connected part of a model, kept in step with PyMC's point."""
 
 import math
+import warnings
 from contextlib import nullcontext
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.gaussian.threads import serial_blas
+from pymc_augment.posterior.anchors import free_level, sinking_scale
 from pymc_augment.posterior.propriety import impropriety, unbounded_shape
 from pymc_augment.posterior.sufficient import summarised
 from pymc_augment.reading.component import Component
@@ -100,7 +102,19 @@ class Binding:
                 "prior the posterior is improper, because the data do not bound it. Give it a "
                 "proper prior such as pm.HalfNormal."
             )
-        if (fault := impropriety(self.sampler.regression)) is not None:
+        if (hyper := sinking_scale(self.sampler.regression)) is not None:
+            # Data that favour the field keep any chain, NUTS's too, far from that corner.
+            warnings.warn(
+                f"{quoted(self.component.hyper_variables([hyper]))} scales a map of several parts, "
+                "whose gaps the ICAR prior leaves free. So the posterior is improper where the "
+                "scale is zero, and weak data let the chains sink there. Link the parts, or use a "
+                "prior that vanishes at zero, such as pm.LogNormal or pm.LogitNormal.",
+                stacklevel=2,
+            )
+        fault = impropriety(self.sampler.regression)
+        if fault is None and (loose := free_level(self.sampler.regression)) is not None:
+            fault = "rank", loose
+        if fault is not None:
             cause = {
                 "rank": "the design is rank-deficient, so some combination is not in the data",
                 "separation": "the data are separated, so the likelihood has no maximum",

@@ -34,6 +34,7 @@ EVERY = [*models.SHRUNK, *models.FIELDS]
 def as_if_large(monkeypatch):
     monkeypatch.setattr(limits, "SHORT_SERIES", 2)
     monkeypatch.setattr(shrinkage, "_LEAST_WIDE", 2)
+    monkeypatch.setattr(shrinkage, "_WIDE_RATIO", 1)
 
 
 def whole(program, **options):

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pymc_augment.gaussian.factor import Factor
+from pymc_augment.gaussian.shrunk import ShrunkColumns
 from pymc_augment.posterior.regression import Regression
 from pymc_augment.reading.component import Component
 from pymc_augment.reading.evaluate import evaluate
@@ -33,7 +34,7 @@ def structure(selection):
     groups = [
         "{1}x{0}".format(*g.coordinates.shape)
         if isinstance(g, Factor)
-        else f"sparse {g.coordinates.size}"
+        else f"{'shrunk' if isinstance(g, ShrunkColumns) else 'sparse'} {g.coordinates.size}"
         for g in predictor.groups
     ]
     return " + ".join([str(predictor.design.columns), *sorted(groups)])

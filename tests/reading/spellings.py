@@ -162,7 +162,11 @@ add("integer columns", "3", lambda: (X > 0).astype(np.int8) @ beta())
 add("boolean columns", "4", lambda: pt.dot(X > 0, beta()) - (x > 0) * normal("a"))
 add("product and sum", "3", lambda: (X * beta()).sum(1))
 add("product and mean", "3", lambda: (beta()[:, None] * X.T).mean(axis=0))
-add("wide product and sum", "600", lambda: (np.tile(X, 200) / 30 * normal("b", 600)).sum(-1))
+add(
+    "wide product and sum",
+    "0 + shrunk 600",
+    lambda: (np.tile(X, 200) / 30 * normal("b", 600)).sum(-1),
+)
 add("transposed", "3", lambda: beta() @ X.T)
 add("einsum", "3", lambda: pt.einsum("ij,j->i", X, beta()))
 add("einsum in a container", "3", lambda: pt.einsum("ij,j->i", pm.Data("X", X), beta()))
@@ -235,7 +239,7 @@ add(
     lambda: X @ pm.Normal("b", shape=3, transform=ordered, initval=[0, 1, 2]),
 )
 add("a temperature", "3", lambda: X @ beta() / sd())
-add("indicators", "3", lambda: X @ (beta() * pm.Bernoulli("in", 0.5, shape=3)), "in")
+add("indicators", "3", lambda: X @ (beta() * pm.Bernoulli("in", 0.5, shape=3)), beyond="in")
 add(
     "a change-point",
     "2",
@@ -299,7 +303,7 @@ add(
     "spike and slab",
     "3",
     lambda: X @ normal("b", 3, sigma=pt.switch(pm.Bernoulli("in", 0.5, shape=3), 2.0, 0.1)),
-    "in",
+    beyond="in",
 )
 
 # Group effects
@@ -640,7 +644,7 @@ add(
 )
 add(
     "HSGP, many bases",
-    "1024",
+    "0 + shrunk 1024",
     lambda: pm.gp.HSGP([32, 32], c=1.5, cov_func=sd() * pm.gp.cov.Matern52(2, ls=sd("l", 2))).prior(
         "f", X[:, :2]
     ),

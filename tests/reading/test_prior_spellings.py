@@ -9,7 +9,7 @@ from scipy import sparse
 import pymc_augment as pma
 from pymc_augment.gaussian.factor import Factor
 
-pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "error::UserWarning")
 _RNG = np.random.default_rng(0)
 ROWS, COLUMNS, STEPS, SIDE = 120, 10, 40, 4
 X, WIDE = _RNG.normal(size=(ROWS, COLUMNS)), _RNG.normal(size=(ROWS, 260))
@@ -84,6 +84,7 @@ SHRUNK = {
     "where": lambda: X @ pt.where(include(), normal(), 0),
     "a comparison": lambda: X @ pt.switch(pt.eq(include(), 0), 0.0, normal()),
     "two sds": lambda: X @ normal(sigma=pt.switch(include(), 2.0, 0.05)),
+    "two sds by index": lambda: X @ normal(sigma=pt.as_tensor([0.05, 2.0])[include()]),
     "two sds by arithmetic": two_normals,
     "a sampled share and slab": lambda: X @ (include(p=pm.Beta("p", 1, 4)) * normal(sigma=sd())),
     "a share on the logit scale": lambda: X @ (include(p=pt.sigmoid(normal("p", ()))) * normal()),
@@ -132,7 +133,7 @@ FIELDS = {
     "cumsum by group": lambda: (sd() * normal(shape=(3, STEPS))).cumsum(axis=1).ravel(),
     "cumsum down rows": lambda: (sd() * normal(shape=(STEPS, 3))).cumsum(axis=0).ravel(),
     "ICAR": lambda: normal("a", ()) + sd() * pm.ICAR("map", GRID)[AREA],
-    "ICAR with islands": lambda: pm.Flat("a") + sd() * pm.ICAR("map", ISLANDS)[AREA],
+    "ICAR with islands": lambda: pm.Flat("a") + pm.LogNormal("sd") * pm.ICAR("map", ISLANDS)[AREA],
     "BYM": lambda: (sd() * pm.ICAR("map", GRID) + normal("u", SIDE**2, 0, sd("other")))[AREA],
     "BYM2": bym2,
     "CAR": car,
@@ -212,6 +213,16 @@ def test_a_proper_map_with_an_island_names_it():
 def test_a_flat_slab_is_improper():
     with pytest.raises(pma.UnsupportedModelError, match=r"'beta'.*improper"):
         pma.auto_step(model_of(lambda: X @ (include() * pm.Flat("beta", shape=COLUMNS))))
+
+
+def test_a_walk_from_a_flat_start_is_improper_beside_a_flat_intercept():
+    with pytest.raises(pma.UnsupportedModelError, match=r"'a'.*'walk'.*improper"):
+        pma.auto_step(model_of(lambda: pm.Flat("a") + walk(init_dist=pm.Flat.dist())[TIME]))
+
+
+def test_a_scale_that_can_sink_under_islands_is_named():
+    with pytest.warns(UserWarning, match="'sd' scales a map of several parts"):
+        assert fields_of(regression_of(lambda: sd() * pm.ICAR("map", ISLANDS)[AREA]))
 
 
 def test_explain_names_the_roles():

@@ -173,7 +173,7 @@ REFUSALS = {
     "flat beside flat cut-points": ("improper", lambda: graded(cuts(pm.Flat), flat() + 0 * x)),
     "too many columns": (
         r"'b'.*6,000.*limit is 5,000.*GB",
-        lambda: np.ones((ROWS, 6000)) @ normal("b", 6000),
+        lambda: np.ones((ROWS, 6000)) @ pm.Flat("b", shape=6000),
     ),
     "too many points": (r"'f_rotated_'.*6,000.*limit.*GB", lambda: latent(KERNEL, MANY)[:ROWS]),
     "too many points, centred": (

@@ -18,7 +18,6 @@ from tests.reading.spellings import (
     beta,
     build,
     count,
-    effects,
     g,
     normal,
     sd,
@@ -42,12 +41,10 @@ def weighted(eta):
 
 
 REASONS = {
-    "ICAR": ("an ICAR field", lambda: normal("a") + sd() * pm.ICAR("v", W=chain(ROWS))),
-    "ICAR in a convolution": (
-        "an ICAR field",
-        lambda: (effects(levels=10) + sd() * pm.ICAR("v", W=chain(10)))[g % 10],
+    "a field that is no index": (
+        "some row reads several of its areas",
+        lambda: normal("a") + np.tri(ROWS) @ pm.ICAR("v", W=chain(ROWS)),
     ),
-    "CAR": ("a CAR field", lambda: pm.CAR("v", np.zeros(GROUPS), chain(GROUPS), 0.9, sd())[g]),
     "many positive slopes": (
         "more than 32 parameters",
         lambda: normal("a") + np.tile(X, 12) @ sd("v", 36),

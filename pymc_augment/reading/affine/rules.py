@@ -17,7 +17,7 @@ from pymc_augment.reading.affine import products, scalars
 from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.affine.running import cumulative_sum
 from pymc_augment.reading.affine.tensor import ABSENT, Affine, join
-from pymc_augment.reading.dependence import WRITES
+from pymc_augment.reading.dependence import INDEXING, WRITES
 from pymc_augment.reading.evaluate import evaluate, kind, perform
 from pymc_augment.reading.limits import SMALL
 
@@ -53,6 +53,8 @@ def apply(reader: Interpreter, variable: Variable) -> Affine:
     if name == "FillDiagonal":
         parts = [reader.read(first), reader.read(rest[0])]
         return join(parts, lambda arrays: _positions(reader, variable, arrays))
+    if name in INDEXING and len(rest) == 1 and (chosen := _chosen_by_indicator(reader, variable)):
+        return chosen
     if not all(map(reader.is_numeric, rest)):
         raise reader.unsupported(variable, name)
     return _rearranged(reader, variable, reader.read(first))
@@ -92,6 +94,22 @@ def _rearranged(reader: Interpreter, variable: Variable, value: Affine) -> Affin
             pivots = reader.recorder.apply("lt", ZERO, pivots)
         return Affine.of_registers(scalars.record_reduction(reader.recorder, "Mul", pivots, (-1,)))
     raise reader.unsupported(variable, name)
+
+
+def _chosen_by_indicator(reader: Interpreter, variable: Variable) -> Affine | None:
+    """Read ``pair[include]``, where the step owns the indicator, as a switch."""
+    pair, index = variable.owner.inputs
+    if pair.ndim != 1 or index not in reader.owned_in(index):
+        return None
+    if (
+        variable.ndim != index.ndim
+        or (values := reader.read(pair)).shape != (2,)
+        or values.has_coordinates
+    ):
+        return None
+    off, on = values.registers(reader.recorder)
+    holds = reader.read(index).registers(reader.recorder)
+    return Affine.of_registers(reader.recorder.apply("switch", holds, on, off))
 
 
 def _positions(reader: Interpreter, variable: Variable, leading: list[Array]) -> Array:

@@ -1,8 +1,6 @@
 """Make a factor of a Markov field, together with any independent effects of the same levels."""
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian.factor import Factor
@@ -31,11 +29,7 @@ def as_field(coefficient: Coefficient, entries: Loadings, rows: int) -> list[gro
 def _check_anchored(coefficient: Coefficient, seen: Array) -> None:
     """Give up an intrinsic field if nothing but its sum holds some part of the map."""
     assert coefficient.links is not None
-    target, coordinate, *_ = coefficient.links.residuals
-    first, size = coefficient.coordinates[0], coefficient.coordinates.size
-    shape = target.max(initial=0) + 1, size
-    table = sparse.csr_array((np.ones(target.size), (target, coordinate - first)), shape)
-    _, part = connected_components(table.T @ table, directed=False)
+    first, part = coefficient.coordinates[0], coefficient.links.parts(coefficient.coordinates)
     if (is_loose := ~np.isin(part, part[seen - first])).any():
         raise Unreadable(
             [coefficient.rv],

@@ -19,13 +19,13 @@ from pymc_augment.reading.graph import NotAffine, Unreadable
 from pymc_augment.reading.hypers import Hypers
 from pymc_augment.reading.layout.terms import Layout
 from pymc_augment.reading.layout.units import Shrunk
-from pymc_augment.reading.limits import LEAST_LOCAL
+from pymc_augment.reading.limits import LEAST_LOCAL, MOST_DENSE_COORDINATES
 from pymc_augment.reading.priors.coefficient import Coefficient, kinds_of
 from pymc_augment.reading.priors.zero_sum import OtherSums
 
 NOT_A_SWITCH = "it is discrete, and its entries do more than switch a few coefficients each"
 _MOST_IN_A_UNIT = 64
-_LEAST_WIDE = 200  # With fewer columns, the dense block is as fast whatever the rows.
+_LEAST_WIDE, _WIDE_RATIO = 200, 2  # With fewer columns, or fewer a row, the dense block is faster.
 
 
 class _Plain(NamedTuple):
@@ -52,7 +52,7 @@ def shrink(
     reach the model other than through a predictor.
     """
     large = [rv for rv in hypers.variables if hypers.numbered(rv).size >= LEAST_LOCAL]
-    wide = (own.columns.count > max(own.rows, _LEAST_WIDE) for own in layouts)
+    wide = (_is_wide(own.columns.count, own.rows) for own in layouts)
     if not (large or hypers.indicators or any(wide)):
         return
     parts, others, kinds = [], list(elsewhere), kinds_of(coefficients)
@@ -81,7 +81,7 @@ def shrink(
     home[home < 0] = plain.predictor[is_local][0] if local else -1
     for number, layout in enumerate(layouts):
         mine = plain.predictor == number
-        is_wide = np.count_nonzero(mine & ~is_local) > max(layout.rows, _LEAST_WIDE)
+        is_wide = _is_wide(int(np.sum(mine & ~is_local)), layout.rows)
         if (chosen := np.flatnonzero(mine & (is_local | is_wide))).size:
             chosen = chosen[np.argsort(of_columns[chosen], kind="stable")]
             own = np.flatnonzero(home[of_hypers] == number)
@@ -94,6 +94,10 @@ def shrink(
                 *(units[: chosen.size], numbers[own], roles[own], units[chosen.size :]),
                 [simplex for simplex in shares if simplex[0] in numbers[own]],
             )
+
+
+def _is_wide(columns: int, rows: int) -> bool:
+    return columns > max(rows, min(max(_LEAST_WIDE, _WIDE_RATIO * rows), MOST_DENSE_COORDINATES))
 
 
 def _check_no_mean(
