@@ -16,9 +16,9 @@ def record(name, ratio):
 
 
 def main():
-    names, ratios = zip(
-        *sorted(json.loads(RATIOS.read_text()).items(), key=lambda r: r[1]), strict=True
-    )
+    every = json.loads(RATIOS.read_text())
+    every.pop("sp500_volatility", None)  # nutpie hardly mixes on it.
+    names, ratios = zip(*sorted(every.items(), key=lambda r: r[1]), strict=True)
     figure = Figure(figsize=(7, 0.9 + 0.21 * len(names)), layout="constrained")
     axes = figure.subplots()
     colours = ["#2a6f97" if ratio >= 1 else "#c8553d" for ratio in ratios]

@@ -3,15 +3,20 @@
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
-from scipy import sparse
+from scipy import linalg, sparse
 
+from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
-from pymc_augment.reading.evaluate import evaluate, kind
+from pymc_augment.reading.evaluate import evaluate, kind, shared_inputs
+from pymc_augment.reading.limits import MOST_DENSE_COORDINATES
 
 _PLACE = {"ICARRV": 0, "CARRV": 1}
+_LARGE = 500
 
 
 def neighbours(rv: Variable) -> Any:
@@ -48,3 +53,29 @@ def neighbours(rv: Variable) -> Any:
     if fault:
         raise UnsupportedModelError(f"Cannot sample '{rv.name}': {fault}.")
     return matrix
+
+
+def eigenvalues(rv: Variable, matrix: Any) -> Array:
+    """Return those of ``W`` over the degrees, which give a CAR's determinant at any ``alpha``."""
+    if matrix.shape[0] > MOST_DENSE_COORDINATES:
+        raise UnsupportedModelError(
+            f"Cannot sample '{rv.name}': with a sampled alpha its density needs the eigenvalues of "
+            f"{matrix.shape[0]:,} areas, and the limit is {MOST_DENSE_COORDINATES:,}. Fix alpha."
+        )
+    scale = matrix.sum(axis=0) ** -0.5
+    return linalg.eigvalsh(matrix.toarray() * scale * scale[:, None]).clip(-1, 1)
+
+
+def large_map_density(rv: Variable, alpha_is_sampled: bool) -> Variable | None:
+    """Return a large CAR's log density up to a constant, without PyMC's dense matrices."""
+    mean, W, alpha, tau, _ = rv.owner.op.dist_params(rv.owner)
+    if (matrix := neighbours(rv)) is None or matrix.shape[0] <= _LARGE or shared_inputs([W]):
+        return None
+    pairs, away = matrix.tocoo(), rv - mean
+    across = (pairs.data * away[pairs.row] * away[pairs.col]).sum()
+    total = matrix.shape[0] * pt.log(tau) - tau * (
+        (matrix.sum(axis=0) * away**2).sum() - alpha * across
+    )
+    if alpha_is_sampled:
+        total += pt.log1p(-alpha * eigenvalues(rv, matrix)).sum()
+    return check_parameters(total.sum() / 2, abs(alpha) < 1, tau > 0)

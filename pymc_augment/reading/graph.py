@@ -12,6 +12,7 @@ from pytensor.graph.traversal import toposort
 
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
+from pymc_augment.reading.adjacency import large_map_density
 from pymc_augment.reading.densities import written_likelihoods
 from pymc_augment.reading.dependence import Dependence, postorder
 from pymc_augment.reading.evaluate import evaluate, kind, leaf_value, perform, shared_inputs
@@ -63,6 +64,10 @@ class ModelGraph(Dependence):
         self._inlined: dict[Variable, Variable] = {}
         self._check_kernels()
         self.terms = dict(zip(owners, model.logp(sum=False) if owners else [], strict=True))
+        for rv in (rv for rv in self.free if kind(rv.owner) == "CARRV" and not self.transforms[rv]):
+            alpha = rv.owner.op.dist_params(rv.owner)[2]
+            if (term := large_map_density(rv, bool(self.depends(alpha)))) is not None:
+                [self.terms[rv]] = model.replace_rvs_by_values([term])
         self.weights: dict[Variable, Variable] = {}
         for owner in (*model.potentials, *filter(_is_custom, model.observed_RVs)):
             self._spell_out(model, owner, definitions)

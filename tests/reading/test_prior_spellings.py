@@ -4,10 +4,14 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from pytensor.graph.traversal import toposort
 from scipy import sparse
 
 import pymc_augment as pma
 from pymc_augment.gaussian.factor import Factor
+from pymc_augment.reading import adjacency
+from pymc_augment.reading.evaluate import kind
+from pymc_augment.reading.graph import ModelGraph
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "error::UserWarning")
 _RNG = np.random.default_rng(0)
@@ -208,6 +212,25 @@ def test_a_map_that_is_not_symmetric_names_a_pair():
 def test_a_proper_map_with_an_island_names_it():
     with pytest.raises(pma.UnsupportedModelError, match=r"'map': area 0 has no neighbour"):
         pma.auto_step(model_of(lambda: car(ISLANDS)))
+
+
+@pytest.mark.parametrize("alpha", [None, -0.4])
+def test_a_large_map_has_pymcs_density_up_to_a_constant(alpha, monkeypatch):
+    monkeypatch.setattr(adjacency, "_LARGE", 4)
+    model = model_of(lambda: car(sparse.csr_matrix(GRID * 2.0), X[: SIDE**2] @ normal(), alpha))
+    graph, rng, gaps = ModelGraph(model), np.random.default_rng(1), []
+    assert "Eigvalsh" not in {kind(node) for node in toposort([graph.terms[model["map"]]])}
+    theirs = model.compile_fn(
+        model.logp([model["map"]], jacobian=False),
+        inputs=model.value_vars,
+        mode="FAST_COMPILE",
+        on_unused_input="ignore",
+    )
+    for _ in range(3):
+        point = {name: rng.normal(size=own.shape) for name, own in graph.start.items()}
+        gaps.append(theirs(point) - graph.log_densities(point, [model["map"]])[0])
+    np.testing.assert_allclose(gaps, gaps[0], atol=1e-8)
+    assert pma.auto_step(model)
 
 
 def test_a_flat_slab_is_improper():

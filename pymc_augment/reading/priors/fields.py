@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Variable
-from scipy import linalg, sparse
+from scipy import sparse
 
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian.links import Links
 from pymc_augment.gaussian.loadings import CONSTANT, Loadings, concatenate
 from pymc_augment.gaussian.prior import FIELD
 from pymc_augment.gaussian.tape import ONE, ZERO
-from pymc_augment.reading.adjacency import neighbours
+from pymc_augment.reading.adjacency import eigenvalues, neighbours
 from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.affine.tensor import STATE, Affine
 from pymc_augment.reading.graph import Unreadable
@@ -152,8 +152,7 @@ def read_conditional(rv: Variable, coordinates: Array, reader: Interpreter) -> C
     field.add((coordinates, alone, np.sqrt(degree)))
     field.terms.append(do("mul", do("log", precision), field.number(degree.size / 2)))
     if reader.recorder.is_owned(a):
-        roots = linalg.eigvalsh(matrix.toarray() / np.sqrt(np.outer(degree, degree)))
-        logs = do("log1p", do("mul", a, field.number(-roots.clip(-1, 1))))
+        logs = do("log1p", do("mul", a, field.number(-eigenvalues(rv, matrix))))
         field.terms.append(do("mul", reader.recorder.total(logs), field.number(0.5)))
     return field.finish(read_mean(rv, mean, reader) + Affine.of_source(STATE, coordinates))
 
