@@ -253,8 +253,9 @@ class SiteMove(Move[Sites]):
             partial(_adapt, accepted, step, correlation),
         )
         if self.variants > 1:
-            # Two reflections would cancel, so all stages but the last keep the deviates.
-            dense = cell(_REFLECTION) if stage is conditional.stages[-1] else ON
+            # Two reflections would cancel, so only the last stage that can make one does.
+            able = [own for own in conditional.stages if own is None or type(own) is FactorBlock]
+            dense = cell(_REFLECTION) if able and stage is able[-1] else ON
             reflecting = conditional.updating(stage, pace._replace(correlation=dense))
             updating = [When(self._reflects, reflecting, updating)]
         return [

@@ -55,13 +55,8 @@ def neighbours(rv: Variable) -> Any:
     return matrix
 
 
-def eigenvalues(rv: Variable, matrix: Any) -> Array:
+def eigenvalues(matrix: Any) -> Array:
     """Return those of ``W`` over the degrees, which give a CAR's determinant at any ``alpha``."""
-    if matrix.shape[0] > MOST_DENSE_COORDINATES:
-        raise UnsupportedModelError(
-            f"Cannot sample '{rv.name}': with a sampled alpha its density needs the eigenvalues of "
-            f"{matrix.shape[0]:,} areas, and the limit is {MOST_DENSE_COORDINATES:,}. Fix alpha."
-        )
     scale = matrix.sum(axis=0) ** -0.5
     return linalg.eigvalsh(matrix.toarray() * scale * scale[:, None]).clip(-1, 1)
 
@@ -71,11 +66,13 @@ def large_map_density(rv: Variable, alpha_is_sampled: bool) -> Variable | None:
     mean, W, alpha, tau, _ = rv.owner.op.dist_params(rv.owner)
     if (matrix := neighbours(rv)) is None or matrix.shape[0] <= _LARGE or shared_inputs([W]):
         return None
+    if (matrix.data < 0).any() or (alpha_is_sampled and matrix.shape[0] > MOST_DENSE_COORDINATES):
+        return None
     pairs, away = matrix.tocoo(), rv - mean
     across = (pairs.data * away[pairs.row] * away[pairs.col]).sum()
     total = matrix.shape[0] * pt.log(tau) - tau * (
         (matrix.sum(axis=0) * away**2).sum() - alpha * across
     )
     if alpha_is_sampled:
-        total += pt.log1p(-alpha * eigenvalues(rv, matrix)).sum()
+        total += pt.log1p(-alpha * eigenvalues(matrix)).sum()
     return check_parameters(total.sum() / 2, abs(alpha) < 1, tau > 0)

@@ -17,6 +17,7 @@ from pymc_augment.reading.adjacency import eigenvalues, neighbours
 from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.affine.tensor import STATE, Affine
 from pymc_augment.reading.graph import Unreadable
+from pymc_augment.reading.limits import MOST_DENSE_COORDINATES
 from pymc_augment.reading.priors.coefficient import Coefficient, read_mean, read_scale
 
 _Piece = tuple[Array | int, Array | int, Array | float]
@@ -140,6 +141,9 @@ def read_conditional(rv: Variable, coordinates: Array, reader: Interpreter) -> C
     degree = matrix.sum(axis=0)
     if (matrix.data < 0).any():
         raise Unreadable([rv], "its W has a negative entry")
+    if reader.graph.depends(alpha) and degree.size > MOST_DENSE_COORDINATES:
+        areas = f"{MOST_DENSE_COORDINATES:,} areas"
+        raise Unreadable([rv], f"with a sampled alpha it needs the eigenvalues of over {areas}")
     a = reader.registers(alpha, f"the alpha of '{rv.name}'").reshape(())
     precision = read_scale(rv, tau, reader).reshape(())
     rest = do("sub", ONE, do("abs", a))
@@ -152,7 +156,7 @@ def read_conditional(rv: Variable, coordinates: Array, reader: Interpreter) -> C
     field.add((coordinates, alone, np.sqrt(degree)))
     field.terms.append(do("mul", do("log", precision), field.number(degree.size / 2)))
     if reader.recorder.is_owned(a):
-        logs = do("log1p", do("mul", a, field.number(-eigenvalues(rv, matrix))))
+        logs = do("log1p", do("mul", a, field.number(-eigenvalues(matrix))))
         field.terms.append(do("mul", reader.recorder.total(logs), field.number(0.5)))
     return field.finish(read_mean(rv, mean, reader) + Affine.of_source(STATE, coordinates))
 
