@@ -238,6 +238,12 @@ add(
     "3",
     lambda: X @ pm.Normal("b", shape=3, transform=ordered, initval=[0, 1, 2]),
 )
+add(
+    "a design times a large sampled covariance",
+    "12",
+    lambda: np.tile(X, 4) / 4 @ pm.MvNormal("b", np.zeros(12), sd() * (np.eye(12) + 0.3)),
+    "sd",
+)
 add("a temperature", "3", lambda: X @ beta() / sd())
 add("indicators", "3", lambda: X @ (beta() * pm.Bernoulli("in", 0.5, shape=3)), beyond="in")
 add(

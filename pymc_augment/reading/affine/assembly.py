@@ -49,7 +49,7 @@ def assemble(recorder: Recorder, wanted: Wanted, coordinates: int) -> tuple[Tape
     is_core, is_wide = _needed(recorder, wanted, log_prior)
     owned, computed = table["set"] != 0, table["line"][:, 0] != LEAF
     room = min(coordinates, MOST_DENSE_COORDINATES) + recorder.hypers.size
-    if (factored := is_core & table["factored"]).any():
+    if (factored := is_core & owned & table["factored"]).any():
         raise TooLong(recorder.hypers_behind(np.flatnonzero(factored)))
     if (is_core & owned & computed).sum() > _LONGEST_CODE + _CODE_FOR_AN_ENTRY * room:
         sets = recorder.ancestry.sets
@@ -98,6 +98,9 @@ def _needed(recorder: Recorder, wanted: Wanted, log_prior: int) -> tuple[Array, 
     for registers in (*wanted.by_row, wanted.kept, *recorder.matrices):
         is_wide[registers] = True
     _mark_operands(lines, is_core)
+    if blocks := [block for block in recorder.matrices if is_core[block].any()]:
+        is_core[np.concatenate(blocks)] = True  # A matrix is factored in place, so it stays whole.
+        _mark_operands(lines, is_core)
     _mark_operands(lines, is_wide)
     return is_core, is_wide & ~is_core
 
