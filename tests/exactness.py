@@ -19,7 +19,7 @@ WRONG = "Monte Carlo errors"
 class Posterior:
     """Weighted draws from a t proposal, which tempering fits with no help from the package."""
 
-    def __init__(self, program, draws=40_000):
+    def __init__(self, program, draws=40_000, least_ess=1000):
         self._program, self._rng = program, np.random.default_rng(0)
         with np.errstate(all="ignore"):
             program(probe := Numeric(np.zeros((100, 1))))
@@ -27,10 +27,10 @@ class Posterior:
         for _ in range(200):
             if (settled := settled + self._adapt()) == 2:
                 break
-        _, log_weights, self.values = self._propose(draws)
+        self._noise, log_weights, self.values = self._propose(draws)
         self.weights = special.softmax(log_weights)
         self.ess = 1 / (self.weights @ self.weights)
-        assert self.ess > 1000, f"the reference has an ESS of {self.ess:.0f}"
+        assert self.ess > least_ess, f"the reference has an ESS of {self.ess:.0f}"
         table = self._table(self.values)
         self._mean = table @ self.weights
         self._sd = np.sqrt((table - self._mean[:, None]) ** 2 @ self.weights)
@@ -68,6 +68,25 @@ class Posterior:
         return np.tanh((self._table(values) - self._mean[:, None]) / self._sd[:, None] / 2)
 
 
+class Refined(Posterior):
+    """The same after many Metropolis steps, which reach the funnels that one t proposal misses."""
+
+    def __init__(self, program, draws=4000, steps=1500):
+        super().__init__(program, least_ess=100)
+        rng, chosen = self._rng, self._rng.choice(self.weights.size, draws, p=self.weights)
+        free = (self._centre + self._root @ self._noise)[:, chosen]
+        with np.errstate(all="ignore"):
+            program(now := Numeric(free))
+            for _ in range(steps):
+                lengths = np.exp(rng.uniform(-3, 0, draws))
+                new = free + lengths * (self._root @ rng.normal(size=free.shape))
+                program(found := Numeric(new))
+                moves = np.log(rng.random(draws)) < found.log_density - now.log_density
+                free[:, moves], now.log_density[moves] = new[:, moves], found.log_density[moves]
+            program(now := Numeric(free))
+        self.values, self.weights, self.ess = now.values, np.full(draws, 1 / draws), draws
+
+
 posterior_of = lru_cache(maxsize=4)(Posterior)
 
 
@@ -80,9 +99,11 @@ def _value_names(model):
     return {rv.name: model.rvs_to_values[rv].name for rv in model.free_RVs}
 
 
-def assert_chain_matches(program, make_steps, draws=2000, min_ess=200, driven=False, **arguments):
+def assert_chain_matches(
+    program, make_steps, draws=2000, min_ess=200, driven=False, reference=posterior_of, **arguments
+):
     """Run steps by hand or ``driven`` by `pma.sample`: they must find the posterior, and mix."""
-    model, posterior = build(program), posterior_of(program)
+    model, posterior = build(program), reference(program)
     with model:
         chain = (chains.drive if driven else chains.run)(model, make_steps(), draws, **arguments)
     values = {name: np.moveaxis(chain[value], 0, -1) for name, value in _value_names(model).items()}

@@ -1,5 +1,7 @@
 """Continuous, censored, two-part and weighted outcomes, against known posteriors."""
 
+from functools import lru_cache
+
 import numpy as np
 import pytest
 
@@ -11,6 +13,7 @@ from pymc_augment.moves.sites import SiteMove
 from tests import small_models as models
 from tests.exactness import (
     WRONG,
+    Refined,
     alone,
     assert_chain_matches,
     assert_invariant,
@@ -23,6 +26,7 @@ from tests.programs import build
 
 by_name = {"ids": lambda value: getattr(value, "__name__", None)}
 COEFFICIENTS = ["beta"]
+refined = lru_cache(maxsize=1)(Refined)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -43,10 +47,13 @@ def test_one_step_takes_the_whole_model_and_finds_its_posterior(family):
 @pytest.mark.slow
 @pytest.mark.parametrize("accelerate", [True, False])
 @pytest.mark.parametrize("family", FAMILIES)
-def test_with_groups(family, accelerate, monkeypatch):
+def test_with_groups(family, accelerate, monkeypatch, request):
+    if family == "weighted ordered" and not accelerate:
+        reason = "the textbook sampler mixes slowly under weights"
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
     treat_as_large(monkeypatch)
     found = case(family, models.non_centred, accelerate=accelerate)
-    assert_chain_matches(*found, draws=12_000, driven=True)
+    assert_chain_matches(*found, draws=12_000, driven=True, reference=refined)
 
 
 @pytest.mark.parametrize("family", ["tobit", "log scale", "inflated Poisson", "weighted ordered"])

@@ -86,7 +86,7 @@ def rebuilt_parameters(likelihood, values):
     cdfs = {"probit": special.ndtr, "logit": special.expit}
     cdf = cdfs.get(likelihood.link, lambda x: stats.t.cdf(x, dispersion))
     if likelihood.outcome == "ordered":
-        assert cutpoints.ndim == 1
+        assert cutpoints.ndim <= 1 + np.ndim(eta)  # They may differ by row.
         return [np.diff(cdf(cutpoints - np.asarray(eta)[..., None]), prepend=0, append=1)]
     if likelihood.rv.owner.op.name == "categorical":
         return [np.stack([cdf(-eta), cdf(eta)], axis=-1)]

@@ -72,6 +72,11 @@ def _follow(component, regression, point, accelerate):
     return component, regression
 
 
+def _entries(component):
+    """Count the state's entries, but for those that pad levels, which follow the design."""
+    return component.description.hypers + sum(c.coordinates.size for c in component.coefficients)
+
+
 def assert_agrees(selection, accelerate=True, spread=0.4):
     """Compare at spread-out points, and again after the other steps' variables have moved."""
     rng = np.random.default_rng(0)
@@ -80,14 +85,14 @@ def assert_agrees(selection, accelerate=True, spread=0.4):
         owned = [*component.part.gaussians, *component.part.hypers]
         others = [rv for rv in graph.free if rv not in owned]
         single = any(rv.dtype == "float32" for rv in owned)
-        contexts, size = [graph.start], regression.state.size
+        contexts, size = [graph.start], _entries(component)
         if others:
             contexts.append(moved(graph, graph.start, others, rng, spread))
             contexts += other_points(graph, graph.start, [o for o in others if o.dtype == "int64"])
         for context in contexts:
             if context is not graph.start:
                 component, regression = _follow(component, regression, context, accelerate)
-                assert regression.state.size == size
+                assert _entries(component) == size
             gaps, states = [], []
             for _ in range(3):
                 point = moved(graph, context, owned, rng, spread)
