@@ -122,7 +122,7 @@ LINEAR = {
 # Linear given a variable that sets a length, a mask or a switch.
 SAMPLED = {
     "slices": lambda w, n, below: pt.join(0, below()[: (k := w.position(n))], below()[k:]),
-    "full": lambda w, n, below: pt.join(0, pt.full(k := w.position(n), below(1)), below()[k:]),
+    "full": lambda w, n, below: pt.join(0, pt.full(k := w.position(n), below(1)[0]), below()[k:]),
     "repeat": lambda w, n, below: pt.repeat(below(2), pt.stack([k := w.position(n), n - k])),
     "set a slice": lambda w, n, below: below()[: w.position(n)].set(below(1)[0]),
     "a length": lambda w, n, below: below() * w.numbers(n)[w.position(n) :].shape[0] / n,
