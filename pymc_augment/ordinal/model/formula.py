@@ -139,7 +139,7 @@ class Formula:
 
 def _differ(before: Array, after: Array) -> Array:
     """Return which columns differ by more than rounding."""
-    return ~np.isclose(before, after, rtol=1e-9, atol=1e-12, equal_nan=True).all(axis=0)
+    return np.asarray(~np.isclose(before, after, rtol=1e-9, atol=1e-12, equal_nan=True).all(axis=0))
 
 
 def _names_in(factor: Any, data: pd.DataFrame) -> list[str]:
