@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 
 import pymc_augment as pma
-from pymc_augment.moves import carried, local
+from pymc_augment.moves import carried, local, priors, symmetry
 from pymc_augment.moves.carried import Carried
 from pymc_augment.moves.local import LocalMove
 from pymc_augment.moves.priors import PriorMove
 from pymc_augment.moves.symmetry import SymmetryMove
+from pymc_augment.posterior.target import Target
 from tests import inner_models as models
 from tests.exactness import (
     WRONG,
@@ -80,6 +81,17 @@ def test_blocks_judged_without_their_rows_are_caught(monkeypatch):
     monkeypatch.setattr(local, "_add_changes", lambda *arguments: None)
     with pytest.raises(AssertionError, match=WRONG):
         assert_invariant(models.baselines, whole(), alone(LocalMove), [], starts=600)
+
+
+@pytest.mark.parametrize(
+    ("module", "kind", "program"),
+    [(priors, PriorMove, models.scale_of_a_scale), (symmetry, SymmetryMove, models.items)],
+    **by_name,
+)
+def test_a_slice_that_ignores_its_density_is_caught(module, kind, program, monkeypatch):
+    monkeypatch.setattr(module, "Target", lambda calls, terms: Target(calls, np.zeros(1)))
+    with pytest.raises(AssertionError, match=WRONG):
+        assert_invariant(program, whole(), alone(kind), [], starts=600, tune=0)
 
 
 @pytest.mark.parametrize("program", models.PROGRAMS, **by_name)

@@ -4,17 +4,19 @@ import numpy as np
 import pytest
 
 import pymc_augment as pma
-from pymc_augment.gaussian import shrunk
+from pymc_augment.gaussian import elimination, shrunk
+from pymc_augment.gaussian.dual import Dual
 from pymc_augment.gaussian.field import FieldBlock
 from pymc_augment.gaussian.shrunk import ShrunkBlock
-from pymc_augment.moves import global_scales
+from pymc_augment.gaussian.tape import ZERO
+from pymc_augment.moves import fields, global_scales, stretch
 from pymc_augment.moves.carried import Carried
 from pymc_augment.moves.global_scales import GlobalScales
 from pymc_augment.moves.sites import SiteMove
 from pymc_augment.moves.stretch import Stretch
 from pymc_augment.posterior import reflecting
 from pymc_augment.reading import limits
-from pymc_augment.reading.layout import shrinkage
+from pymc_augment.reading.layout import shrinkage, units
 from tests import prior_models as models
 from tests.exactness import (
     WRONG,
@@ -96,15 +98,19 @@ def test_with_idle_indicators_seldom_called_on(monkeypatch):
     **by_name,
 )
 def test_reflections_alone(kind, program, name, monkeypatch):
+    monkeypatch.setattr(reflecting, "_fit_parabola", counted(reflecting._fit_parabola, fits := []))
+    assert_invariant(program, whole(program), reflecting_widely(kind), [name], starts=600, times=3)
+    assert np.mean(fits[-1000:]) > 0.5
+
+
+def reflecting_widely(kind):
     def move(sampler):
         for key, learnt in move_of(sampler, kind).learnt.widths.items():
             if key.startswith("anchors"):  # Wide apart, they make any conditional look narrow.
                 learnt[0] = learnt[0, 1] + np.array([-1.2, 0, 1.2])
         return alone(kind)(sampler)
 
-    monkeypatch.setattr(reflecting, "_fit_parabola", counted(reflecting._fit_parabola, fits := []))
-    assert_invariant(program, whole(program), move, [name], starts=600, times=3)
-    assert np.mean(fits[-1000:]) > 0.5
+    return move
 
 
 def counted(function, results):
@@ -125,6 +131,42 @@ def test_holding_effects_without_the_jacobian_is_caught(monkeypatch):
     with pytest.raises(AssertionError, match=WRONG):
         program = models.local_scales
         assert_invariant(program, whole(program), alone(GlobalScales), [], starts=1000, times=6)
+
+
+def returning_zero(function):
+    return lambda *arguments: 0 * function(*arguments)
+
+
+def without_prior_terms(units):
+    return lambda *fields: units(*fields[:-1], np.full_like(fields[-1], ZERO))
+
+
+def leaning_upwards(reflect):
+    return lambda old, fit, stream: reflect(old, fit, stream) + fit[1]
+
+
+BROKEN = {
+    "scan": (units, "Units", without_prior_terms, models.local_scales, sweeps()),
+    "joint draw": (Dual, "evidence", returning_zero, models.wide_with_a_kink, sweeps()),
+    "stretch": (stretch, "_flow", returning_zero, models.local_scales, alone(Stretch)),
+    "field": (elimination, "factorize", returning_zero, models.drifting_walk, sweeps()),
+    "path": (fields, "_height", returning_zero, models.disease_map, alone(SiteMove)),
+    "reflection": (
+        reflecting,
+        "_reflect",
+        leaning_upwards,
+        models.local_scales,
+        reflecting_widely(GlobalScales),
+    ),
+}
+
+
+@pytest.mark.parametrize("part", BROKEN)
+def test_a_broken_move_is_caught(part, monkeypatch):
+    owner, name, breaking, program, move = BROKEN[part]
+    monkeypatch.setattr(owner, name, breaking(getattr(owner, name)))
+    with pytest.raises(AssertionError, match=WRONG):
+        assert_invariant(program, whole(program), move, [], times=4)
 
 
 def no_data(m):
