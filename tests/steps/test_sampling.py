@@ -130,8 +130,10 @@ def test_ctrl_c_keeps_the_draws_so_far(dense, cores, interruptible):
         signal.signal(signal.SIGALRM, previous)
     cut = result.posterior["beta"]
     assert 30 < cut.sizes["draw"] < 100_000
-    whole = sample(*dense).posterior["beta"]
-    np.testing.assert_array_equal(cut[0, :30], whole[int(cut.chain[0])])
+    # PyMC drops a chain that has fallen far behind, and numbers the others from 0.
+    whole = sample(*dense).posterior["beta"].values[:cores]
+    matches = (cut.values[:, None, :30] == whole).all(axis=(2, 3))
+    assert (matches.sum(axis=1) == 1).all() and (matches.sum(axis=0) <= 1).all()
 
 
 def test_what_users_do_with_the_result(dense, caplog):
