@@ -130,3 +130,17 @@ def coal_hsgp():
         rate = pm.math.exp(pm.Normal("intercept", 0, 1) + gp.prior("f", X=decade))
         pm.Poisson("disasters", rate, observed=disasters)
     return model
+
+
+MODELS = (
+    wells_logit,
+    mroz_probit,
+    cbpp_binomial,
+    quine_negative_binomial,
+    ticks_poisson,
+    poverty_ordinal,
+    contraception_slopes,
+    chile_softmax,
+    caravan_lasso,
+    coal_hsgp,
+)

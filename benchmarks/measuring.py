@@ -31,7 +31,7 @@ def sample(model, draws, sampler, seed=1, make_steps=pma.auto_step, **options):
     """Draw two chains on two cores.
 
     ``sampler`` is "augment" or a step class for ``pma.sample``, "steps" for ``make_steps`` under
-    ``pm.sample``, "pymc", or a nutpie adaptation.
+    ``pm.sample``, "pymc", or a nutpie adaptation. A Bambi model takes the first or the last.
     """
     run = pm.sample
     if callable(sampler) or sampler == "augment":
@@ -44,17 +44,21 @@ def sample(model, draws, sampler, seed=1, make_steps=pma.auto_step, **options):
         options.update(
             nuts_sampler="nutpie", nuts={"adaptation": sampler, **options.pop("nuts", {})}
         )
-    return run(
-        draws,
-        model=model,
-        chains=2,
-        cores=2,
-        random_seed=seed,
-        progressbar=False,
-        compute_convergence_checks=False,
-        var_names=[rv.name for rv in model.free_RVs],
-        **options,
-    )
+    options |= {"chains": 2, "cores": 2, "random_seed": seed}
+    options |= {"progressbar": False, "compute_convergence_checks": False}
+    if isinstance(model, pm.Model):
+        return run(draws, model=model, var_names=[rv.name for rv in model.free_RVs], **options)
+    if run is pma.sample:
+        return run(draws, model=model, **options)
+    return model.fit(draws, inference_method=options.pop("nuts_sampler"), **options)
+
+
+def inner(model):
+    """Return the PyMC model inside a Bambi model, or a PyMC model itself."""
+    if isinstance(model, pm.Model):
+        return model
+    model.build()
+    return model.backend.model
 
 
 def least_ess(idata):
@@ -63,26 +67,35 @@ def least_ess(idata):
     return min(float(size[name].min()) for size in sizes for name in size.data_vars)
 
 
-def timed(build, draws, sampler, seeds=3, **options):
+def once(build, draws, sampler, **options):
+    """Time one run."""
+    inner(model := build())
+    start = time.perf_counter()
+    idata = sample(model, draws, sampler, **options)
+    seconds, ess = time.perf_counter() - start, least_ess(idata)
+    return Run(idata, ess, ess / idata.posterior.attrs["sampling_time"], ess / seconds)
+
+
+def timed(build, draws, sampler, is_warm=False, **options):
     """Time a run, after a tiny one has filled the compile caches.
 
-    A short run is made with up to this many seeds, and the one of median speed is returned.
+    A run of under 3 seconds is made with three seeds, and the one of median speed is returned.
     """
-    sample(build(), 2, sampler, tune=2, **options)
-    runs, spent = [], 0.0
-    while len(runs) % 2 == 0 or (len(runs) < seeds and spent / len(runs) * (len(runs) + 2) < 15):
-        model, start = build(), time.perf_counter()
-        idata = sample(model, draws, sampler, seed=1 + len(runs), **options)
-        seconds, ess = time.perf_counter() - start, least_ess(idata)
-        runs.append(Run(idata, ess, ess / idata.posterior.attrs["sampling_time"], ess / seconds))
-        spent += seconds
+    if not is_warm:
+        sample(build(), 2, sampler, tune=2, **options)
+    runs = [once(build, draws, sampler, seed=1, **options)]
+    if runs[0].ess / runs[0].call < 3:
+        runs += [once(build, draws, sampler, seed=seed, **options) for seed in (2, 3)]
     return sorted(runs, key=lambda run: run.sampling)[len(runs) // 2]
 
 
 def pass_seconds(model):
     """Return the time of one pass of the likelihood over every row, on one core."""
-    [step] = pma.auto_step(model)
-    sampler = step._block.bindings[0].sampler
+    steps = pma.auto_step(model)
+    return sum(_pass_seconds(own.sampler) for step in steps for own in step._block.bindings)
+
+
+def _pass_seconds(sampler):
     sampler.regression.restore(sampler.tuned.bulk)
     once = Routine(sampler.regression.target(of_coordinates=False).calls)
     repeats = 1 + 200_000 // sampler.regression.equations[0].design.rows
@@ -105,12 +118,6 @@ def header(*titles):
 def row(*cells):
     """Print one row of a Markdown table."""
     print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
-def economy(run, model):
-    """Return a run's sweeps a draw, and one core's time for an effective draw in passes."""
-    sweeps = float(run.idata.sample_stats["sweeps"].mean())
-    return figure(sweeps), figure(2 / run.sampling / pass_seconds(model))
 
 
 def figure(value):

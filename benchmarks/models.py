@@ -191,3 +191,18 @@ def insteval_ordinal(by_hand=False, rows=None):
         else:
             pm.OrderedProbit("y", eta, cutpoints, observed=rating, compute_p=False)
     return model
+
+
+MODELS = (
+    cancer_probit,
+    cancer_t8,
+    lung_ordinal,
+    pima_logit,
+    default_logit,
+    beps_multinomial,
+    ripley_gp,
+    epilepsy_poisson,
+    verbagg_logit,
+    flights_probit,
+    insteval_ordinal,
+)

@@ -1,4 +1,4 @@
-"""Shrinkage and fields: ``python -m benchmarks.priors [race] [selection] [wide] [scale]``."""
+"""Shrinkage and fields: ``python -m benchmarks.priors [selection] [wide] [scale]``."""
 
 import sys
 import time
@@ -13,7 +13,6 @@ from scipy import sparse, special
 
 import pymc_augment as pma
 from benchmarks.measuring import figure, header, in_fresh_process, row
-from benchmarks.race import race
 from benchmarks.scale import resident
 
 _QUIET = {"chains": 2, "cores": 2, "random_seed": 1, "progressbar": False}
@@ -105,9 +104,7 @@ def sp500_volatility(days=None):
 
 
 # Each model's draws a chain, and the nutpie adaptation that is faster on it.
-RACES = dict.fromkeys(
-    [alzheimer_horseshoe, quakes_field, delays_walk, sp500_volatility], (4000, "diag")
-)
+MODELS = alzheimer_horseshoe, quakes_field, delays_walk, sp500_volatility
 
 
 def selection():
@@ -180,6 +177,6 @@ def scale():
 
 
 if __name__ == "__main__":
-    parts = {"race": lambda: race(RACES), "selection": selection, "wide": wide, "scale": scale}
+    parts = {"selection": selection, "wide": wide, "scale": scale}
     for part in sys.argv[1:] or parts:
         parts[part]()

@@ -1,84 +1,55 @@
-"""Race against nutpie: ``python -m benchmarks.race [MODEL ...]``.
+"""Race against nutpie, and check the posterior: ``python -m benchmarks.race [SET | MODEL ...]``.
 
-Run it with nothing else running. The ratios are kept in ``output/ratios.json`` for the picture.
+Run it with nothing else running. Results are kept in ``output/``: remove ``output/peers`` to
+measure nutpie anew. The exit status is 1 if any posterior disagrees.
 """
 
-import argparse
-from functools import partial
-from statistics import median
+import sys
 
-from pymc.step_methods.compound import BlockedStep
-from scipy.stats import gmean
+import pandas as pd
 
-from benchmarks import models
-from benchmarks.measuring import economy, figure, header, row, sample, timed
-from benchmarks.picture import record
-
-# Each model's draws a chain, and the nutpie adaptation that is faster on it.
-RACES = {
-    "cancer_probit": (4000, "low_rank"),
-    "cancer_t8": (4000, "low_rank"),
-    "lung_ordinal": (4000, "low_rank"),
-    "pima_logit": (4000, "diag"),
-    "default_logit": (4000, "low_rank"),
-    "beps_multinomial": (4000, "low_rank"),
-    "ripley_gp": (4000, "diag"),
-    "epilepsy_poisson": (4000, "diag"),
-    "verbagg_logit": (4000, "diag"),
-    "flights_probit": (1000, "low_rank"),
-    "insteval_ordinal": (1000, "diag"),
-}
+from benchmarks.catalogue import chosen
+from benchmarks.measuring import header, inner, pass_seconds, row, timed
+from benchmarks.peer import entries, peer
+from benchmarks.report import TITLES, cells, record
+from pymc_augment.analysis.agreement import entry_table, gap_limit
 
 
-class StandStill(BlockedStep):
-    """A step that does nothing, to time ``pm.sample`` itself."""
-
-    default_tune_steps = 100
-
-    def __init__(self, vars=None, *, model):
-        self.vars = model.value_vars
-
-    def step(self, point):
-        return dict(point), []
+def worst_gap(ours, reference):
+    """Return the largest gap in a mean or an sd in Monte Carlo errors, its limit, and each ESS."""
+    table = pd.concat(entry_table(ours[name], reference[name]) for name in ours)
+    gaps, sizes = table[["mean_gap", "sd_gap"]].to_numpy(), table[["ess", "nuts_ess"]].min()
+    return float(gaps.max()), gap_limit(gaps.size, sizes.min()), *map(float, sizes)
 
 
-def ceiling(draws=4000):
-    """Return the draws a second that ``pm.sample`` takes from two chains that cost nothing."""
-    runs = [sample(models.pima_logit(), draws, StandStill).posterior for _ in range(5)]
-    return 2 * draws / median(run.attrs["sampling_time"] for run in runs)
+def race(build):
+    """Return the figures of one model."""
+    theirs = peer(build)
+    ours = timed(build, theirs.draws, "augment")
+    gap, limit, ess, nuts_ess = worst_gap(entries(ours.idata), theirs.reference)
+    return {
+        "ours": ours.sampling,
+        "nutpie": theirs.sampling,
+        "sampling": ours.sampling / theirs.sampling,
+        "call": ours.call / theirs.call,
+        "passes": 2 / ours.sampling / pass_seconds(inner(build())),
+        "gap": gap,
+        "limit": limit,
+        "ess": ess,
+        "nuts_ess": nuts_ess,
+        "divergent": theirs.divergent,
+    }
 
 
-def race(entries):
-    """Print a table for some models, each with its draws and nutpie's adaptation."""
-    ratios = {}
-    header(
-        "model", "ESS/s", "nutpie", "x sampling", "x call", "x with pm.sample", "sweeps", "passes"
-    )
-    for build, (draws, adaptation) in entries.items():
-        # On the usual spelling of this one, NUTS needs over an hour.
-        for_nuts = partial(build, by_hand=True) if build is models.insteval_ordinal else build
-        ours, steps = (timed(build, draws, way) for way in ("augment", "steps"))
-        peer, name = timed(for_nuts, draws, adaptation), build.__name__
-        ratios[name] = (
-            ours.sampling / peer.sampling,
-            ours.call / peer.call,
-            steps.sampling / peer.sampling,
-        )
-        row(
-            name,
-            *map(figure, (ours.sampling, peer.sampling, *ratios[name])),
-            *economy(ours, build()),
-        )
-        record(name, ratios[name][0])
-    row("geometric mean", "", "", *map(figure, gmean(list(ratios.values()))), "", "")
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("models", nargs="*", metavar="MODEL", help=", ".join(RACES))
-    race({getattr(models, name): RACES[name] for name in parser.parse_args().models or RACES})
-    print(f"\nA step that does nothing makes {ceiling():,.0f} draws a second.")
+def main(names):
+    header(*TITLES)
+    is_right = True
+    for build in chosen(names):
+        record(build.__name__, found := race(build))
+        row(*cells(build.__name__, found))
+        is_right &= found["gap"] < found["limit"]
+    return not is_right
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main(sys.argv[1:]))

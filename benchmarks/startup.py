@@ -1,6 +1,7 @@
-"""Waiting before the first draws, cold and warm: ``python -m benchmarks.startup [MODEL ...]``."""
+"""Waiting before the first draws: ``python -m benchmarks.startup [SET | MODEL ...]``."""
 
 import os
+import subprocess
 import sys
 import tempfile
 import time
@@ -8,42 +9,50 @@ import time
 import nutpie
 
 import pymc_augment as pma
-from benchmarks import models
-from benchmarks.measuring import figure, header, in_fresh_process, row, sample
-from benchmarks.race import RACES
+from benchmarks.catalogue import chosen
+from benchmarks.measuring import figure, header, in_fresh_process, inner, row, sample
 
-NAMES = ["cancer_probit", "pima_logit", "lung_ordinal", "epilepsy_poisson"]
+# A model of each family, and of each kind of prior.
+NAMES = [
+    *("cancer_probit", "cancer_t8", "pima_logit", "lung_ordinal", "poverty_ordinal"),
+    *("beps_multinomial", "quine_negative_binomial", "epilepsy_poisson", "exam_normal"),
+    *("wages_student", "wages_quantile", "affairs_tobit", "rotterdam_weibull"),
+    *("articles_inflated", "verbagg_items", "alzheimer_horseshoe", "delays_walk"),
+]
+_IMPORT = "import time, pymc; t = time.time(); import pymc_augment; print(time.time() - t)"
 
 
-def first_draws(name, sampler):
-    model, start = getattr(models, name)(), time.perf_counter()
-    sample(model, 1000, sampler)
+def first_draws(build, sampler):
+    model, start = inner(build()), time.perf_counter()
+    sample(model, 10, sampler, tune=10 if sampler == "diag" else None)
     return time.perf_counter() - start
 
 
-def cold(name, sampler):
-    """Return the seconds to 1,000 draws a chain, with empty Numba and PyTensor caches."""
+def cold(build, sampler):
+    """Return the seconds to the first draws, with empty Numba and PyTensor caches."""
     before = os.environ.copy()
     with tempfile.TemporaryDirectory() as empty:
         os.environ.update(NUMBA_CACHE_DIR=empty, PYTENSOR_FLAGS=f"base_compiledir={empty}")
         try:
-            return in_fresh_process(first_draws, name, sampler)
+            return in_fresh_process(first_draws, build, sampler)
         finally:
             os.environ.clear()
             os.environ.update(before)
 
 
-def warm(name, set_up):
+def warm(build, set_up):
     """Return the seconds to set a sampler up for a model that it has seen before."""
-    set_up(getattr(models, name)())
-    model, start = getattr(models, name)(), time.perf_counter()
+    set_up(inner(build()))
+    model, start = inner(build()), time.perf_counter()
     set_up(model)
     return time.perf_counter() - start
 
 
 if __name__ == "__main__":
     header("model", "cold, s", "nutpie", "ratio", "warm set-up, s", "nutpie", "ratio")
-    for name in sys.argv[1:] or NAMES:
-        colds = cold(name, "augment"), cold(name, RACES[name][1])
-        warms = warm(name, pma.auto_step), warm(name, nutpie.compile_pymc_model)
-        row(name, *(figure(x) for a, b in (colds, warms) for x in (a, b, a / b)))
+    for build in chosen(sys.argv[1:] or NAMES):
+        colds = cold(build, "augment"), cold(build, "diag")
+        warms = warm(build, pma.auto_step), warm(build, nutpie.compile_pymc_model)
+        row(build.__name__, *(figure(x) for a, b in (colds, warms) for x in (a, b, a / b)))
+    added = min(float(subprocess.check_output([sys.executable, "-c", _IMPORT])) for _ in range(3))
+    print(f"\nimport pymc_augment adds {added:.2f} s to import pymc.")

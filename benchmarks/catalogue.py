@@ -1,0 +1,26 @@
+"""Every raced model, in sets. The first line of a model's docstring credits its data."""
+
+from functools import partial
+
+from benchmarks import gallery, inside, models, outcomes, priors
+from benchmarks.unseen import first, second
+
+SETS = {
+    "second": second.MODELS,
+    "first": first.MODELS,
+    "papers": models.MODELS,
+    "gallery": gallery.MODELS,
+    "inside": inside.MODELS,
+    "outcomes": outcomes.MODELS,
+    "priors": priors.MODELS,
+}
+BUILDERS = {build.__name__: build for members in SETS.values() for build in members}
+# On the usual spelling of this one, NUTS needs over an hour.
+FOR_NUTS = {models.insteval_ordinal: partial(models.insteval_ordinal, by_hand=True)}
+
+
+def chosen(names):
+    """Return the models that some names of models and of sets stand for; all, for no name."""
+    if unknown := set(names) - {*SETS, *BUILDERS}:
+        raise SystemExit(f"Unknown: {', '.join(unknown)}. Choose among {[*SETS, *BUILDERS]}.")
+    return [build for name in names or SETS for build in SETS.get(name) or [BUILDERS[name]]]
