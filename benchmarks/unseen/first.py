@@ -319,12 +319,14 @@ def slid_quantile_spline():
 
     slid = data("carData", "SLID").dropna(subset=["wages", "education"])
     quantile = 0.75
-    return bmb.Model(
+    model = bmb.Model(
         "wages ~ bs(age, df=5) + education + sex",
         slid,
         family="asymmetriclaplace",
         priors={"kappa": np.sqrt(quantile / (1 - quantile))},
     )
+    model.set_alias({"bs(age, df=5)": "age_spline"})  # nutpie fails on a comma in a name.
+    return model
 
 
 def guns_gamma_ar():
