@@ -56,7 +56,7 @@ class NestedScales(Move[Learnt]):
         self._translations = translations = setting.translations
         self._scales, self.work = nested_scales(self.regression, translations), 0.0
         for number, hypers in self._scales.items():
-            evaluation = 2 * CALL + 2.5 * SCALAR * translations.shifts[number].gain.size
+            evaluation = 2 * CALL + 4 * SCALAR * translations.shifts[number].gain.size
             self.work += evaluation * (4 + EVALUATIONS * len(hypers))
 
     def bind(self) -> Calls:
@@ -90,20 +90,27 @@ def _keep(coordinate: Array, gain: Array, registers: Array, effects: Array, stat
 def _log_evidence(shift: Shift, buffers: Buffers, effects: Array, sums: Array) -> float:
     """Return the log prior of the effects, integrated along every direction."""
     (group, coordinate, gain, amount), (registers, _, precision) = shift, buffers
-    slope, curvature = sums[0], sums[1]
-    for g in range(slope.size):
-        slope[g] = curvature[g] = 0.0
+    best, curvature = sums[0], sums[1]
+    for g in range(best.size):
+        best[g] = curvature[g] = 0.0
     total, last, inverse, log_inverse = 0.0, -1, 0.0, 0.0
     for i in range(group.size):
         if gain[i] != last:  # Neighbours nearly always share a scale.
             last, inverse = gain[i], 1.0 / registers[gain[i]]
             log_inverse = np.log(abs(inverse))
         weight = precision[coordinate[i]] * inverse * inverse
-        total += log_inverse - 0.5 * weight * effects[i] * effects[i]
-        slope[group[i]] += weight * amount[i] * effects[i]
+        total += log_inverse
+        best[group[i]] += weight * amount[i] * effects[i]
         curvature[group[i]] += weight * amount[i] * amount[i]
-    for g in range(slope.size):
-        slope[g] = 0.5 * (slope[g] * slope[g] / curvature[g] - log(curvature[g]))
-    for g in range(slope.size):  # Apart, since a strict sum would keep the logs from vectorising.
-        total += slope[g]
+    for g in range(best.size):
+        best[g] /= curvature[g]
+        curvature[g] = log(curvature[g])
+    for g in range(best.size):  # Apart, since a strict sum would keep the logs from vectorising.
+        total -= 0.5 * curvature[g]
+    # By residuals: under a tiny scale, a difference of squares would be rounding of either sign.
+    for i in range(group.size):
+        if gain[i] != last:
+            last, inverse = gain[i], 1.0 / registers[gain[i]]
+        residual = (effects[i] - best[group[i]] * amount[i]) * inverse
+        total -= 0.5 * precision[coordinate[i]] * residual * residual
     return total
