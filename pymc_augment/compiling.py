@@ -3,6 +3,9 @@
 import contextlib
 import gc
 import hashlib
+import logging
+import math
+import time
 from collections.abc import Callable
 from functools import partial
 from importlib import resources
@@ -68,6 +71,7 @@ def _compile(function: Function, flags: frozenset[str], **options: Any) -> Funct
     if dispatcher is function:
         return cast(Function, _refuse_to_interpret)
     dispatcher.compile = partial(_without_collecting, dispatcher.compile)
+    dispatcher._compiler.compile = partial(_NOTICE, dispatcher._compiler.compile)
     # With no writable folder anywhere, each process compiles for itself.
     with contextlib.suppress(RuntimeError):
         dispatcher._cache = _Cache(function)
@@ -91,6 +95,29 @@ def _without_collecting(compile: Callable[[Any], Any], signature: Any) -> Any:
     finally:
         if was_enabled:
             gc.enable()
+
+
+class _Notice:
+    """Says once in a spell of compiling why nothing else happens."""
+
+    PAUSE = 20  # Seconds without compiling, which end a spell.
+
+    def __init__(self) -> None:
+        self.last = -math.inf
+
+    def __call__(self, compile: Callable[..., Any], *arguments: Any) -> Any:
+        if time.monotonic() - self.last > self.PAUSE:
+            logging.getLogger("pymc").info(
+                "pymc_augment is compiling for this kind of model. Later runs load from a cache."
+            )
+        self.last = time.monotonic()
+        try:
+            return compile(*arguments)
+        finally:
+            self.last = time.monotonic()
+
+
+_NOTICE = _Notice()
 
 
 def _digest() -> str:

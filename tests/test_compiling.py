@@ -43,6 +43,32 @@ def run(code, path, folder, **environment):
     return subprocess.check_output(command, cwd=folder, env=environment, text=True).strip()
 
 
+def test_compiling_is_announced_once_and_loading_is_not(package, tmp_path):
+    code = f"""
+import logging, sys
+logging.basicConfig(stream=sys.stdout, level=logging.INFO)
+{CALL}
+shifted((1.0,))
+"""
+    counts = [run(code, package.parent, tmp_path).count("is compiling") for _ in range(2)]
+    assert counts == [1, 0]
+
+
+def test_importing_the_package_loads_nothing_until_a_name_is_used(tmp_path):
+    code = """
+import sys
+before = set(sys.modules)
+import pymc_augment
+print([name for name in set(sys.modules) - before if name.startswith(("pymc", "num", "arviz"))])
+"""
+    assert run(code, Path(pymc_augment.__file__).parents[1], tmp_path) == "['pymc_augment']"
+    names = {}
+    exec("from pymc_augment import *", names)
+    assert all(names[name].__name__ == name for name in pymc_augment.__all__)
+    assert set(pymc_augment.__all__) <= set(dir(pymc_augment))
+    assert not hasattr(pymc_augment, "unknown")
+
+
 def test_kernels_are_cached_from_a_zip(package, tmp_path):
     archive = shutil.make_archive(str(tmp_path / "package"), "zip", package.parent)
     assert [run(CALL, archive, tmp_path) for _ in range(2)] == ["2.0 0", "2.0 1"]
