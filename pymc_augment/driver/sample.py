@@ -3,10 +3,12 @@
 import logging
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import pymc as pm
 
+from pymc_augment.driver.bambi import fit
 from pymc_augment.driver.compiled import sample_compiled
 from pymc_augment.driver.outputs import Outputs, chosen_names
 from pymc_augment.driver.request import Request
@@ -17,6 +19,7 @@ from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.reading.start import starting_point
 from pymc_augment.steps.augmented import independent_parts
 from pymc_augment.steps.auto import auto_step
+from pymc_augment.steps.bambi import is_bambi, pymc_model
 from pymc_augment.steps.compat import ChainStep
 
 _log = logging.getLogger("pymc")
@@ -67,7 +70,7 @@ def sample(
     discard_tuned_samples, compute_convergence_checks, idata_kwargs
         As in ``pm.sample``.
     model : Model or Bambi model, optional
-        By default the model on the context stack. A Bambi model is sampled by its own ``fit``.
+        By default the model on the context stack. A Bambi model gives what its ``fit`` would.
     **others
         Refused. For ``pm.sample``'s other arguments, use ``pm.sample(step=auto_step())``.
 
@@ -92,10 +95,7 @@ def sample(
             f"pymc_augment.sample cannot honour {', '.join(others)}. For pm.sample's other "
             "arguments, use pm.sample(step=pymc_augment.auto_step(), ...)."
         )
-    bambi = model if type(model).__module__.startswith("bambi.") else None
-    if bambi is not None and not bambi.built:
-        bambi.build()
-    model = pm.modelcontext(model) if bambi is None else bambi.backend.model
+    bambi, model = model if is_bambi(model) else None, pymc_model(model)
     cores = min(4, _cpu_count()) if cores is None else cores
     request = Request(
         *(
@@ -113,9 +113,16 @@ def sample(
     parts = [own for own in map(independent_parts, steps) if own is not None]
     taken = [value for own in steps for value in own.vars]
     is_whole = len(taken) == len(model.value_vars) and set(taken) == set(model.value_vars)
-    if bambi is None and parts and len(parts) == len(steps) and is_whole:
-        usual = max(own.default_tune_steps for own in steps)
-        return sample_compiled(model, parts, request, usual if tune is None else tune)
+    if parts and len(parts) == len(steps) and is_whole:
+        tuning = max(own.default_tune_steps for own in steps) if tune is None else tune
+
+        def run(names: Sequence[str] | None) -> Any:
+            named = replace(request, var_names=chosen_names(model, names))
+            return sample_compiled(model, parts, named, tuning)
+
+        if bambi is None:
+            return run(var_names)
+        return fit(bambi, request.for_pymc() | {"step": steps, "tune": tuning}, run)
 
     options = request.for_pymc()
     if steps:
@@ -127,7 +134,7 @@ def sample(
         options["tune"] = max(getattr(s, "default_tune_steps", None) or _USUAL_TUNE for s in steps)
     with main_not_imported():
         if bambi is not None:
-            return _fit(bambi, options)
+            return fit(bambi, options, None)
         sizes = Outputs(model, request.var_names, True, starting_point(model)).sizes()
         request.check_memory(sizes, options.get("tune", _USUAL_TUNE))
         return pm.sample(model=model, **options)
@@ -146,15 +153,6 @@ def _steps(model: pm.Model, step: Any) -> list[Any]:
 
 def _has_ours(steps: list[Any]) -> bool:
     return any(isinstance(step, ChainStep) for step in steps)
-
-
-def _fit(bambi: Any, options: dict[str, Any]) -> Any:
-    if "var_names" in options:
-        raise TypeError(
-            "Bambi's fit chooses var_names itself. Leave it out, or use "
-            "pm.sample(step=..., model=bambi_model.backend.model)."
-        )
-    return bambi.fit(**options)
 
 
 def _cpu_count() -> int:

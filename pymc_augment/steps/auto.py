@@ -1,8 +1,8 @@
 """Choose the steps for a model."""
 
 from collections.abc import Iterator
+from typing import Any
 
-from pymc import Model, modelcontext
 from pymc.step_methods.compound import BlockedStep
 from pytensor.graph.basic import Variable
 
@@ -10,6 +10,7 @@ from pymc_augment.gaussian.threads import serial_blas
 from pymc_augment.steps.albert_chib import AlbertChibStep
 from pymc_augment.steps.augmented import AugmentedStep
 from pymc_augment.steps.auxiliary_mixture import AuxiliaryMixtureStep
+from pymc_augment.steps.bambi import pymc_model
 from pymc_augment.steps.holmes_held import HolmesHeldStep
 from pymc_augment.steps.jump import OrdinalJumpStep, jump_variables
 from pymc_augment.steps.mixed import MixedFamilyStep, mixed_variables
@@ -29,12 +30,12 @@ _STEPS = (
 )
 
 
-def auto_step(model: Model | None = None, *, accelerate: bool = True) -> list[BlockedStep]:
+def auto_step(model: Any = None, *, accelerate: bool = True) -> list[BlockedStep]:
     """Return this package's steps for all that they can take; PyMC assigns the rest.
 
     Parameters
     ----------
-    model : Model, optional
+    model : Model or Bambi model, optional
         By default the model on the context stack.
     accelerate : bool, default True
         False makes every step the textbook sampler.
@@ -60,7 +61,7 @@ def auto_step(model: Model | None = None, *, accelerate: bool = True) -> list[Bl
     >>> [type(step).__name__ for step in steps]
     ['AuxiliaryMixtureStep']
     """
-    model = modelcontext(model)
+    model = pymc_model(model)
     steps: list[BlockedStep] = []
     if jumping := jump_variables(model):
         steps.append(OrdinalJumpStep(model=model, accelerate=accelerate))

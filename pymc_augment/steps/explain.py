@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import pandas as pd
-from pymc import Model, modelcontext
 from pytensor.graph.basic import Variable
 
 from pymc_augment.errors import UnsupportedModelError
@@ -15,6 +14,8 @@ from pymc_augment.reading.component import Component
 from pymc_augment.reading.dependence import is_discrete
 from pymc_augment.steps.augmented import AugmentedStep
 from pymc_augment.steps.auto import selections
+from pymc_augment.steps.bambi import pymc_model
+from pymc_augment.steps.explanation import LEFT, Explanation
 from pymc_augment.steps.jump import OrdinalJumpStep, jump_variables
 from pymc_augment.steps.source import Source
 from pymc_augment.steps.survey import Survey
@@ -24,12 +25,12 @@ _CLOSE_TIE = 10  # Draws for one effective draw, from which taking turns counts 
 _JUMPING = "part of a CumulativeRegression"
 
 
-def explain(model: Model | None = None, *, step: Any = None) -> pd.DataFrame:
+def explain(model: Any = None, *, step: Any = None) -> pd.DataFrame:
     """Tabulate who would sample each free variable.
 
     Parameters
     ----------
-    model : Model, optional
+    model : Model or Bambi model, optional
         By default the model on the context stack.
     step : step or list of steps, optional
         What you would pass to ``pm.sample``. By default `auto_step`'s.
@@ -38,7 +39,8 @@ def explain(model: Model | None = None, *, step: Any = None) -> pd.DataFrame:
     -------
     DataFrame
         Indexed by variable. ``step`` names the step that takes it, or is "PyMC" if none does.
-        ``reason`` gives its role in that step, or why it is left.
+        ``reason`` gives its role in that step, or why it is left. It prints as a summary, with
+        the variables of one role on one line.
 
     Warns
     -----
@@ -53,10 +55,18 @@ def explain(model: Model | None = None, *, step: Any = None) -> pd.DataFrame:
     ...     alpha, extra = pm.Normal("alpha"), pm.Poisson("extra", 2)
     ...     y = pm.Binomial("y", 3 + extra, logit_p=alpha, observed=[1, 0, 3])
     ...     table = pma.explain()
+    >>> table
+    pymc_augment takes 1 of 2 variables. PyMC's steps sample the other in the same run.
+    <BLANKLINE>
+    PolyaGammaStep
+      coefficients  alpha
+    <BLANKLINE>
+    Left to PyMC
+      extra: it is discrete
     >>> table["step"].to_dict()
     {'alpha': 'PolyaGammaStep', 'extra': 'PyMC'}
     """
-    model, reasons = modelcontext(model), dict[Variable, str]()
+    model, reasons = pymc_model(model), dict[Variable, str]()
     rows: dict[str, tuple[str, str]] = {}
     steps: Sequence[Any] = [] if step is None else step if isinstance(step, Sequence) else [step]
     with serial_blas():
@@ -79,7 +89,7 @@ def explain(model: Model | None = None, *, step: Any = None) -> pd.DataFrame:
                 closeness |= ties(binding, survey.point) if binding.context else {}
     table = []
     for rv in model.free_RVs:
-        name, reason = rows.get(rv.name) or ("PyMC", reasons.get(rv) or survey.unreached(rv))
+        name, reason = rows.get(rv.name) or (LEFT, reasons.get(rv) or survey.unreached(rv))
         if (tie := closeness.get(model.rvs_to_values[rv].name, 1)) > _CLOSE_TIE:
             slow = f"taking turns with the block needs about {tie:,.0f} draws for an effective one"
             reason += f"; {slow}"
@@ -87,7 +97,7 @@ def explain(model: Model | None = None, *, step: Any = None) -> pd.DataFrame:
             warnings.warn(f"'{rv.name}' will mix slowly: {slow}. {remedy}.", stacklevel=2)
         table.append((name, reason))
     index = pd.Index([rv.name for rv in model.free_RVs], name="variable")
-    return pd.DataFrame(table, index, ["step", "reason"])
+    return Explanation(table, index, ["step", "reason"])
 
 
 def _roles(component: Component) -> Iterator[tuple[Variable, str]]:

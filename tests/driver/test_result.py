@@ -219,3 +219,19 @@ def test_a_bambi_model_gives_what_fit_does():
     assert "sweeps" in result.sample_stats
     at_the_mean = result.posterior["Intercept"] + 5 * result.posterior["x"]
     assert abs(at_the_mean.mean()) < 1 < abs(result.posterior["Intercept"].mean())
+
+
+def test_a_bambi_model_runs_in_compiled_chains(monkeypatch):
+    bambi = pytest.importorskip("bambi")
+    X, _, latent = contract.simulate()
+    columns = {"x": X[:, 0] + 5, "g": np.arange(len(X)) % 4, "y": latent}
+    frame = xr.Dataset({name: ("row", own) for name, own in columns.items()}).to_dataframe()
+    model = bambi.Model("y ~ x + (1 | g)", frame)
+    assert (pma.explain(model)["step"] == "ScaleMixtureStep").all()
+    theirs = model.fit(20, tune=20, step=pma.auto_step(model), **QUIET)
+    monkeypatch.setattr(pm, "sample", refuse := lambda **_: pytest.fail("pm.sample ran."))
+    assert_same_layout(ours := pma.sample(20, tune=20, model=model, **QUIET), theirs)
+    model.predict(ours)
+    with pytest.raises(TypeError, match="idata_kwargs has"):
+        pma.sample(model=model, idata_kwargs={"unknown": 1})
+    assert pm.sample is refuse

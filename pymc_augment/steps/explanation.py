@@ -1,0 +1,74 @@
+"""How the table of `explain` reads in a terminal and in a notebook."""
+
+import shutil
+import textwrap
+from html import escape
+
+import pandas as pd
+
+LEFT = "PyMC"
+_WIDEST = 100
+# The table's own words are kept for programs that look for them.
+_PLAINLY = {"Gaussian block": "coefficients", "moved with the block": "inner parameter"}
+
+
+class Explanation(pd.DataFrame):  # type: ignore[misc]
+    """A table of each variable's step and reason, which shows itself as a summary.
+
+    Whatever is computed from it is a plain ``DataFrame``.
+    """
+
+    def __repr__(self) -> str:
+        if not self._is_intact():
+            return str(super().__repr__())
+        width = min(shutil.get_terminal_size().columns, _WIDEST)
+        lines = textwrap.wrap(self._headline(), width)
+        for step, groups in self._grouped().items():
+            lines += ["", "Left to PyMC" if step == LEFT else step]
+            column = max(map(len, groups))
+            for reason, names in groups.items():
+                lead = "  " if step == LEFT else f"  {reason:<{column}}  "
+                text = f"{names}: {reason}" if step == LEFT else names
+                rest = " " * max(len(lead), 4)
+                lines += textwrap.wrap(
+                    text, width, initial_indent=lead, subsequent_indent=rest, break_long_words=False
+                )
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str | None:
+        if not self._is_intact():
+            return super()._repr_html_()
+        rows = [_cells("th", "step", "variables", "role, or why they are left")]
+        for step, groups in self._grouped().items():
+            for n, (reason, names) in enumerate(groups.items()):
+                rows.append(_cells("td", "" if n else step, names, reason))
+        return f"<p>{escape(self._headline())}</p><table>{''.join(rows)}</table>"
+
+    def _is_intact(self) -> bool:
+        return list(self.columns) == ["step", "reason"] and len(self) > 0
+
+    def _headline(self) -> str:
+        total, left = len(self), int((self["step"] == LEFT).sum())
+        if left == 0:
+            return "pymc_augment takes every variable."
+        if left == total:
+            return "pymc_augment takes no variable, so use pm.sample."
+        others = "the other" if left == 1 else "the others"
+        taken = f"{total - left} of {total} variables"
+        return f"pymc_augment takes {taken}. PyMC's steps sample {others} in the same run."
+
+    def _grouped(self) -> dict[str, dict[str, str]]:
+        """Return the names of each step and reason. PyMC's come last, where the eye ends."""
+        groups: dict[str, dict[str, list[str]]] = {}
+        for name, step, reason in sorted(self.itertuples(), key=lambda row: row[1] == LEFT):
+            role = _PLAINLY.get(reason, str(reason))
+            groups.setdefault(str(step), {}).setdefault(role, []).append(str(name))
+        return {
+            step: {reason: ", ".join(names) for reason, names in own.items()}
+            for step, own in groups.items()
+        }
+
+
+def _cells(tag: str, *texts: str) -> str:
+    style = 'style="text-align: left; vertical-align: top"'
+    return "<tr>" + "".join(f"<{tag} {style}>{escape(text)}</{tag}>" for text in texts) + "</tr>"
