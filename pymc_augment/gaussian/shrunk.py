@@ -19,6 +19,7 @@ _ROOM, _WATCHED = 256, 16
 _WIDER, _FEW = 12.0, 32
 _IDLE_CALLS = 200  # In a scan.
 _USUAL_ACTIVE, _IDLE_WORK = 16, 30  # For counting work.
+_SLICE_TO_FLIP = 3  # The ratio of their costs.
 
 
 class Bank(NamedTuple):
@@ -27,6 +28,12 @@ class Bank(NamedTuple):
     matrix: Array
     table: Array
     norms: Array
+
+
+def bank_of(matrix: Array, table: Array) -> Bank:
+    """Return the bank of these columns."""
+    norms = np.einsum("ji,ji->j", matrix, matrix)
+    return Bank(np.ascontiguousarray(matrix), np.ascontiguousarray(table, np.int64), norms)
 
 
 class Units(NamedTuple):
@@ -141,6 +148,7 @@ class ShrunkBlock(RowEffects):
         column = 2 * DESIGN_ENTRY * self._effects.size * (3 + members / 2) + PRODUCT * members**2
         visits = 1 + 3 * bool(simplices)
         steps = VISIT * len(units.starts) + 3 * INSTRUCTION * len(units.code)
+        steps *= 1 if INDICATOR in units.hypers[2] else _SLICE_TO_FLIP
         total = visits * (column * self.usual_columns + steps * self._calling)
         return total + 4 * CALL + column * 3 * members + _IDLE_WORK * self.gain.size
 

@@ -5,20 +5,30 @@ Their common size is then loose, but latents hold it, and so does each column's 
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from pymc_augment.calls.flow import Calls, Into, cell, clearing, copying
+from pymc_augment.calls.flow import Calls, Into, cell, clearing, copying, run
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.costs import CALL, SCALAR
 from pymc_augment.gaussian.scan import GAIN, PLACE
-from pymc_augment.moves.global_scales import Information
+from pymc_augment.gaussian.shrunk import ShrunkBlock
+from pymc_augment.moves.learnt import Learnt
 from pymc_augment.moves.move import Move
 from pymc_augment.moves.setting import Setting
+from pymc_augment.posterior.equation import Equation
 from pymc_augment.posterior.laplace import Laplace
 from pymc_augment.posterior.slicing import EVALUATIONS
 from pymc_augment.posterior.target import Target
+
+
+@dataclass(eq=False)
+class Information(Learnt):
+    """The curvature of the log likelihood in each shrunk column's effect."""
+
+    values: Array
 
 
 class Stretch(Move[Information]):
@@ -69,7 +79,15 @@ class Stretch(Move[Information]):
 
     def observe(self, refit: bool) -> None:
         if refit:
-            self.learnt.measure(self.regression)
+            likelihood, found = self.regression.likelihood, list[Array]()
+            run(likelihood.in_turn([[partial(_inform, e, found)] for e in likelihood.active]))
+            self.learnt.values[:] = np.concatenate(found)
+
+
+def _inform(equation: Equation, found: list[Array]) -> None:
+    for block in equation.groups:
+        if isinstance(block, ShrunkBlock):
+            found.append(block.columns.bank.norms * equation.derivatives()[1].mean())
 
 
 @kernel

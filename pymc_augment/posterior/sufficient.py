@@ -16,6 +16,7 @@ from pymc_augment.families.continuous import Measured
 from pymc_augment.families.laws import Normal
 from pymc_augment.gaussian.design import pack, tile_bounds, widen
 from pymc_augment.gaussian.factor import Factor
+from pymc_augment.gaussian.shrunk import ShrunkColumns, bank_of
 from pymc_augment.posterior.description import Description, Group, Outcome
 
 _MOST_KEPT = 0.5  # Of the rows.
@@ -28,9 +29,10 @@ def summarised(description: Description) -> Description:
     predictor, outcomes = description.predictors[0], description.outcomes
     families = [own for o in outcomes if isinstance(own := o.families[0], Normal)]
     factors = [group for group in predictor.groups if isinstance(group, Factor)]
+    shrunk = [group for group in predictor.groups if isinstance(group, ShrunkColumns)]
     if (
         sum(family.is_gaussian for family in families) < len(outcomes)
-        or len(factors) < len(predictor.groups)
+        or len(factors) + len(shrunk) < len(predictor.groups)
         or (predictor.moving or predictor.moving_offset or description.inner.batches)
         or (description.design_moves or description.outcomes_move)
     ):
@@ -45,7 +47,9 @@ def summarised(description: Description) -> Description:
     for factor in factors:
         key = cell * factor.gain.shape[2] + factor.level
         _, cells, cell = np.unique(key, return_index=True, return_inverse=True)
-    kept = slots * cells.size + registers.size * (design.columns + 1)
+    banks = [bank for own in shrunk for bank in (own.bank, own.companions)]
+    width = design.columns + sum(len(bank.matrix) for bank in banks) + 1
+    kept = slots * cells.size + registers.size * width
     if registers.size > _MOST_SCALES or kept > _MOST_KEPT * design.rows:
         return description
 
@@ -60,10 +64,11 @@ def summarised(description: Description) -> Description:
     def table(tile: int) -> Array:
         span = spans[tile]
         outcome = y[span] - predictor.offset[span]
-        return (np.vstack([widen(design.tiles[tile]), outcome]) * known[span]).T
+        columns = [widen(design.tiles[tile]), *(bank.matrix[:, span] for bank in banks)]
+        return (np.vstack([*columns, outcome]) * known[span]).T
 
     grouped = sum(rotation[:, span] @ table(tile) for tile, span in enumerate(spans))
-    roots = np.zeros((registers.size, design.columns + 1, design.columns + 1))
+    roots = np.zeros((registers.size, width, width))
     for tile, span in enumerate(spans):
         rest = table(tile) - rotation[:, span].T @ grouped
         for number in np.unique(scale[span]):
@@ -71,7 +76,7 @@ def summarised(description: Description) -> Description:
             roots[number] = np.linalg.qr(stacked, mode="r")
 
     *columns, new_y = np.vstack([grouped, *roots]).T
-    which = np.r_[scale[owner], np.repeat(np.arange(registers.size), design.columns + 1)]
+    which = np.r_[scale[owner], np.repeat(np.arange(registers.size), width)]
     shape = np.r_[outcomes[0].shape[0], registers]
     rows = Measured(new_y, np.zeros(which.size), np.ones(which.size), which)
     family = Normal(rows, description.tape.registers[shape])
@@ -83,7 +88,10 @@ def summarised(description: Description) -> Description:
         rotated = np.ascontiguousarray(np.pad((rotation @ own.T).T, [(0, 0), (0, pooled)]))
         level = np.pad(factor.level[owner], (0, pooled))
         groups.append(factor._replace(level=level, weights=rotated))
-    whole = np.reshape(columns, (design.columns, which.size))
+    ends = np.cumsum([design.columns, *(len(bank.matrix) for bank in banks)])
+    whole, *matrices = np.split(np.reshape(columns, (width - 1, which.size)), ends[:-1])
+    rotated_banks = (bank_of(*own) for own in zip(matrices, (b.table for b in banks), strict=True))
+    groups += [s._replace(bank=next(rotated_banks), companions=next(rotated_banks)) for s in shrunk]
     bounds, moving = tile_bounds([which.size], design.columns), range(design.columns)
     # As moving columns they keep their order, and so their loadings.
     short, _ = pack(lambda start, stop: whole[:, start:stop], bounds, design.columns, moving)

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 import pymc_augment as pma
-from pymc_augment.gaussian import elimination, shrunk
+from pymc_augment.gaussian import centring, elimination, shrunk
 from pymc_augment.gaussian.dual import Dual
 from pymc_augment.gaussian.field import FieldBlock
 from pymc_augment.gaussian.shrunk import ShrunkBlock
 from pymc_augment.gaussian.tape import ZERO
-from pymc_augment.moves import fields, global_scales, stretch
+from pymc_augment.moves import fields, stretch
 from pymc_augment.moves.carried import Carried
 from pymc_augment.moves.global_scales import GlobalScales
 from pymc_augment.moves.sites import SiteMove
@@ -27,6 +27,7 @@ from tests.exactness import (
     move_of,
     sweeps,
 )
+from tests.programs import build
 
 by_name = {"ids": lambda value: getattr(value, "__name__", None)}
 EVERY = [*models.SHRUNK, *models.FIELDS]
@@ -125,9 +126,16 @@ def test_an_over_relaxed_field():
     assert_invariant(models.centred_map, whole(models.centred_map), sweeps(-0.7), starts=600)
 
 
-def test_holding_effects_without_the_jacobian_is_caught(monkeypatch):
-    centre = global_scales._centre
-    monkeypatch.setattr(global_scales, "_centre", lambda *arguments: 0 * centre(*arguments))
+@pytest.mark.parametrize("program", [models.regularised, models.scaled_by_the_noise], **by_name)
+def test_global_scales_with_each_column_centred_alone(program, monkeypatch):
+    monkeypatch.setattr(centring, "_MOST_JOINT", 0)
+    assert_invariant(program, whole(program), alone(GlobalScales), ["tau"], starts=600)
+
+
+@pytest.mark.parametrize(("most", "name"), [(0, "_centre"), (64, "_log_inverse_root")])
+def test_holding_effects_without_the_jacobian_is_caught(most, name, monkeypatch):
+    monkeypatch.setattr(centring, "_MOST_JOINT", most)
+    monkeypatch.setattr(centring, name, returning_zero(getattr(centring, name)))
     with pytest.raises(AssertionError, match=WRONG):
         program = models.local_scales
         assert_invariant(program, whole(program), alone(GlobalScales), [], starts=1000, times=6)
@@ -177,3 +185,19 @@ def no_data(m):
 
 def test_with_no_data_the_prior_comes_back():
     assert_chain_matches(no_data, pma.auto_step, draws=8000, driven=True)
+
+
+@pytest.mark.parametrize("with_indicators", [False, True])
+def test_a_normal_outcomes_rows_are_summarised_beside_shrunk_columns(with_indicators):
+    again = np.tile(np.arange(12), 4)
+
+    def repeated(m):
+        scales = m.indicator("in", 0.5, 5) if with_indicators else m.log_normal("local", size=5)
+        beta = m.normal("z", size=5) * scales * m.log_normal("tau", -1)
+        eta = m.normal("a") + models.COLUMNS[again] @ beta
+        sigma = m.log_normal("sigma", 0.7, 0.05) * m.column(1 + again / 6)
+        m.observe("Normal", models.MEASURED[again] + np.sin(np.arange(48)), eta, sigma)
+
+    [equation] = binding_of(pma.auto_step(build(repeated))[0]).sampler.regression.equations
+    assert equation.design.rows < 10 and isinstance(equation.groups[0], ShrunkBlock)
+    assert_chain_matches(repeated, pma.auto_step, draws=6000, driven=True)

@@ -10,7 +10,7 @@ from pymc_augment.gaussian.design import Design, widen
 from pymc_augment.gaussian.loadings import CONSTANT, Loadings
 from pymc_augment.gaussian.moving import Moving
 from pymc_augment.gaussian.scan import COLUMNS, HYPERS, INDICATOR
-from pymc_augment.gaussian.shrunk import Bank, ShrunkColumns, Units
+from pymc_augment.gaussian.shrunk import Bank, ShrunkColumns, Units, bank_of
 from pymc_augment.gaussian.tape import ZERO, Tape
 
 _MOST_COMPANIONS = 32
@@ -60,14 +60,8 @@ def build_shrunk(
     units = Units(starts, hypers, tape.code[lines], tape.prior_terms[terms].astype(np.int64))
     owner = dict(zip(shrunk.hypers.tolist(), shrunk.hyper_unit.tolist(), strict=True))
     simplices = [np.array([owner[h] for h in own]) for own in shrunk.simplices]
-    bank = _bank(shrunk.matrix, table)
+    bank = bank_of(shrunk.matrix, table)
     return ShrunkColumns(bank, units, companions, _swaps(bank, units), simplices)
-
-
-def _bank(matrix: Array, table: Array) -> Bank:
-    return Bank(
-        matrix, np.ascontiguousarray(table, np.int64), np.einsum("ji,ji->j", matrix, matrix)
-    )
 
 
 def companions_of(design: Design, loadings: Loadings, moving: list[Moving]) -> Bank:
@@ -77,7 +71,7 @@ def companions_of(design: Design, loadings: Loadings, moving: list[Moving]) -> B
     chosen = chosen[np.bincount(coordinate[chosen])[coordinate[chosen]] == 1][:_MOST_COMPANIONS]
     matrix = np.hstack([widen(tile)[target[chosen]] for tile in design.tiles])
     table = np.vstack([gain[chosen], np.full(chosen.size, ZERO), coordinate[chosen]])
-    return _bank(np.ascontiguousarray(matrix * weight[chosen, None]), table)
+    return bank_of(np.ascontiguousarray(matrix * weight[chosen, None]), table)
 
 
 def _swaps(bank: Bank, units: Units) -> Array:
