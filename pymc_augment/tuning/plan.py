@@ -22,6 +22,7 @@ from pymc_augment.posterior.regression import Regression
 _USEFUL_TIME, _PREMIUM = 3.5, 0.25
 _STUCK = 1e6  # An autocorrelation time that says that nothing was seen to move some entry.
 _MOST_ROUNDS = 4
+_INSURANCE = 0.05
 _BEST_MOVE = 0.8  # Beside other steps, what the best move is taken to refresh.
 
 
@@ -100,6 +101,21 @@ def choose(moves: list[Move], plan: Plan) -> None:
     if len(moves) > 1 and times[picks[0], picks[-1]] < _STUCK:
         for number, (own, pick) in enumerate(zip(options, picks, strict=True)):
             plan.variants[number], plan.counts[number] = own.settings[pick]
+        _insure(moves, plan)
+
+
+def _insure(moves: list[Move], plan: Plan) -> None:
+    """Run each thinned move as often as a small share of the draw's work pays for, up to once.
+
+    Tuning is too short to see a tail in which the chosen moves stick, and another may not.
+    """
+    for move, variant in zip(moves, plan.variants, strict=True):
+        move.choose(variant)
+    spare = _INSURANCE * (plan.overhead + sum(map(work_of, moves, plan.counts)))
+    for number, move in enumerate(moves):
+        paid = work_of(move, count := plan.counts[number])
+        cheap = (n for n in move.counts if n <= 1 and work_of(move, n) <= paid + spare)
+        plan.counts[number] = max(count, *cheap, 0)
 
 
 def _are_indicators(regression: Regression, entries: Array) -> Array:

@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import pymc_augment as pma
 from pymc_augment.moves.sweep import Sweep
-from pymc_augment.tuning import schedule
+from pymc_augment.tuning import plan, schedule
 from tests.steps import contract
 
 DRAWS = 4000
@@ -85,3 +85,15 @@ def test_tails(build, thinnest, monkeypatch):
         ess = float(az.ess(below, method="mean"))
         assert ess > DRAWS / 5
         assert abs(below.mean() - level) < 4.5 * np.sqrt(level * (1 - level) / ess)
+
+
+def test_a_move_that_costs_next_to_nothing_is_never_thinned():
+    [step] = pma.auto_step(contract.grouped())
+    sampler = step._block.bindings[0].sampler
+    moves, chosen = sampler.moves, sampler.tuned.plan
+    fewest = [move.counts[0] for move in moves]
+    for overhead, expected in ((0, fewest), (1e12, [max(count, 1) for count in fewest])):
+        chosen.counts, chosen.overhead = fewest.copy(), overhead
+        plan._insure(moves, chosen)
+        assert chosen.counts == expected
+    assert fewest != expected
