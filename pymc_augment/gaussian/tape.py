@@ -76,9 +76,15 @@ class Tape:
         """Return the same tape with a memory of its own."""
         return replace(self, memory=self.memory.copy())
 
-    def running(self, hypers: Array, log_prior: Array) -> Calls:
-        """Return calls that fill the registers, and a cell with the hyperparameters' log prior."""
-        fill = partial(execute, self.code, self.registers, hypers, self.log_prior)
+    def running(self, hypers: Array, log_prior: Array, moved: int | None = None) -> Calls:
+        """Return calls that fill the registers, and a cell with the hyperparameters' log prior.
+
+        With ``moved``, the registers must be current but for that one hyperparameter.
+        """
+        code = self.code
+        if moved is not None and not self.shifts:
+            code = code[self.ancestry.reached([moved])[code[:, 1]]]
+        fill = partial(execute, code, self.registers, hypers, self.log_prior)
         return [Into(log_prior, fill)] if hypers.size else []
 
     def shift(self, hypers: Array) -> None:
@@ -137,7 +143,9 @@ def execute(code: Array, registers: Array, hypers: Array, log_prior: int) -> flo
     for i in range(hypers.size):
         registers[FIRST_HYPER + i] = hypers[i]
     for i in range(code.shape[0]):
-        operation, a, b = code[i, 0], registers[code[i, 2]], registers[code[i, 3]]
+        # Unsigned places spare the checks for an index that counts from the end.
+        operation = code[i, 0]
+        a, b = registers[np.uint32(code[i, 2])], registers[np.uint32(code[i, 3])]
         if operation == _MUL:
             value = a * b
         elif operation == _ADD:
@@ -151,7 +159,7 @@ def execute(code: Array, registers: Array, hypers: Array, log_prior: int) -> flo
         elif operation == _LOG:
             value = np.log(a)
         elif operation == _SWITCH:
-            value = b if a != 0.0 else registers[code[i, 4]]
+            value = b if a != 0.0 else registers[np.uint32(code[i, 4])]
         elif operation == _LT:
             value = 1.0 if a < b else 0.0
         elif operation == _LE:
@@ -180,7 +188,7 @@ def execute(code: Array, registers: Array, hypers: Array, log_prior: int) -> flo
             value = math.sin(a)
         else:
             value = math.atan(a)
-        registers[code[i, 1]] = value
+        registers[np.uint32(code[i, 1])] = value
     if not registers[log_prior] < np.inf:  # A failed check of a parameter is recorded as NaN.
         registers[log_prior] = -np.inf
     return registers[log_prior]

@@ -5,14 +5,15 @@ that several blocks share, and any scale whose latents mix slowly, since it uses
 """
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
-from pymc_augment.calls.flow import Calls, Into, When, cell
-from pymc_augment.compiling import Array
-from pymc_augment.costs import PYTHON_CALL
+from pymc_augment.calls.flow import Arrays, Calls, Into, When, cell
+from pymc_augment.compiling import Array, kernel
+from pymc_augment.costs import CALL, SCALAR
 from pymc_augment.gaussian.factor import FactorBlock
-from pymc_augment.gaussian.loadings import CONSTANT
+from pymc_augment.gaussian.loadings import CONSTANT, Buffers
 from pymc_augment.gaussian.prior import FIELD
 from pymc_augment.moves.learnt import Learnt
 from pymc_augment.moves.move import Move
@@ -49,7 +50,8 @@ class Interweave(Move[Learnt]):
         self.counts = (1, 2, 4, 8) if required else (0, 1 / 4, 1, 2, 4)
         self.first_count = 1 if required else 1 / 4
         passes = sum(equation.pass_work() for equation in regression.equations)
-        each = EVALUATIONS * passes + 8 * PYTHON_CALL
+        each = EVALUATIONS * (passes + 2 * regression.tape.core_work() + 4 * CALL)
+        each += 4 * SCALAR * regression.size
         self.work = passes + len(self._scales) * each
         coordinates, gains = regression.roles.gains
         self._scaled = {}
@@ -77,24 +79,42 @@ class Interweave(Move[Learnt]):
         return [*calls, *self.slicer.each("non-centred", self._scales, target)]
 
     def _centred(self, hyper: int, coordinates: Array, gains: Array, which: Array) -> Calls:
-        regression, registers = self.regression, self.regression.tape.registers
+        regression, usable, terms = self.regression, cell(), np.zeros(2)
         freedom = np.bincount(which, self._freedom[coordinates])
-        usable, terms, (old, squares) = cell(), np.zeros(2), np.empty((2, gains.size))
+        held = (coordinates, gains, which, freedom, *np.empty((2, gains.size))), regression.buffers
+        weighing = Into(terms[1:], partial(_log_prior, *held))
+        moving = self.slicer.each(
+            f"centred {hyper}", [hyper], Target([*regression.syncing(terms), weighing], terms)
+        )
+        keeping = partial(_keep_effects, *held)
+        return [Into(usable, partial(_hold_effects, *held)), When(usable, [*moving, keeping])]
 
-        def hold_effects() -> float:
-            old[:] = registers[gains]
-            own = regression.precision[coordinates] * regression.state[coordinates] ** 2
-            squares[:] = np.bincount(which, own)
-            return float(old.all())
 
-        def log_density() -> float:
-            with np.errstate(all="ignore"):
-                ratio = old / registers[gains]
-                return float((freedom * np.log(ratio) - squares * ratio**2 / 2).sum())
+@kernel
+def _hold_effects(held: Arrays, buffers: Buffers) -> float:
+    """Note each scale, and its coordinates' sum of squares; return 0 if a scale is zero."""
+    (coordinates, gains, which, _, old, squares), (registers, state, precision) = held, buffers
+    usable = 1.0
+    for k in range(gains.size):
+        old[k], squares[k] = registers[gains[k]], 0.0
+        usable *= old[k] != 0.0
+    for i in range(coordinates.size):
+        squares[which[i]] += precision[coordinates[i]] * state[coordinates[i]] ** 2
+    return usable
 
-        def keep_effects() -> None:
-            regression.state[coordinates] *= (old / registers[gains])[which]
 
-        target = Target([*regression.syncing(terms), Into(terms[1:], log_density)], terms)
-        moving = self.slicer.each(f"centred {hyper}", [hyper], target)
-        return [Into(usable, hold_effects), When(usable, [*moving, keep_effects])]
+@kernel
+def _log_prior(held: Arrays, buffers: Buffers) -> float:
+    _, gains, _, freedom, old, squares = held
+    total = 0.0
+    for k in range(gains.size):
+        ratio = old[k] / buffers.registers[gains[k]]
+        total += freedom[k] * np.log(ratio) - 0.5 * squares[k] * ratio * ratio
+    return total
+
+
+@kernel
+def _keep_effects(held: Arrays, buffers: Buffers) -> None:
+    (coordinates, gains, which, _, old, _), (registers, state, _) = held, buffers
+    for i in range(coordinates.size):
+        state[coordinates[i]] *= old[which[i]] / registers[gains[which[i]]]

@@ -223,9 +223,11 @@ class Conditional:
             calls += *integrating, *self._updating_dense(left, pace), *self.conditioning(stage)
         return [*calls, When(backwards, backward_scales), *stage.placing(deviates)]
 
-    def marginal(self, factor: FactorBlock, terms: Array, afresh: bool = True) -> Calls:
+    def marginal(
+        self, factor: FactorBlock, terms: Array, afresh: bool = True, moved: int | None = None
+    ) -> Calls:
         """Return calls that write the log prior, and a prepared factor's evidence, to two terms."""
-        running = self._regression.tape.running(self._regression.hypers, terms)
+        running = self._regression.tape.running(self._regression.hypers, terms, moved)
         return [
             *running,
             *(factor.factorizing if afresh else factor.solving)(
@@ -250,13 +252,15 @@ class Conditional:
         tape, terms = self._regression.tape, self._terms
         start = copying(tape.registers[tape.log_prior : tape.log_prior + 1], terms[:1])
         forwards, backwards = self._slices(
-            scales, Target(self.marginal(factor, terms), terms), reach
+            scales, lambda hyper: Target(self.marginal(factor, terms, moved=hyper), terms), reach
         )
         return [start, *forwards], [start, *backwards]
 
-    def _slices(self, scales: list[int], target: Target, reach: Array) -> tuple[Calls, Calls]:
+    def _slices(
+        self, scales: list[int], target: Callable[[int], Target], reach: Array
+    ) -> tuple[Calls, Calls]:
         """Return calls that slice each scale in order, and calls that do so in reverse."""
-        each = [self._slicer.along(str(hyper), hyper, target, reach) for hyper in scales]
+        each = [self._slicer.along(str(hyper), hyper, target(hyper), reach) for hyper in scales]
         return [call for own in each for call in own], [call for own in each[::-1] for call in own]
 
     def _updating_dense(self, quadratic: tuple[Array, Array], pace: Pace) -> Calls:
@@ -269,12 +273,14 @@ class Conditional:
                 calls = [self._follow_context, *calls]
         if scales := self.scales[None]:
             terms, backwards, deviates = np.zeros(2), cell(), np.empty(dense.coordinates.size)
-            running = regression.tape.running(regression.hypers, terms)
-            target = Target(
-                [*running, *factorizing, Into(terms[1:], dense.evidence(scores))], terms
-            )
+            weighing = [*factorizing, Into(terms[1:], dense.evidence(scores))]
+
+            def target(moved: int | None) -> Target:
+                running = regression.tape.running(regression.hypers, terms, moved)
+                return Target([*running, *weighing], terms)
+
             moving: Calls = [
-                *target.calls,
+                *target(None).calls,
                 When(correlation, [dense.standardising(deviates)]),
                 Into(backwards, partial(toss, regression.stream)),
                 When(backwards, *self._slices(scales, target, reach)[::-1]),

@@ -158,6 +158,8 @@ class Recorder:
                 return ZERO
         elif operation == "sub" and operands[1] == ZERO:
             return operands[0]
+        elif operation == "pow" and operands[1] == self._constants.get(2.0):
+            return self._record("mul", operands[0], operands[0])  # Far quicker, and as exact.
         line = (OPERATIONS.index(operation), *operands, *(0,) * (3 - len(operands)))
         if line not in self._results:
             _, _, sets, depths, *flags = zip(*map(self._table.item, operands), strict=True)
