@@ -49,6 +49,12 @@ def frailties(m):
     m.poisson(m.math.log(frailty[np.arange(12) % 9]) + m.normal("a"), COUNT)
 
 
+def rates_by_group(m):
+    """Non-centred group effects inside a curve."""
+    log_rate = m.normal("mean", 0, 0.5) + m.log_normal("sd", -1) * m.normal("z", size=9)
+    m.poisson(m.math.exp(-m.math.exp(log_rate[np.arange(12) % 9]) * m.column(X**2)), COUNT)
+
+
 def few_items(m):
     item, person = np.divmod(np.arange(20), 5)
     ability, difficulty = m.normal("ability", size=5), m.normal("difficulty", 0, 0.7, 4)
@@ -160,5 +166,5 @@ PROGRAMS = [
     *(scaled_items, missing_covariates, rotated_kernel, centred_kernel, autoregression, t_link),
     *(student_prior, scale_of_a_scale, latent_scale, scale_by_group, cutpoints_by_item),
     *(conditional_logit, two_families, missing_outcomes, horseshoe),
-    *(frailties, few_items, cutpoint_in_a_design),
+    *(frailties, rates_by_group, few_items, cutpoint_in_a_design),
 ]

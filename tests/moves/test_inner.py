@@ -49,6 +49,7 @@ ALONE = [
     (LocalMove, models.cutpoints_by_item, ["cut"]),
     (SymmetryMove, models.items, ["ability", "difficulty", "discrimination"]),
     (SymmetryMove, models.scaled_items, ["ability", "loading", "sd"]),
+    (SymmetryMove, models.rates_by_group, ["mean", "sd", "z"]),
     (PriorMove, models.scale_of_a_scale, ["centre", "spread"]),
     (PriorMove, models.student_prior, ["nu"]),
 ]
