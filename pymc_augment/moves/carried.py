@@ -106,15 +106,19 @@ class Carried(Move[Carrying]):
         chosen = sorted(hypers - (roles.prior_hypers - parents))
         chosen += roles.shape_hypers * bool(inner.shaping.intersection(chosen))
         is_exact = regression.description.is_gaussian and bool(dense.size or factor)
-        if is_exact and setting.accelerate and (chosen or _is_worth_collapsing(regression)):
+        shared = set(roles.scale_hypers) - roles.collapsed  # No sweep integrates their blocks out.
+        is_wanted = chosen or shared or _is_worth_collapsing(regression)
+        if is_exact and setting.accelerate and is_wanted:
             gains = [equation.predictor.loadings.gain]
             gains += [registers_of(factor.factor)] if factor else []
             scales = {hyper for gain in gains for hyper in roles.private_hypers(gain)} - roles.local
+            scales |= shared
             scales = scales if len(scales) <= _MOST_SCALES else set()
             chosen = sorted({*chosen, *roles.shape_hypers, *scales})
         sets = [regression.size + own for own in (*local, *np.array(chosen, int)[:, None])]
         carries = dense.size > 0 and regression.likelihood.joint is None and not inner.links
-        if sets and not (carries or is_exact):
+        # Group effects stay still, and would hold the coefficients far tighter than their fit.
+        if sets and not (carries or is_exact or any(e.groups for e in regression.equations)):
             dense = np.concatenate([own.dense.coordinates for own in regression.equations])
             sets += list(dense[:, None]) if len(sets) + dense.size <= _MOST_TOGETHER else []
         if sets:

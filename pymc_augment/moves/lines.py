@@ -103,6 +103,9 @@ class LineMove(Move[Bundle]):
             laplace = Laplace(Density(setting.regression, merge=False))
         found, fits = loose_directions(laplace), setting.proposals_fit
         is_long = found.falls < (_LONG_BESIDE_GOOD_FIT if fits else _LONG)
+        # Where every row holds its predictor on both sides, a long tail does not stall the latents.
+        families = (family for e in setting.regression.equations for family in e.families)
+        is_long &= any(side.any() for family in families for side in family.open_sides())
         if is_long.any():
             yield _bundle(found, is_long, required=True)
         may_help = not fits and (setting.density is not None or (found.falls < _SKEWED).any())

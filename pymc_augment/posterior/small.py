@@ -11,6 +11,7 @@ from pymc_augment.gaussian.tape import ONE
 from pymc_augment.posterior.description import Description
 
 MOST_COORDINATES = 40
+_MOST_WITH_FACTORS = 28  # Past this the proposals seldom fit, and a dense sweep is dearer.
 _MOST_ENTRIES = 60_000
 
 
@@ -33,7 +34,7 @@ def as_small(description: Description) -> Description | None:
     if len(factors) < len(predictor.groups) or not 0 < size <= MOST_COORDINATES:
         return None
     if not 0 < columns <= 2 * MOST_COORDINATES or (
-        factors and design.rows * columns > _MOST_ENTRIES
+        factors and (design.rows * columns > _MOST_ENTRIES or size > _MOST_WITH_FACTORS)
     ):
         return None
     # Entries of no weight bring in the coordinates that reach no row.

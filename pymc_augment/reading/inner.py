@@ -12,7 +12,7 @@ from pymc_augment.posterior.locality import find_batches
 from pymc_augment.posterior.roles import Roles
 from pymc_augment.reading.graph import Unreadable
 from pymc_augment.reading.hypers import Hypers
-from pymc_augment.reading.limits import MOST_INNER, SMALL
+from pymc_augment.reading.limits import MOST_INNER
 from pymc_augment.reading.priors.coefficient import Coefficient
 
 _BESIDE_STRUCTURE = (
@@ -50,8 +50,7 @@ def settle(
     candidates = [
         own
         for own in positions.values()
-        if (own.size > SMALL and inner.hypers.issuperset(own))
-        or (own.size >= _FEW and shared.issuperset(own))
+        if own.size >= _FEW and (inner.hypers.issuperset(own) or shared.issuperset(own))
         if everywhere.isdisjoint(own)
     ]
     local, batches = find_batches(description, candidates)

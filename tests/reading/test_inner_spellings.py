@@ -206,3 +206,25 @@ def test_a_choice_that_was_not_on_offer_is_refused_by_row():
         utility = pm.Normal("a", shape=3) + np.array([[0, 0, 0], [-np.inf, 0, 0]])
         pm.Categorical("y", logit_p=utility, observed=[1, 0])
         pma.auto_step()
+
+
+@pytest.mark.filterwarnings("ignore:Data in x contains missing")
+def test_a_covariate_with_gaps_takes_a_column_for_each_gap_and_not_for_each_value():
+    x = np.random.default_rng(0).normal(size=60)
+    with pm.Model() as model:
+        filled = pm.Normal("x", observed=np.ma.masked_array(x, np.arange(60) < 3))
+        pm.Bernoulli("y", logit_p=pm.Normal("b") * filled, observed=x > 0.3)
+    [component] = (selection := select(model)).components
+    assert component.description.predictors[0].design.columns <= 4
+    assert_agrees(selection)
+
+
+def test_a_few_loadings_take_one_slot_of_a_factor():
+    person, item = np.divmod(np.arange(200), 5)
+    with pm.Model() as model:
+        eta = pm.LogNormal("loading", shape=5)[item] * pm.Normal("ability", shape=40)[person]
+        pm.Bernoulli("y", logit_p=eta, observed=(person + item) % 3 == 0)
+    [component] = (selection := select(model)).components
+    [factor] = component.description.predictors[0].groups
+    assert len(factor.weights) == 1 and component.description.inner.batches
+    assert_agrees(selection)

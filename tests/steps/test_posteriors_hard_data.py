@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor
@@ -191,3 +192,27 @@ def test_negative_binomial(data):
         m.negative_binomial(regression(m, 8, None), alpha, np.array(COUNTS[data][0], int))
 
     assert_chain_matches(program, pma.PolyaGammaStep, min_ess=100)
+
+
+def growth_with_an_asymptote_by_group(rng):
+    group, age = np.divmod(np.arange(35), 7)
+    y = rng.normal(200, 30, 5)[group] / (1 + np.exp(3 - age)) + rng.normal(0, 8, 35)
+    top = pm.Normal("top", pm.Normal("mean", 200, 50), pm.HalfNormal("sd", 50), shape=5)
+    curve = pm.math.sigmoid((age - pm.Normal("middle", 3, 1)) / pm.LogNormal("width", 0, 0.5))
+    pm.Normal("y", top[group] * curve, pm.HalfNormal("sigma", 20), observed=y)
+
+
+def errors_in_both_variables(rng):
+    x = rng.normal(size=40)
+    true_x, line = pm.Normal("true_x", 0, 2, shape=40), pm.Normal("line", 0, 2, shape=2)
+    true_y = pm.Normal("true_y", line[0] + line[1] * true_x, pm.Exponential("sd", 1), shape=40)
+    pm.Normal("x", true_x, 0.1, observed=x + rng.normal(0, 0.1, 40))
+    pm.Normal("y", true_y, 0.1, observed=x + rng.normal(0, 0.5, 40))
+
+
+@pytest.mark.parametrize("write", [growth_with_an_asymptote_by_group, errors_in_both_variables])
+def test_a_parameter_that_multiplies_several_blocks_mixes(write):
+    with pm.Model() as model:
+        write(np.random.default_rng(0))
+        chain = chains.drive(model, pma.auto_step(), draws=2000)
+    assert min(az.ess(series[None]) for series in chains.as_matrix(chain).T) > 500

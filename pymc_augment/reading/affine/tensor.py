@@ -184,7 +184,12 @@ class Affine:
     def monomial(self, recorder: Recorder) -> tuple[Array, Array]:
         """Write an affine with no coordinates as ``weight * registers[gain]``."""
         if len(self.terms) != 1:
-            return np.array(1.0), _compact(self.registers(recorder))
+            # A plain number is a weight. As a gain, each would get a column of its own.
+            gain = _compact(self.registers(recorder))
+            known = recorder.known_values(gain)
+            if (plain := np.isfinite(known) & (known != 0)).any():
+                return np.where(plain, known, 1.0), np.where(plain, ONE, gain)
+            return np.array(1.0), gain
         index, weight, gain = self.terms[0].arrays
         return weight, gain if index.size == 1 else np.where(index == ABSENT, ZERO, gain)
 

@@ -3,10 +3,7 @@
 import numpy as np
 
 from pymc_augment.compiling import Array
-from pymc_augment.gaussian.factor import Factor
 from pymc_augment.gaussian.loadings import Loadings
-from pymc_augment.gaussian.tape import ZERO
-from pymc_augment.posterior.description import PADDING
 from pymc_augment.reading.graph import Unreadable
 from pymc_augment.reading.layout import grouping
 from pymc_augment.reading.priors.coefficient import Coefficient
@@ -44,24 +41,9 @@ def absorb(drafts: list[grouping.Draft]) -> list[grouping.Draft]:
     others = []
     for draft in (own for own in drafts if own.factor.links is None):
         for number, field in enumerate(fields):
-            if (padded := _on_levels_of(field, draft)) is not None:
+            if (padded := grouping.on_levels_of(field, draft)) is not None:
                 fields[number] = grouping.side_by_side(field, padded)
                 break
         else:
             others.append(draft)
     return [*others, *fields]
-
-
-def _on_levels_of(field: grouping.Draft, draft: grouping.Draft) -> Factor | None:
-    own, levels = draft.factor, field.factor.gain.shape[2]
-    if own.zero_sum or (field.present != draft.present).any():
-        return None
-    mine, theirs = own.level[draft.present], field.factor.level[draft.present]
-    home = np.zeros(own.gain.shape[2], int)
-    home[mine] = theirs
-    if (home[mine] != theirs).any() or np.unique(home).size < home.size:
-        return None
-    gain = np.full((*own.gain.shape[:2], levels), ZERO)
-    coordinates = np.full((len(own.coordinates), levels), PADDING)
-    gain[..., home], coordinates[:, home] = own.gain, own.coordinates
-    return own._replace(gain=gain, coordinates=coordinates)

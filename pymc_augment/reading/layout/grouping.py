@@ -130,16 +130,29 @@ def _joined(first: Draft, second: Draft) -> Draft | None:
     a, b = first.factor, second.factor
     if not (a.is_free and b.is_free) or a.gain.shape[2] != b.gain.shape[2]:
         return None
-    if a.gain.shape[1] + b.gain.shape[1] > MOST_EFFECTS or (first.present != second.present).any():
+    if a.gain.shape[1] + b.gain.shape[1] > MOST_EFFECTS:
         return None
-    mine, theirs = a.level[first.present], b.level[first.present]
-    partner = np.zeros(a.gain.shape[2], int)
-    partner[mine] = theirs
-    if (partner[mine] != theirs).any():
+    host, guest = (second, first) if (second.present > first.present).any() else (first, second)
+    return None if (moved := on_levels_of(host, guest)) is None else side_by_side(host, moved)
+
+
+def on_levels_of(host: Draft, guest: Draft) -> Factor | None:
+    """Renumber a factor's levels, if each lies within a level of the host that holds no other.
+
+    The host may reach more rows, as a covariate's true value does when it is also measured.
+    """
+    own, levels = guest.factor, host.factor.gain.shape[2]
+    if own.zero_sum or (guest.present > host.present).any():
         return None
-    return side_by_side(
-        first, b._replace(gain=b.gain[..., partner], coordinates=b.coordinates[:, partner])
-    )
+    mine, theirs = own.level[guest.present], host.factor.level[guest.present]
+    home = np.zeros(own.gain.shape[2], int)
+    home[mine] = theirs
+    if (home[mine] != theirs).any() or np.unique(home).size < home.size:
+        return None
+    gain = np.full((*own.gain.shape[:2], levels), ZERO)
+    coordinates = np.full((len(own.coordinates), levels), PADDING)
+    gain[..., home], coordinates[:, home] = own.gain, own.coordinates
+    return own._replace(gain=gain, coordinates=coordinates)
 
 
 def side_by_side(first: Draft, b: Factor) -> Draft:

@@ -28,6 +28,7 @@ from pymc_augment.reading.priors.coefficient import Coefficient
 from pymc_augment.reading.priors.zero_sum import NOT_AN_INDEX, OtherSums
 
 _FEW_LEVELS = 32  # With a fixed scale, up to this many levels become dummy columns.
+_FEW_LOADINGS = 3
 _FEW_COLUMNS = 100  # Sparse columns that form no factor mix better in the dense block.
 _SPARE_ENTRIES = 100_000_000  # Dense entries beyond those that the model itself holds.
 
@@ -161,6 +162,11 @@ class Layout:
         varies = self._recorder.varies(gains)
         multipliers = np.bincount(coordinates - CONSTANT, varies)[coordinates - CONSTANT]
         most = np.where(coordinates == CONSTANT, grouping.MOST_SLOTS, SMALL)
+        for own in (c.coordinates for c in coefficients if c.coordinates.size > _FEW_LEVELS):
+            # As slots of a factor, each of a few loadings would cost a pass over all the rows.
+            if multipliers[mine := np.isin(coordinates, own)].max(initial=0) > _FEW_LOADINGS:
+                is_index = np.bincount(entries.target[np.isin(entries.coordinate, own)]).max() == 1
+                most[mine] = _FEW_LOADINGS if is_index else SMALL
         crowded = coordinates[(multipliers > most) | self._recorder.table["factored"][gains]]
         whole = [
             c.coordinates.ravel() for c in coefficients if np.isin(c.coordinates, crowded).any()
