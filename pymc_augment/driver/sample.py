@@ -121,7 +121,7 @@ def sample(
             return sample_compiled(model, parts, named, tuning)
 
         if bambi is None:
-            return run(var_names)
+            return run(request.var_names)
         return fit(bambi, request.for_pymc() | {"step": steps, "tune": tuning}, run)
 
     options = request.for_pymc()

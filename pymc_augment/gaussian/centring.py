@@ -53,7 +53,8 @@ class JointCentring(Centring):
         table = np.hstack([columns.bank.table, columns.companions.table])
         count = table.shape[1]
         parts = (table[PLACE], table[GAIN]), (np.full(count, CONSTANT), table[CENTRE])
-        loadings = concatenate([Loadings(np.arange(count), *own, np.ones(count)) for own in parts])
+        target, weight = np.arange(count), np.ones(count)
+        loadings = concatenate([Loadings(target, at, gain, weight) for at, gain in parts])
         self.columns, self._dense = columns, DenseBlock(loadings, count, buffers)
         self.quadratic = np.zeros((count + 1, count)) if quadratic is None else quadratic
         self.work = 4 * CALL + 3 * SCALAR * count**2 + CHOLESKY * count**3

@@ -97,7 +97,8 @@ def place(root: Array, values: Array, keep: float, coordinates: Array, state: Ar
         solved = values[a] / row[a]
         for c in range(a):
             values[c] -= solved * row[c]
-        state.flat[coordinates[a]] = keep * state.flat[coordinates[a]] + solved
+        # A trial that overflowed may have left NaN there, which a product with zero would keep.
+        state.flat[coordinates[a]] = solved + (keep * state.flat[coordinates[a]] if keep else 0.0)
 
 
 @kernel
@@ -138,7 +139,6 @@ def map_each(
             log_roots[row] += math.log(root[a, a])
             if forwards:
                 mean[a] += deviate[a]
-                state[coordinates[a]] = 0.0
         if forwards:
             place(root, mean, 0.0, coordinates, state)
         else:

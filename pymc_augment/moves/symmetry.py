@@ -134,7 +134,7 @@ def _probe(regression: Regression) -> tuple[Array, Array]:
 
 def _non_centred_shifts(regression: Regression, states: Array, grams: Array) -> tuple[Array, Array]:
     """Return the rates and scales that keep ``mean + exp(log_scale) * entries`` as it is."""
-    variables, rates, scales = regression.description.inner.variables, [], []
+    variables, rates, scales = regression.description.inner.variables, list[Array](), []
     singles = [n for n, own in enumerate(variables) if own.size == 1]
     places = np.array([variables[n].item() for n in singles], int)
     local = [n for n, own in enumerate(variables) if own.size > 1 and own[0] >= regression.size]

@@ -273,7 +273,7 @@ class Conditional:
                 calls = [self._follow_context, *calls]
         if scales := self.scales[None]:
             terms, backwards, deviates = np.zeros(2), cell(), np.empty(dense.coordinates.size)
-            weighing = [*factorizing, Into(terms[1:], dense.evidence(scores))]
+            weighing: Calls = [*factorizing, Into(terms[1:], dense.evidence(scores))]
 
             def target(moved: int | None) -> Target:
                 running = regression.tape.running(regression.hypers, terms, moved)

@@ -12,7 +12,7 @@ from pymc_augment.posterior.locality import find_batches
 from pymc_augment.posterior.roles import Roles
 from pymc_augment.reading.graph import Unreadable
 from pymc_augment.reading.hypers import Hypers
-from pymc_augment.reading.limits import MOST_INNER
+from pymc_augment.reading.limits import MOST_INNER, SMALL
 from pymc_augment.reading.priors.coefficient import Coefficient
 
 _BESIDE_STRUCTURE = (
@@ -47,10 +47,16 @@ def settle(
     inner = replace(inner, hypers=inner.hypers - roles.attended)
     # Scales that several blocks share, such as a few discriminations, have no good move otherwise.
     shared = set(roles.scale_hypers) - roles.collapsed
+    wholly_inner = [own for own in positions.values() if inner.hypers.issuperset(own)]
+    # Without a moving design or a larger batch, a few do better in proposals of the whole state.
+    has_passes = any(own.size > SMALL for own in wholly_inner) or any(
+        predictor.moving for predictor in description.predictors
+    )
     candidates = [
         own
         for own in positions.values()
-        if own.size >= _FEW and (inner.hypers.issuperset(own) or shared.issuperset(own))
+        if own.size >= _FEW
+        and ((has_passes and inner.hypers.issuperset(own)) or shared.issuperset(own))
         if everywhere.isdisjoint(own)
     ]
     local, batches = find_batches(description, candidates)

@@ -15,7 +15,7 @@ from pymc_augment.reading.dependence import is_discrete
 from pymc_augment.steps.augmented import AugmentedStep
 from pymc_augment.steps.auto import selections
 from pymc_augment.steps.bambi import pymc_model
-from pymc_augment.steps.explanation import LEFT, Explanation
+from pymc_augment.steps.explanation import GIVEN, LEFT, Explanation
 from pymc_augment.steps.jump import OrdinalJumpStep, jump_variables
 from pymc_augment.steps.source import Source
 from pymc_augment.steps.survey import Survey
@@ -62,7 +62,7 @@ def explain(model: Any = None, *, step: Any = None) -> pd.DataFrame:
       coefficients  alpha
     <BLANKLINE>
     Left to PyMC
-      extra: it is discrete
+      extra: it sets a number of trials, or a limit
     >>> table["step"].to_dict()
     {'alpha': 'PolyaGammaStep', 'extra': 'PyMC'}
     """
@@ -82,7 +82,7 @@ def explain(model: Any = None, *, step: Any = None) -> pd.DataFrame:
                 reasons = dict.fromkeys(model.free_RVs, str(error))
         closeness: dict[str, float] = {}
         for own in steps:
-            role = _JUMPING if isinstance(own, OrdinalJumpStep) else "given to this step"
+            role = _JUMPING if isinstance(own, OrdinalJumpStep) else GIVEN
             rows |= {model.values_to_rvs[v].name: (type(own).__name__, role) for v in own.vars}
             for binding in own._block.bindings if isinstance(own, AugmentedStep) else ():
                 rows |= {rv.name: (type(own).__name__, r) for rv, r in _roles(binding.component)}

@@ -6,7 +6,8 @@ from html import escape
 
 import pandas as pd
 
-LEFT = "PyMC"
+LEFT, GIVEN = "PyMC", "given to this step"
+"""The step of a variable that none takes, and the reason of one that another package's takes."""
 _WIDEST = 100
 # The table's own words are kept for programs that look for them.
 _PLAINLY = {"Gaussian block": "coefficients", "moved with the block": "inner parameter"}
@@ -48,7 +49,7 @@ class Explanation(pd.DataFrame):  # type: ignore[misc]
         return list(self.columns) == ["step", "reason"] and len(self) > 0
 
     def _headline(self) -> str:
-        total, left = len(self), int((self["step"] == LEFT).sum())
+        total, left = len(self), int(((self["step"] == LEFT) | (self["reason"] == GIVEN)).sum())
         if left == 0:
             return "pymc_augment takes every variable."
         if left == total:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import pymc_augment as pma
+from pymc_augment.calls.flow import cell, run
 from pymc_augment.gaussian import centring, elimination, shrunk
 from pymc_augment.gaussian.dual import Dual
 from pymc_augment.gaussian.field import FieldBlock
@@ -201,3 +202,13 @@ def test_a_normal_outcomes_rows_are_summarised_beside_shrunk_columns(with_indica
     [equation] = binding_of(pma.auto_step(build(repeated))[0]).sampler.regression.equations
     assert equation.design.rows < 10 and isinstance(equation.groups[0], ShrunkBlock)
     assert_chain_matches(repeated, pma.auto_step, draws=6000, driven=True)
+
+
+def test_a_trial_that_overflows_leaves_no_trace_in_the_centred_columns():
+    sampler = binding_of(pma.auto_step(build(models.wide_local))[0]).sampler
+    [own], state = move_of(sampler, GlobalScales)._centrings, sampler.regression.state
+    before = state.copy()
+    run(own.holding())
+    state[own.columns.coordinates] = np.nan
+    run(own.placing(cell()))
+    np.testing.assert_allclose(state, before, atol=1e-9)

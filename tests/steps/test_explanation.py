@@ -43,3 +43,11 @@ def test_it_is_still_a_table(table):
     changed = type(table)(table.copy())
     changed["note"] = "mine"
     assert "mine" in repr(changed) and "mine" in changed._repr_html_()
+
+
+def test_pymcs_own_steps_do_not_count_as_ours():
+    with pm.Model():
+        a, b = pm.Normal("a"), pm.Normal("b")
+        pm.Bernoulli("y", logit_p=a + b * np.arange(3), observed=[0, 1, 0])
+        table = pma.explain(step=[pma.PolyaGammaStep([a]), pm.Slice([b])])
+    assert str(table).startswith("pymc_augment takes 1 of 2 variables.")

@@ -125,6 +125,7 @@ def test_importing_changes_nothing_and_chains_compile_nothing():
 
         before, filters = settings(), list(warnings.filters)
         import pymc_augment as pma
+        from pymc_augment import *
         assert settings() == before
         assert all(entry[2] is not Warning for entry in warnings.filters if entry not in filters)
 
