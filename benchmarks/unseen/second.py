@@ -15,7 +15,7 @@ def tv16_logit():
     columns = ["votetrump", "age", "collegeed", "racef", "famincr", "bornagain", "state"]
     df = data("stevedata", "TV16").query("female == 1")[columns].dropna()
     df["votetrump"] = df["votetrump"].astype(int)
-    return bmb.Model(
+    model = bmb.Model(
         "votetrump ~ bs(age, df=4) + collegeed + racef + scale(famincr) + bornagain + (1|state)",
         df,
         family="bernoulli",
@@ -24,6 +24,8 @@ def tv16_logit():
             "common": bmb.Prior("Normal", mu=0, sigma=1.5),
         },
     )
+    model.set_alias({"bs(age, df=4)": "age_spline"})  # nutpie fails on a comma in a name.
+    return model
 
 
 def soup_ordered_probit():
