@@ -14,7 +14,7 @@ import numpy as np
 from pymc_augment.calls.flow import Calls, run
 from pymc_augment.compiling import Array
 from pymc_augment.costs import CALL
-from pymc_augment.gaussian.centring import centring_of
+from pymc_augment.gaussian.centring import JointCentring, centring_of
 from pymc_augment.moves.learnt import Learnt
 from pymc_augment.moves.move import Move
 from pymc_augment.moves.setting import Setting
@@ -54,7 +54,8 @@ class GlobalScales(Move[Quadratics]):
         ]
         each = 6 * CALL + regression.tape.core_work() + sum(own.work for own in self._centrings)
         each += sum(equation.pass_work() for equation in regression.equations)
-        each += regression.redesigning_work * (not roles.attended.issuperset(roles.global_scales))
+        self._redesigns = not roles.attended.issuperset(roles.global_scales)
+        each += regression.redesigning_work * self._redesigns
         # More columns than rows separate any outcomes, which leaves the predictor's size loose.
         is_wide = sum(own.gain.size for own in roles.shrunk) > regression.equations[0].design.rows
         is_loose = is_wide and not regression.description.is_gaussian
@@ -62,20 +63,22 @@ class GlobalScales(Move[Quadratics]):
         self.work = (len(roles.global_scales) + len(self._uncentred)) * (1 + EVALUATIONS) * each
 
     def bind(self) -> Calls:
-        scales = self.regression.roles.global_scales
-        calls = [call for hyper in scales for call in self._moving(hyper)]
+        target = self._target()
+        calls = [*(call for own in self._centrings for call in own.holding()), *target.calls]
+        for hyper in self.regression.roles.global_scales:
+            calls += reflecting(self.slicer, hyper, target)
         if self._uncentred:
             target = self.regression.target(of_coordinates=False)
             calls += self.slicer.each("non-centred", self._uncentred, target)
         return calls
 
-    def _moving(self, hyper: int) -> Calls:
+    def _target(self) -> Target:
         regression, count = self.regression, len(self._centrings)
         terms = np.zeros(2 + count + len(regression.equations[0].spans))
         rows = regression.tape.registers[None], regression.state[None]
         weighing: Calls = [
             *regression.syncing(terms),
-            *(() if hyper in regression.roles.attended else regression.redesigning()),
+            *(regression.redesigning() if self._redesigns else ()),
             *(
                 call
                 for n, own in enumerate(self._centrings)
@@ -84,11 +87,12 @@ class GlobalScales(Move[Quadratics]):
             regression.prior.evaluating(*rows, terms[1:2]),
             *regression.likelihood.evaluating(terms[2 + count :]),
         ]
-        holding = [call for own in self._centrings for call in own.holding()]
-        return [*holding, *weighing, *reflecting(self.slicer, hyper, Target(weighing, terms))]
+        return Target(weighing, terms)
 
     def observe(self, refit: bool) -> None:
-        for hyper in self.regression.roles.global_scales if self.setting.accelerate else ():
+        # Centred jointly, a scale is so free that a reflection would not repay its probes.
+        is_tied = not all(isinstance(own, JointCentring) for own in self._centrings)
+        for hyper in self.regression.roles.global_scales * (self.setting.accelerate and is_tied):
             place_anchors(self.slicer, hyper, refit)
         if refit:
             likelihood = self.regression.likelihood

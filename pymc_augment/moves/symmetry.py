@@ -1,7 +1,8 @@
 """Shifts and rescalings of whole variables that the likelihood cannot see.
 
 In item response, abilities and difficulties may rise together, or stretch while discriminations
-shrink. Only the priors bound those directions, and other moves creep along them.
+shrink. A horseshoe's global scale may rise as its local ones fall. Only the priors bound those
+directions, and other moves creep along them.
 """
 
 import math
@@ -58,7 +59,8 @@ class SymmetryMove(Move[Flows]):
     @staticmethod
     def applying(setting: Setting, laplace: Laplace) -> Iterator[Flows]:
         inner = setting.regression.description.inner
-        is_useful = setting.accelerate and inner.entangled and not setting.proposals_fit
+        has_products = inner.entangled or setting.regression.roles.global_scales
+        is_useful = setting.accelerate and has_products and not setting.proposals_fit
         is_useful = is_useful and 1 < len(inner.variables) <= _MOST_VARIABLES
         if is_useful:
             states, grams = _probe(setting.regression)

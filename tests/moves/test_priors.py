@@ -15,6 +15,7 @@ from pymc_augment.moves.carried import Carried
 from pymc_augment.moves.global_scales import GlobalScales
 from pymc_augment.moves.sites import SiteMove
 from pymc_augment.moves.stretch import Stretch
+from pymc_augment.moves.symmetry import SymmetryMove
 from pymc_augment.posterior import reflecting
 from pymc_augment.reading import limits
 from pymc_augment.reading.layout import shrinkage, units
@@ -73,6 +74,7 @@ ALONE = [
     (GlobalScales, models.regularised, ["tau", "slab"]),
     (GlobalScales, models.narrow_or_wide, ["slab"]),
     (GlobalScales, models.scaled_by_the_noise, ["tau", "sigma"]),
+    (SymmetryMove, models.regularised, ["tau", "local"]),
     (Stretch, models.local_scales, ["a", "z"]),
     (Carried, models.local_level, ["sd", "sigma", "level"]),
 ]
@@ -100,6 +102,7 @@ def test_with_idle_indicators_seldom_called_on(monkeypatch):
     **by_name,
 )
 def test_reflections_alone(kind, program, name, monkeypatch):
+    monkeypatch.setattr(centring, "_MOST_JOINT", 0)
     monkeypatch.setattr(reflecting, "_fit_parabola", counted(reflecting._fit_parabola, fits := []))
     assert_invariant(program, whole(program), reflecting_widely(kind), [name], starts=600, times=3)
     assert np.mean(fits[-1000:]) > 0.5
