@@ -13,12 +13,12 @@ chance joins its target, so the cost follows the included columns and rare ones 
 """
 
 import math
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from pymc_augment.calls.flow import Arrays
-from pymc_augment.compiling import Array, inlined, lean_kernel
+from pymc_augment.compiling import Array, inlined, internal, lean_kernel
 from pymc_augment.gaussian.active import COUNT, join, leave, project, weighted_dot
 from pymc_augment.gaussian.design import dot
 from pymc_augment.gaussian.tape import FIRST_HYPER, ZERO, execute
@@ -39,6 +39,7 @@ Visit: TypeAlias = tuple[Arrays, Arrays, Arrays, Array, Array, Array]
 """The columns, the units, the buffers, ``mode``, a work space, and the columns being visited."""
 
 _WIDTH, _MOST_SHRINKS = 12.0, 60  # Of a slice, on the scale of a logarithm.
+_NO_REGISTER: Any = np.int64(ZERO)  # Typed, so that `execute` is not compiled again for it.
 _FREE_SCANS = 1 / 8  # The share that use no active set and have no bounds, if room may run out.
 _SLOPE, _OLD, _MEAN, _NEW = range(-4, 0)  # The last rows of the work space.
 
@@ -49,7 +50,7 @@ def _is_wide(columns: Arrays, buffers: Arrays, mode: Array, j: int) -> bool:
     return registers[table[GAIN, j]] ** 2 * norms[j] * mode[WEIGHT] > precision[table[PLACE, j]]
 
 
-@lean_kernel
+@internal
 def _add_column(rows: Arrays, column: Array, amount: float) -> None:
     curvature, slope = rows
     for i in range(slope.size):
@@ -92,13 +93,13 @@ def begin(
                         _add_column(rows, matrix[j], gain * state[at])
 
 
-@lean_kernel
+@internal
 def _set(units: Arrays, buffers: Arrays, entry: int, value: float) -> None:
     hypers = units[1]
     buffers[0][FIRST_HYPER + hypers[0, entry]] = buffers[1][hypers[1, entry]] = value
 
 
-@lean_kernel
+@internal
 def _is_idle(visit: Visit, count: int) -> bool:
     table, registers, chosen, is_idle = visit[0][1], visit[2][0], visit[5], True
     for a in range(count):
@@ -106,7 +107,7 @@ def _is_idle(visit: Visit, count: int) -> bool:
     return is_idle
 
 
-@lean_kernel
+@internal
 def _height(visit: Visit, one: int, other: int, count: int) -> float:
     """Return the log density of some units, and leave their own ``L`` and ``y`` for a draw."""
     columns, units, buffers, mode, work, chosen = visit
@@ -114,7 +115,8 @@ def _height(visit: Visit, one: int, other: int, count: int) -> float:
     total, wide, size = 0.0, mode[WIDE], chosen.size
     for unit in (one, other):
         if unit >= 0:
-            execute(code[starts[unit, CODE] : starts[unit + 1, CODE]], registers, mode[:0], ZERO)
+            own_code = code[starts[unit, CODE] : starts[unit + 1, CODE]]
+            execute(own_code, registers, mode[:0], _NO_REGISTER)
             for term in range(starts[unit, TERMS], starts[unit + 1, TERMS]):
                 total += registers[terms[term]]
     if mode[LOG_CALLS] and _is_idle(visit, count):
@@ -141,7 +143,7 @@ def _height(visit: Visit, one: int, other: int, count: int) -> float:
     return total if total < np.inf and mode[FEWEST] <= wide <= mode[MOST] else -np.inf
 
 
-@lean_kernel
+@internal
 def _shift(visit: Visit, entries: tuple[int, int], old: tuple[float, float], step: float) -> None:
     """Move a scale, flip indicators, or trade between two shares along their log ratio."""
     units, buffers = visit[1], visit[2]
@@ -157,7 +159,7 @@ def _shift(visit: Visit, entries: tuple[int, int], old: tuple[float, float], ste
             _set(units, buffers, entries[k], new[k])
 
 
-@lean_kernel
+@internal
 def _update(visit: Visit, pair: Array, entries: tuple[int, int], count: int, stream: Array) -> None:
     hypers, state = visit[1][1], visit[2][1]
     old = state[hypers[1, entries[0]]], state[hypers[1, entries[1]]]
@@ -177,7 +179,7 @@ def _update(visit: Visit, pair: Array, entries: tuple[int, int], count: int, str
     _height(visit, pair[0], pair[1], count)
 
 
-@lean_kernel
+@internal
 def _detach(visit: Visit, active: Arrays, rows: Arrays, count: int) -> None:
     """Write the chosen columns' curvature and slope, with the active set integrated out."""
     columns, _, buffers, mode, work, chosen = visit
@@ -202,7 +204,7 @@ def _detach(visit: Visit, active: Arrays, rows: Arrays, count: int) -> None:
             work[_SLOPE, a] += work[size + a, b] * work[_OLD, b]
 
 
-@lean_kernel
+@internal
 def _attach(visit: Visit, active: Arrays, rows: Arrays, count: int, stream: Array) -> None:
     """Draw the chosen columns' coordinates, and let the wide ones join the active set."""
     columns, _, buffers, mode, work, chosen = visit
@@ -241,7 +243,7 @@ def scan(visit: Visit, turns: Array, active: Arrays, rows: Arrays, stream: Array
         is_swap = partner >= 0 and hypers[2, first] == INDICATOR
         if is_swap and state[hypers[1, first]] == state[hypers[1, partner]]:
             continue
-        count = 0
+        count: Any = np.int64(0)  # A literal would compile every helper twice.
         for unit in pair:
             for j in range(starts[unit, COLUMNS], starts[unit + 1, COLUMNS] if unit >= 0 else 0):
                 chosen[count], count = j, count + 1

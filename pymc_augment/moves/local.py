@@ -156,7 +156,8 @@ def _put(entries: Array, values: Array, state: Array) -> None:
 @kernel
 def _sum_priors(entries: Array, terms: Arrays, prior: Arrays, chain: Arrays, out: Array) -> None:
     (register, block), (kind, nu), (registers, state) = terms, prior, chain
-    out[:] = 0.0
+    for b in range(out.size):
+        out[b] = 0.0
     for i in range(entries.shape[0]):
         for b in range(out.size):
             c = entries[i, b]

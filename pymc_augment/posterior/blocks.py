@@ -169,8 +169,7 @@ def _propose(fit: Arrays, trial: Arrays, noise: Array, stream: Array) -> None:
         fitted = select(chance < share * _WIDE_SHARE, _WIDE, _NARROW)
         length[b] = select(chance < share, fitted, walk)
         is_fitted[b] = select(chance < share, 1.0, 0.0)
-    record[_BEFORE:] = 0.0
-    jump[:] = 0.0
+        before[b] = after[b] = jump[b] = 0.0
     # `proposed` first holds the present values in standard units, and `noise` the new ones.
     for i in range(noise.shape[0]):
         old, new = proposed[i], noise[i]
