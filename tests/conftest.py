@@ -3,8 +3,11 @@ import logging
 import signal
 
 import matplotlib
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+
+from pymc_augment.variates.stream import new_stream
 
 matplotlib.use("Agg")
 logging.getLogger("pymc").setLevel(logging.ERROR)
@@ -18,6 +21,16 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def stream():
+    return new_stream(np.random.default_rng(0))
 
 
 @pytest.fixture

@@ -14,6 +14,7 @@ from tests.programs import Numeric, build
 
 _FREEDOM = 7
 WRONG = "Monte Carlo errors"
+by_name = {"ids": lambda value: getattr(value, "__name__", None)}
 
 
 class Posterior:

@@ -21,11 +21,6 @@ def compare(ours, theirs, seconds=(1.0, 1.0), diverging=None):
     return compare_runs(*runs, ["b"], [5.0, 5.0], "nutpie")
 
 
-@pytest.fixture
-def rng():
-    return np.random.default_rng(0)
-
-
 def probit():
     with pm.Model() as model:
         alpha = pm.Normal("alpha")

@@ -21,11 +21,6 @@ x = np.array([-2.5, -0.4, 0.3, 1.2, 3.0, 0.1])
 BINARY, LEVELS = np.array([1, 0, 1, 1, 0, 0]), np.array([2, 0, 1, 2, 1, 0])
 
 
-@pytest.fixture
-def rng():
-    return np.random.default_rng(0)
-
-
 def threshold_model(link, cutpoints, y):
     cdf = {"probit": pm.math.invprobit, "logit": pm.math.sigmoid}.get(link)
     cdf = cdf or (lambda eta: pma.t_link(eta, 4))

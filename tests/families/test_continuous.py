@@ -9,15 +9,9 @@ from pymc_augment.families import laws, zeros
 from pymc_augment.families.continuous import Measured
 from pymc_augment.families.log_gamma import AFTER, BEFORE, FirstEvent, GammaLog
 from pymc_augment.families.poisson import PoissonLog
-from pymc_augment.variates.stream import new_stream
 
 COUNT = 20_000
 ONES = np.ones(COUNT)
-
-
-@pytest.fixture
-def stream():
-    return new_stream(np.random.default_rng(0))
 
 
 def assert_uniform(levels):

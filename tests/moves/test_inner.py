@@ -16,13 +16,13 @@ from tests.exactness import (
     alone,
     assert_chain_matches,
     assert_invariant,
+    by_name,
     move_of,
     treat_as_large,
 )
 from tests.programs import build
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
-by_name = {"ids": lambda value: getattr(value, "__name__", None)}
 
 
 def whole(**options):

@@ -18,13 +18,13 @@ from tests.exactness import (
     assert_chain_matches,
     assert_invariant,
     binding_of,
+    by_name,
     sweeps,
     treat_as_large,
 )
 from tests.outcome_models import FAMILIES, Y, case, program
 from tests.programs import build
 
-by_name = {"ids": lambda value: getattr(value, "__name__", None)}
 COEFFICIENTS = ["beta"]
 refined = lru_cache(maxsize=1)(Refined)
 

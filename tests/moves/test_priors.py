@@ -26,12 +26,12 @@ from tests.exactness import (
     assert_chain_matches,
     assert_invariant,
     binding_of,
+    by_name,
     move_of,
     sweeps,
 )
 from tests.programs import build
 
-by_name = {"ids": lambda value: getattr(value, "__name__", None)}
 EVERY = [*models.SHRUNK, *models.FIELDS]
 
 

@@ -2,12 +2,15 @@
 
 import numpy as np
 import pymc as pm
+import pytest
 from pytensor.graph.replace import vectorize_graph
 from pytensor.tensor import tensor
 
 import pymc_augment as pma
 from pymc_augment.reading.evaluate import evaluate
 from pymc_augment.reading.start import starting_point
+
+LINKS = pytest.mark.parametrize("link", ["logit", "probit"])
 
 
 def regression(X, y, **arguments):

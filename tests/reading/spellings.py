@@ -67,6 +67,10 @@ def probit(eta, observed=y, name="y", **options):
     pm.Bernoulli(name, pm.math.invprobit(eta), observed=observed, **options)
 
 
+def poisson(mean):
+    pm.Poisson("y", mean, observed=count)
+
+
 def with_missing(values):
     return np.ma.masked_array(values, np.arange(np.size(values)).reshape(np.shape(values)) % 7 == 0)
 

@@ -16,7 +16,7 @@ from pymc_augment.reading.likelihood import binomial, softmax
 from pymc_augment.reading.start import starting_point
 from pymc_augment.steps import binding
 from tests.reading.model_checks import assert_agrees, left_out, select
-from tests.reading.spellings import ROWS, X, beta, build, count, level, normal, x, y
+from tests.reading.spellings import ROWS, X, beta, build, count, level, normal, poisson, x, y
 
 ifelse = pytensor.ifelse  # Its module differs between versions.
 COUNTS = np.r_[np.full(10, 1), np.full(30, 20)]
@@ -69,10 +69,6 @@ def k():
 
 def z(size=ROWS):
     return pm.Bernoulli("z", 0.5, shape=size)
-
-
-def poisson(mean):
-    pm.Poisson("y", mean, observed=count)
 
 
 def spoilt(values, bad=np.nan):

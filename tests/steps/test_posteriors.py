@@ -23,22 +23,28 @@ def test_group_effects(family, monkeypatch):
     assert_chain_matches(*case(family, predictor), draws=1000, min_ess=100)
 
 
+MAY_BE_SMALL = [
+    ("probit", models.non_centred),
+    ("probit", models.shared_scale),
+    ("ordered probit", models.crossed),
+    ("KS logit", models.student_effects),
+    ("binomial", models.correlated),
+    ("Poisson", models.padded),
+    ("Poisson", models.ridge),
+]
+# These are never written out densely, so they get a large model's moves at any size.
+NEVER_SMALL = [
+    ("t", models.heavy_tailed),
+    ("PG categorical", models.centred),
+    ("negative binomial", models.zero_sum),
+]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("moves", ["small", "large", "textbook"])
 @pytest.mark.parametrize(
-    ("family", "predictor"),
-    [
-        ("probit", models.non_centred),
-        ("probit", models.shared_scale),
-        ("t", models.heavy_tailed),
-        ("ordered probit", models.crossed),
-        ("KS logit", models.student_effects),
-        ("binomial", models.correlated),
-        ("PG categorical", models.centred),
-        ("negative binomial", models.zero_sum),
-        ("Poisson", models.padded),
-        ("Poisson", models.ridge),
-    ],
+    ("family", "predictor", "moves"),
+    [(*own, "small") for own in MAY_BE_SMALL]
+    + [(*own, moves) for own in MAY_BE_SMALL + NEVER_SMALL for moves in ("large", "textbook")],
 )
 def test_other_structures(family, predictor, moves, monkeypatch):
     if moves == "textbook" and "ordered" in family:

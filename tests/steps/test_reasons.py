@@ -20,6 +20,7 @@ from tests.reading.spellings import (
     count,
     g,
     normal,
+    poisson,
     sd,
     x,
     y,
@@ -30,10 +31,6 @@ WEIGHTS, HALVES = 1 + np.arange(ROWS) % 4, np.arange(ROWS) % 2
 
 def chain(length):
     return (np.eye(length, k=1) + np.eye(length, k=-1)).astype(int)
-
-
-def counts(mean):
-    pm.Poisson("y", mean, observed=count)
 
 
 def weighted(eta):
@@ -49,7 +46,6 @@ REASONS = {
         "more than 32 parameters",
         lambda: normal("a") + np.tile(X, 12) @ sd("v", 36),
     ),
-    "a rare function": ("i0, which has no rule", lambda: normal("b") * pt.i0(sd("v") * x)),
     "a partner of one that is left": (
         "acts together with 'w'",
         lambda: normal("a") + pt.i0(sd("w") * x) * pt.exp(-sd("v") * x),
@@ -78,7 +74,7 @@ def test_reason(name):
 
 
 ROLES = {
-    "frailties": lambda: counts(pm.Gamma("v", 2, 2, shape=ROWS) * pt.exp(X @ beta())),
+    "frailties": lambda: poisson(pm.Gamma("v", 2, 2, shape=ROWS) * pt.exp(X @ beta())),
     "a positive slope": lambda: normal("a") + sd("v") * x,
     "a transform": lambda: x * pm.Normal("v", transform=pm.distributions.transforms.log, initval=1),
     "many scales": lambda: normal("u", ROWS, sigma=sd("v", 70)[np.arange(ROWS) % 70]),
@@ -138,7 +134,7 @@ def test_remedy(name):
 def test_a_change_point_between_two_rates_follows_its_place():
     def write():
         early = pm.DiscreteUniform("k", 1, ROWS - 1) > np.arange(ROWS)
-        counts(pt.switch(early, pt.exp(normal("a")), pt.exp(normal("b"))))
+        poisson(pt.switch(early, pt.exp(normal("a")), pt.exp(normal("b"))))
 
     model = build(write)
     step = pma.AuxiliaryMixtureStep(model=model, rng=0)

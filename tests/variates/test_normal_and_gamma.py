@@ -5,7 +5,6 @@ from scipy import stats
 
 from pymc_augment.variates.gamma import fill_gamma, next_gamma
 from pymc_augment.variates.normal import fill_normal
-from pymc_augment.variates.stream import new_stream
 from tests.exact_errors import KOLMOGOROV_LIMIT, scaled_distance
 
 SHAPES = [0.02, 0.5, 0.999, 1.0, 1.5, 4.5, 300.0, 1e6]
@@ -14,11 +13,6 @@ SHAPES = [0.02, 0.5, 0.999, 1.0, 1.5, 4.5, 300.0, 1e6]
 @numba.njit
 def gamma(stream, shape):
     return next_gamma(stream, shape)
-
-
-@pytest.fixture
-def stream():
-    return new_stream(np.random.default_rng(0))
 
 
 def test_normal(stream):

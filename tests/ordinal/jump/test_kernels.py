@@ -9,13 +9,12 @@ import pymc_augment as pma
 from pymc_augment.ordinal.jump.likelihood import arrange_rows, find_gradient, log_likelihood
 from pymc_augment.ordinal.jump.prior import draw_sds, log_prior
 from tests.ordinal import reference
-from tests.ordinal.chains import regression, simulate
+from tests.ordinal.chains import LINKS, regression, simulate
 
 BETA = np.array([[0.4, 0.2, 0.5], [-0.3, -0.1, 0.0]])
 CUTPOINTS = np.array([-1.0, 0.2, 1.5])
 INCREMENTS = np.diff(np.vstack([CUTPOINTS, BETA]), prepend=0.0)
 ALL_NPO = np.full(3, 2)
-LINKS = pytest.mark.parametrize("link", ["logit", "probit"])
 
 
 def sampler(X, y, **arguments):

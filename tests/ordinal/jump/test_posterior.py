@@ -13,11 +13,10 @@ import pymc_augment as pma
 from pymc_augment.ordinal.jump.sampler import JumpSampler
 from pymc_augment.ordinal.model import block
 from tests.ordinal import reference
-from tests.ordinal.chains import parameters, regression, run, trace
+from tests.ordinal.chains import LINKS, parameters, regression, run, trace
 from tests.ordinal.reference import enumerate_posterior, largest_error, summaries
 
 LIMIT = 4.5
-LINKS = pytest.mark.parametrize("link", ["logit", "probit"])
 # Redraws and sweeps a draw, and the chance of the sweeps; or the step's own choice.
 MOVES = {"textbook": None, "tuned": None, "redraws": (12, 0, 0.0), "sweeps": (0, 1, 1.0)}
 

@@ -12,12 +12,11 @@ import pytest
 import pymc_augment as pma
 from pymc_augment.reading.evaluate import evaluate
 from tests.ordinal import reference
-from tests.ordinal.chains import regression, run, simulate, trace
+from tests.ordinal.chains import LINKS, regression, run, simulate, trace
 from tests.ordinal.reference import largest_error
 
 X, Y = simulate()
 BOUNDS = np.column_stack([X.min(0), X.max(0)])
-LINKS = pytest.mark.parametrize("link", ["logit", "probit"])
 QUIET = {"progressbar": False, "random_seed": 1}
 TABLE = pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "f": np.resize(list("uvw"), len(X))})
 
