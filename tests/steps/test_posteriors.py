@@ -5,7 +5,7 @@ import pytest
 import pymc_augment as pma
 from pymc_augment.posterior.regression import Regression
 from tests import small_models as models
-from tests.exactness import WRONG, assert_chain_matches, treat_as_large
+from tests.exactness import WRONG, Refined, assert_chain_matches, posterior_of, treat_as_large
 from tests.small_models import FAMILIES, case
 
 
@@ -52,7 +52,10 @@ def test_other_structures(family, predictor, moves, monkeypatch):
     if moves == "large":
         treat_as_large(monkeypatch)
     arguments = case(family, predictor, accelerate=moves != "textbook")
-    assert_chain_matches(*arguments, draws=8000 if moves == "textbook" else 2500, min_ess=100)
+    # One t proposal misses the funnel of a centred scale.
+    reference = Refined if predictor is models.zero_sum else posterior_of
+    draws = 8000 if moves == "textbook" else 2500
+    assert_chain_matches(*arguments, draws=draws, min_ess=100, reference=reference)
 
 
 def test_effects_that_sum_to_zero_across_classes():

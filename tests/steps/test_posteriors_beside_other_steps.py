@@ -94,10 +94,6 @@ def test_gaussian_process_given_its_length_scale(spelling):
     assert_invariant(*of("Poisson", process(spelling, moving=True), FIELDS[spelling]), starts=300)
 
 
-_SLOW = pytest.mark.xfail(reason="taking turns with NUTS in a centred funnel is slow", strict=True)
-FUNNEL = pytest.param("group scale", marks=_SLOW)
-
-
 def with_nuts(make_step):
     def make():
         step, model = make_step(), pm.modelcontext(None)
@@ -113,7 +109,7 @@ def test_nuts_on_a_prior_scale_and_inside_the_design():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("left", [FUNNEL, "horseshoe", "alpha", "nu of the link"])
+@pytest.mark.parametrize("left", ["group scale", "horseshoe", "alpha", "nu of the link"])
 def test_nuts_on_the_rest(left):
     program, step = PARTS[left]
     assert_chain_matches(program, with_nuts(step), draws=5000, min_ess=80)
