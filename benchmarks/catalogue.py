@@ -17,6 +17,9 @@ SETS = {
 BUILDERS = {build.__name__: build for members in SETS.values() for build in members}
 # On the usual spelling of this one, NUTS needs over an hour.
 FOR_NUTS = {models.insteval_ordinal: partial(models.insteval_ordinal, by_hand=True)}
+# Large models, on which nutpie's other adaptation is slower and takes minutes to try.
+ADAPTATION = dict.fromkeys(["insteval_ordinal", "insteval_normal", "sp500_volatility"], "diag")
+ADAPTATION |= {"flights_probit": "low_rank", "verbagg_logit": "diag", "ripley_kernel": "diag"}
 
 
 def chosen(names):

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from benchmarks.catalogue import FOR_NUTS
+from benchmarks.catalogue import ADAPTATION, FOR_NUTS
 from benchmarks.measuring import inner, once, sample, timed
 from pymc_augment.analysis.agreement import flat_draws
 
@@ -38,19 +38,20 @@ def peer(build):
     """Measure nutpie on a model, or load what was measured before."""
     path = FOLDER / f"{build.__name__}.pickle"
     if not path.exists():
-        found = _measure(FOR_NUTS.get(build, build))
+        found = _measure(FOR_NUTS.get(build, build), ADAPTATION.get(build.__name__))
         FOLDER.mkdir(parents=True, exist_ok=True)
         path.write_bytes(pickle.dumps(found))
     return pickle.loads(path.read_bytes())
 
 
-def _measure(build):
+def _measure(build, known):
     size = sum(value.size for value in inner(build()).initial_point().values())
     likely, other = ("low_rank", "diag") if size <= 60 else ("diag", "low_rank")
-    sample(build(), 2, likely, tune=2)
+    sample(build(), 2, likely := known or likely, tune=2)
     runs, draws = {likely: once(build, 1000, likely)}, 1000
-    with _within(2 * runs[likely].ess / runs[likely].call + 3):
-        runs[other] = once(build, 1000, other)
+    if not known:
+        with _within(2 * runs[likely].ess / runs[likely].call + 3):
+            runs[other] = once(build, 1000, other)
     kind = max(runs, key=lambda kind: runs[kind].sampling)
     best = runs[kind]
     seconds = best.ess / best.sampling
