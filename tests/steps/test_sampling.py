@@ -11,6 +11,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytest
+from scipy import special
 
 import pymc_augment as pma
 from tests.steps import contract
@@ -136,6 +137,15 @@ def test_ctrl_c_keeps_the_draws_so_far(dense, cores, interruptible):
     assert (matches.sum(axis=1) == 1).all() and (matches.sum(axis=0) <= 1).all()
 
 
+def exact_p_loo():
+    """Return the dense model's effective number of parameters, by quadrature."""
+    X, _, latent = contract.simulate()
+    grid = np.stack(np.meshgrid(*[np.linspace(-3, 3, 121)] * 2)).reshape(2, -1)
+    rows = special.log_ndtr(np.sign(latent)[:, None] * (X @ grid))
+    weights = special.log_softmax(rows.sum(axis=0) - (grid**2).sum(axis=0) / 8)
+    return sum(special.logsumexp(weights + sign * rows, axis=1).sum() for sign in (1, -1))
+
+
 def test_what_users_do_with_the_result(dense, caplog):
     model, steps = dense
     result = pm.sample(step=steps, model=model, cores=1, random_seed=0, progressbar=False)
@@ -151,7 +161,8 @@ def test_what_users_do_with_the_result(dense, caplog):
         loo = az.loo(result)
         az.plot_trace(result)
         az.plot_forest(result)
-    assert 1 < (loo.p if hasattr(loo, "p") else loo.p_loo) < 3
+    # The estimate from 2,000 draws has an sd of 0.11.
+    assert (loo.p if hasattr(loo, "p") else loo.p_loo) == pytest.approx(exact_p_loo(), abs=0.5)
     assert len(plt.get_fignums()) >= 2
     plt.close("all")
 
