@@ -102,6 +102,46 @@ def travel_choice():
 
 
 # Each model's draws a chain, and the nutpie adaptation that is faster on it.
+def theoph_pk():
+    """Theophylline in 12 subjects (Boeckmann and others, 1994); three effects inside a curve."""
+    df = data("datasets", "Theoph").query("Time > 0")
+    idx, subjects = pd.factorize(df.Subject)
+    t, dose = df.Time.values, df.Dose.values
+    with pm.Model(coords={"subject": subjects, "par": ["ke", "gap", "V"]}) as model:
+        pop = pm.Normal("pop", np.log([0.08, 1.5, 0.5]), 0.5, dims="par")
+        omega = pm.HalfNormal("omega", 0.5, dims="par")
+        eta = pm.Normal("eta", dims=("subject", "par"))
+        theta = pm.math.exp(pop + omega * eta)
+        ke = pm.Deterministic("ke", theta[:, 0], dims="subject")
+        # ka > ke rules out the flip-flop solution
+        ka = pm.Deterministic("ka", ke + theta[:, 1], dims="subject")
+        V = pm.Deterministic("V", theta[:, 2], dims="subject")
+        conc = dose * ka[idx] / (V[idx] * (ka[idx] - ke[idx]))
+        conc = conc * (pt.exp(-ke[idx] * t) - pt.exp(-ka[idx] * t))
+        sigma = pm.HalfNormal("sigma", 0.5)
+        pm.LogNormal("conc", pt.log(conc), sigma, observed=df.conc.values)
+    return model
+
+
+def neurocog_factor():
+    """Seven cognitive tests (Hartman, 2016); one factor, shifted by diagnosis."""
+    df = data("heplots", "NeuroCog")
+    tests = ["Speed", "Attention", "Memory", "Verbal", "Visual", "ProbSolv", "SocialCog"]
+    Y = df[tests].apply(lambda x: (x - x.mean()) / x.std()).to_numpy()
+    D = pd.get_dummies(df.Dx).drop(columns="Control").astype(float)
+    D = D - D.mean()
+    coords = {"person": range(len(df)), "test": tests, "dx": list(D)}
+    with pm.Model(coords=coords) as cfa:
+        shift = pm.Normal("shift", 0, 1, dims="dx")
+        ability = pm.Normal("ability", pt.dot(D.values, shift), 1, dims="person")
+        loading = pm.HalfNormal("loading", 1, dims="test")
+        intercept = pm.Normal("intercept", 0, 1, dims="test")
+        psi = pm.InverseGamma("psi", 3, 1, dims="test")
+        mean = intercept + pt.outer(ability, loading)
+        pm.Normal("score", mean, pt.sqrt(psi), observed=Y, dims=("person", "test"))
+    return cfa
+
+
 MODELS = (
     default_power,
     ripley_kernel,
@@ -109,6 +149,8 @@ MODELS = (
     pima_missing,
     immunization_monotonic,
     travel_choice,
+    theoph_pk,
+    neurocog_factor,
 )
 LEFT_TO_NUTS = {verbagg_items: "discrimination", immunization_monotonic: "steps"}
 
