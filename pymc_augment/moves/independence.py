@@ -30,6 +30,7 @@ from pymc_augment.variates.stream import next_uniform
 
 REFINING_WORK = 6e6  # Nanoseconds for each round of improving the fit.
 GOOD_EFFICIENCY = 0.35  # Below this, some tail is likely longer than the proposal's.
+_NEARLY_NORMAL, _ALL_BUT_EXACT, _LIGHTER = 0.8, 0.97, 8
 _QUEUE_WORK = 1e6
 _WEIGHTS_KEPT = 1024
 
@@ -268,7 +269,18 @@ class Independence(QueuedProposals[Proposals]):
             for _ in range(4):
                 if not self._match_moments(*self._propose(min(affordable, 4000))):
                     break
-        self.learnt.recent = self._propose(max(32, min(affordable // 4, _WEIGHTS_KEPT)))[1]
+        trials = max(32, min(affordable // 4, _WEIGHTS_KEPT))
+        self.learnt.recent = self._propose(trials)[1]
+        if self.efficiency() >= _NEARLY_NORMAL:
+            self._try_lighter_tails(trials)
+
+    def _try_lighter_tails(self, trials: int) -> None:
+        """Keep them if the posterior is so close to normal that they fit it all but exactly."""
+        learnt, freedom, before = self.learnt, self.learnt.student.freedom, self.learnt.recent
+        freedom *= _LIGHTER
+        learnt.recent = self._propose(trials)[1]
+        if self.efficiency() < _ALL_BUT_EXACT:
+            freedom[0], learnt.recent = freedom[0] / _LIGHTER, before
 
 
 def _usable(log_weights: Array) -> Array:
