@@ -16,6 +16,7 @@ from pymc_augment.variates.stream import reserve, uniform_at
 
 # Latents are weighed this many at a time, so that the work stays in the first-level cache.
 BLOCK = 128
+_WIDEST = np.uint64(1)  # Its column of the table.
 _EXCESS_SERIES = (1 / 2, 1 / 6, 1 / 24, 1 / 120, 1 / 720, 1 / 5040)
 
 
@@ -24,7 +25,7 @@ class Latents(NamedTuple):
 
     Latent ``i`` belongs to row ``rows[i]`` and has the mixture ``table[mixtures[i]]``: its shape,
     then each normal's level, slope and precision. A line of ``blocks`` gives a range of latents
-    and the number of normals that they all have. ``work`` is (normals + 5) x `BLOCK`.
+    and the number of normals that they all have. ``work`` is (normals + 4) x `BLOCK`.
     """
 
     log_times: Array
@@ -119,7 +120,7 @@ def weigh(eta: Array, latents: Latents, stream: Array, precision: Array, score: 
     for row in range(precision.size):
         precision[row] = 0.0
         score[row] = 0.0
-    residual, shape, peak, total, ratio = work[-1], work[-2], work[-3], work[-4], work[-5]
+    residual, shape, widest, ratio = work[-1], work[-2], work[-3], work[-4]
     for i in range(BLOCK):
         ratio[i] = 0.0
     for block in range(blocks.shape[0]):
@@ -129,36 +130,33 @@ def weigh(eta: Array, latents: Latents, stream: Array, precision: Array, score: 
             residual[i] = eta[rows[latent]] + log_times[latent]
             shape[i] = table[mixtures[latent], 0]
         for i in range(size):
-            peak[i] = -np.inf
-            total[i] = 0.0
+            level, slope, width = _normal(table, mixtures[first + np.uint64(i)], _WIDEST)
+            widest[i] = level + residual[i] * (slope - 0.5 * width * residual[i])
+            work[0, i] = 1.0
 
+        # In units of the widest normal, no other can overflow.
         leader = mixtures[first]
         shared = leader == mixtures[first + np.uint64(size - 1)]
-        for normal in range(normals):
-            column = np.uint64(3 * normal + 1)
+        for normal in range(1, normals):
+            column, before, total = np.uint64(3 * normal + 1), work[normal - 1], work[normal]
             if shared:
                 level, slope, width = _normal(table, leader, column)
                 for i in range(size):
                     value = level + residual[i] * (slope - 0.5 * width * residual[i])
-                    work[normal, i] = value
-                    peak[i] = select(value > peak[i], value, peak[i])
+                    total[i] = before[i] + exp_share(value - widest[i])
             else:
                 for i in range(size):
                     level, slope, width = _normal(table, mixtures[first + np.uint64(i)], column)
                     value = level + residual[i] * (slope - 0.5 * width * residual[i])
-                    work[normal, i] = value
-                    peak[i] = select(value > peak[i], value, peak[i])
-        for normal in range(normals):
-            for i in range(size):
-                total[i] += exp_share(work[normal, i] - peak[i])
-                work[normal, i] = total[i]
+                    total[i] = before[i] + exp_share(value - widest[i])
+        total = work[normals - 1]
         for i in range(size):
-            ratio[i] -= shape[i] * excess(residual[i]) + peak[i] + log_positive(total[i])
+            ratio[i] -= shape[i] * excess(residual[i]) + widest[i] + log_positive(total[i])
         if precision.size == 0:
             continue
 
         # The chosen normal is the number of running totals below a uniform share of the last.
-        origin, chosen = reserve(stream, size), peak
+        origin, chosen = reserve(stream, size), widest
         for i in range(size):
             total[i] *= uniform_at(origin, i)
             chosen[i] = 0.0

@@ -41,7 +41,7 @@ class LogGamma(Family):
             mixtures=np.zeros(rows, np.uint32),
             blocks=np.column_stack([starts, np.diff(starts, append=rows), starts]).astype(np.int64),
             table=np.zeros((1, 1 + 3 * normals)),
-            work=np.empty((normals + 5, arrivals.BLOCK)),
+            work=np.empty((normals + 4, arrivals.BLOCK)),
         )
         self.refit()
 

@@ -8,7 +8,7 @@ from pymc_augment import costs
 from pymc_augment.calls.flow import Call, Calls
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.families.threshold import Binary, Ordered, fill_bounds
-from pymc_augment.variates.elementary import exp, log1p, select, softplus
+from pymc_augment.variates.elementary import exp, log1p, select, softplus_from
 from pymc_augment.variates.kolmogorov import logistic_above, logistic_between, mix_residuals
 from pymc_augment.variates.stream import reserve, uniform_at
 
@@ -72,8 +72,10 @@ def bernoulli_log_likelihood(y: Array, eta: Array, out: Array) -> None:
     """Write the log likelihood of int8 outcomes at candidates x rows log odds."""
     for candidate in range(eta.shape[0]):
         for row in range(y.size):
+            out[candidate, row] = exp(-abs(eta[candidate, row]))
+        for row in range(y.size):
             log_odds = eta[candidate, row]
-            loss = softplus(select(y[row] > 0, -log_odds, log_odds))
+            loss = softplus_from(select(y[row] > 0, -log_odds, log_odds), out[candidate, row])
             out[candidate, row] = select(loss >= 0.0, -loss, -np.inf)
 
 
@@ -110,6 +112,8 @@ def _ordered_log_likelihood(y: Array, eta: Array, cutpoints: Array, out: Array) 
         for row in range(y.size):
             below, above = lowers[row] - eta[candidate, row], eta[candidate, row] - uppers[row]
             first, second = exp(-abs(below)), exp(-abs(above))
-            loss = select(below > 0.0, below, 0.0) + select(above > 0.0, above, 0.0)
-            value = out[candidate, row] - loss - log1p(first + second + first * second)
+            lowers[row] = first + second + first * second
+            uppers[row] = select(below > 0.0, below, 0.0) + select(above > 0.0, above, 0.0)
+        for row in range(y.size):
+            value = out[candidate, row] - uppers[row] - log1p(lowers[row])
             out[candidate, row] = select(value <= 0.0, value, -np.inf)

@@ -3,7 +3,7 @@
 With ``G ~ Gamma(shape, 1)``, the residual ``t = log(G / shape)`` has a density proportional to
 ``exp(-shape * (exp(t) - 1 - t))``. A mixture stands in for that function as the sum over its
 normals of ``exp(level + slope * t - precision * t**2 / 2)``; a table of mixtures is an array
-mixtures x normals x (level, slope, precision).
+mixtures x normals x (level, slope, precision), with the widest normal first.
 
 In ``u = t / s`` with ``s = shape**(-1/3)``, the function is ``exp(-shape * t**2 / 2)`` times a
 factor that tends to ``exp(-u**3 / 6)``. mixtures.json, written by tools/fit_mixtures.py, holds the
@@ -28,7 +28,12 @@ def _fitted() -> dict[str, Any]:
 def _evaluate(tier: dict[str, Any], shapes: Array) -> Array:
     scale = shapes ** (-1 / 3)
     level, slope, curvature = np.polynomial.polynomial.polyval(scale, np.array(tier["polynomial"]))
-    return np.stack([level.T, (slope / scale).T, (curvature / scale**2 + shapes).T], axis=-1)
+    return _table(level.T, (slope / scale).T, (curvature / scale**2 + shapes).T)
+
+
+def _table(level: Array, slope: Array, precision: Array) -> Array:
+    table = np.stack([level, slope, precision], axis=-1)
+    return np.take_along_axis(table, precision.argsort()[..., None], axis=-2)
 
 
 def gamma_mixtures(shapes: Array) -> list[Array]:
@@ -53,4 +58,4 @@ def published_mixture() -> Array:
     precision = 1 / np.array([0.2401, 1.1872, 0.3782, 0.1920, 3.2375])
     # They approximate the normalised density, exp(t - exp(t)), which is lower by a factor of e.
     level = 1 + np.log(weight * np.sqrt(precision / (2 * np.pi))) - precision * mean**2 / 2
-    return np.stack([level, precision * mean, precision], axis=-1)[None]
+    return _table(level, precision * mean, precision)[None]

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -16,6 +17,7 @@ from pymc_augment.families.mixtures import gamma_mixtures, last_gap_mixture, pub
 
 # The interarrival scheme keeps a latent for every event, so a step refuses a larger total count.
 MAX_INTERARRIVAL_COUNT = 1_000_000
+_COMMON = 16
 
 
 def _arrange(rows: Array, mixtures: Array, shapes: Array, tables: list[Array]) -> arrivals.Latents:
@@ -28,8 +30,12 @@ def _arrange(rows: Array, mixtures: Array, shapes: Array, tables: list[Array]) -
         count, normals, _ = tier.shape
         table[first : first + count, 1 : 1 + 3 * normals] = tier.reshape(count, -1)
         begin, end = np.searchsorted(mixtures, [first, first + count])
-        for start in range(begin, end, arrivals.BLOCK):
-            blocks.append((start, min(arrivals.BLOCK, end - start), normals))
+        # A block of one mixture needs no look-ups, so a common count gets blocks of its own.
+        edges = np.searchsorted(mixtures, np.arange(first, first + count + 1))
+        common = np.flatnonzero(np.diff(edges) >= _COMMON)
+        for left, right in pairwise(np.unique([begin, *edges[common], *edges[common + 1], end])):
+            for start in range(left, right, arrivals.BLOCK):
+                blocks.append((start, min(arrivals.BLOCK, right - start), normals))
         first += count
     return arrivals.Latents(
         log_times=np.zeros(rows.size),
@@ -37,7 +43,7 @@ def _arrange(rows: Array, mixtures: Array, shapes: Array, tables: list[Array]) -
         mixtures=mixtures.astype(np.uint32),
         blocks=np.array(blocks, dtype=np.int64).reshape(-1, 3),
         table=table,
-        work=np.empty((most_normals + 5, arrivals.BLOCK)),
+        work=np.empty((most_normals + 4, arrivals.BLOCK)),
     )
 
 

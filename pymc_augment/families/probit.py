@@ -12,7 +12,7 @@ from pymc_augment.calls.flow import Call, Calls
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.families.threshold import Binary, Ordered, fill_bounds
 from pymc_augment.variates.elementary import select
-from pymc_augment.variates.normal import log_ndtr
+from pymc_augment.variates.normal import log_from_tail, scaled_tail, unscale_above_zero
 from pymc_augment.variates.stream import reserve, uniform_at
 from pymc_augment.variates.truncated_normal import (
     level_below,
@@ -88,9 +88,14 @@ def _augment_binary(y: Array, eta: Array, stream: Array, score: Array) -> None:
 @kernel
 def _binary_log_likelihood(y: Array, eta: Array, out: Array) -> None:
     for candidate in range(eta.shape[0]):
+        centre, own = eta[candidate], out[candidate]
         for row in range(y.size):
-            value = log_ndtr(select(y[row] > 0, 1.0, -1.0) * eta[candidate, row])
-            out[candidate, row] = select(value == value, value, -np.inf)
+            own[row] = scaled_tail(abs(centre[row]))
+        for row in range(y.size):
+            own[row] = unscale_above_zero(select(y[row] > 0, 1.0, -1.0) * centre[row], own[row])
+        for row in range(y.size):
+            value = log_from_tail(select(y[row] > 0, 1.0, -1.0) * centre[row], own[row])
+            own[row] = select(value == value, value, -np.inf)
 
 
 @kernel

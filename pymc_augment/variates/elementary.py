@@ -111,7 +111,7 @@ def exp(x: float) -> float:
 
 @inlined
 def exp_share(x: float) -> float:
-    """Return ``e**x`` for ``x <= 0``, as a share of a sum: never less than ``e**-700``."""
+    """Return ``e**x`` for ``x < 700``, as a share of a sum: never less than ``e**-700``."""
     x = select(x < -700.0, -700.0, x)
     shifted = x * _LOG2_E + _ROUNDER
     rest = x - (shifted - _ROUNDER) * _LOG_2_HIGH - (shifted - _ROUNDER) * _LOG_2_LOW
@@ -165,10 +165,15 @@ def log1p_difference(a: float, b: float) -> float:
 
 
 @inlined
-def softplus(x: float) -> float:
-    """Return ``log(1 + e**x)``."""
-    small = exp(-abs(x))
+def softplus_from(x: float, small: float) -> float:
+    """Return `softplus`, given ``e**-|x|``. A loop for each half runs faster than one for both."""
     ratio = small / (2.0 + small)
     square = ratio * ratio
     value = small + ratio * (square * polynomial(square, _WIDE_ATANH) - small)
     return select(x > 0.0, x, 0.0) + value
+
+
+@inlined
+def softplus(x: float) -> float:
+    """Return ``log(1 + e**x)``."""
+    return softplus_from(x, exp(-abs(x)))

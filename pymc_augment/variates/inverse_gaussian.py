@@ -11,8 +11,8 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_augment.compiling import Array, inlined, pasted
-from pymc_augment.variates.elementary import select
-from pymc_augment.variates.normal import ndtri_inside
+from pymc_augment.variates.elementary import log_positive, select
+from pymc_augment.variates.normal import half_normal
 from pymc_augment.variates.stream import reserve, uniform_at
 
 # What an attempt writes in place of a draw. NaN input gives a NaN draw, which ends the retries.
@@ -67,7 +67,7 @@ def fill_tilted(
     """
     count, (slope, decay) = tilt.size, bound
     pending = np.empty(count, np.uint64)
-    work = np.empty(padded(count))
+    work, normals = np.empty(padded(count)), np.empty(padded(count))
     for row in range(count):
         pending[row] = row
     while count:
@@ -77,14 +77,19 @@ def fill_tilted(
             work[index] = tilt[pending[index]]
         for index in range(count, lanes):
             work[index] = 0.0
-        # Two short loops overlap their rows better than one long one.
+        # Short loops overlap their rows better than one long one.
+        for index in range(lanes):
+            normals[index] = -log_positive(uniform_at(origin, index))
+        for index in range(lanes):
+            normals[index] = half_normal(normals[index])
         for index in range(lanes):
             steepness = steepen(unit * work[index], 2.0 * decay)
             mean = 1.0 / steepness
-            normal = ndtri_inside(uniform_at(origin, index))
-            side = uniform_at(origin, lanes + index)
+            normal, side = normals[index], uniform_at(origin, lanes + index)
             work[index] = mean * relative_inverse_gaussian(steepness, slope * mean, normal, side)
         for index in range(lanes):
-            rejected = uniform_at(origin, 2 * lanes + index) > share(work[index])
+            normals[index] = share(work[index])
+        for index in range(lanes):
+            rejected = uniform_at(origin, 2 * lanes + index) > normals[index]
             work[index] = select(rejected, REJECTED, unit * unit * work[index])
         count = settle(work, pending, count, out)

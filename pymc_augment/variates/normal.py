@@ -55,17 +55,25 @@ def ndtr(x: float) -> float:
 @inlined
 def log_ndtr(x: float) -> float:
     """Return the log of the distribution function, accurately in both tails."""
-    exponent = -0.5 * x * x
-    scaled = scaled_tail(abs(x))
-    tail = scaled * exp(exponent)
-    body = 1.0 - tail
-    lost_to_rounding = (1.0 - body) - tail
-    upper = x > 0.0
-    return log_positive(select(upper, body, scaled)) + select(upper, lost_to_rounding, exponent)
+    return log_from_tail(x, unscale_above_zero(x, scaled_tail(abs(x))))
 
 
 @inlined
-def _distance(depth: float) -> float:
+def unscale_above_zero(x: float, scaled: float) -> float:
+    """Return the second of the three steps of `log_ndtr`, which run faster in a loop each."""
+    return scaled * select(x > 0.0, exp(-0.5 * x * x), 1.0)
+
+
+@inlined
+def log_from_tail(x: float, tail: float) -> float:
+    """Return the last step of `log_ndtr`."""
+    body, upper = 1.0 - tail, x > 0.0
+    lost_to_rounding = (1.0 - body) - tail
+    return log_positive(select(upper, body, tail)) + select(upper, lost_to_rounding, -0.5 * x * x)
+
+
+@inlined
+def half_normal(depth: float) -> float:
     """Return the ``x >= 0`` at which ``-log(2 * ndtr(-x))`` is ``depth``, up to 749."""
     root = math.sqrt(depth + 1.0) - 1.0
     return depth * polynomial(root, _QUANTILE_TOP) / polynomial(root, _QUANTILE_BOTTOM)
@@ -75,14 +83,14 @@ def _distance(depth: float) -> float:
 def ndtri(p: float) -> float:
     """Return the quantile function."""
     tail = select(p > 0.5, 1.0 - p, p)
-    distance = select(tail == 0.0, np.inf, _distance(-log(2.0 * tail)))
+    distance = select(tail == 0.0, np.inf, half_normal(-log(2.0 * tail)))
     return select(p < 0.5, -distance, distance)
 
 
 @inlined
 def ndtri_inside(p: float) -> float:
     """Return the quantile of a probability known to be below one and at least ``2**-1022``."""
-    distance = _distance(-log_positive(2.0 * select(p > 0.5, 1.0 - p, p)))
+    distance = half_normal(-log_positive(2.0 * select(p > 0.5, 1.0 - p, p)))
     return select(p < 0.5, -distance, distance)
 
 
@@ -97,4 +105,7 @@ def fill_normal(stream: Array, out: Array) -> None:
     """Fill a vector with standard normal variates."""
     origin = reserve(stream, out.size)
     for index in range(out.size):
-        out[index] = ndtri_inside(uniform_at(origin, index))
+        p = uniform_at(origin, index)
+        out[index] = math.copysign(log_positive(2.0 * select(p > 0.5, 1.0 - p, p)), p - 0.5)
+    for index in range(out.size):
+        out[index] = math.copysign(half_normal(abs(out[index])), out[index])

@@ -71,5 +71,5 @@ def test_exp_share():
     def each(values):
         return np.array([exp_share(x) for x in values])
 
-    x = -np.r_[0, np.geomspace(1e-9, 1e4, 500), np.inf, np.nan]
+    x = -np.r_[np.linspace(-699, 0, 50), np.geomspace(1e-9, 1e4, 500), np.inf, np.nan]
     np.testing.assert_allclose(each(x), np.exp(np.maximum(x, -700)), rtol=1e-15)
