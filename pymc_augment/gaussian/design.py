@@ -187,6 +187,15 @@ def dot(left: Array, right: Array) -> float:
     return total
 
 
+@summing_kernel
+def add_up(values: Array) -> float:
+    """Return a vector's sum."""
+    total = 0.0
+    for i in range(values.size):
+        total += values[i]
+    return total
+
+
 @kernel
 def _add_scores(part: Array, first: int, weights: Array, fresh: int, scores: Array) -> None:
     for c in range(part.shape[0]):

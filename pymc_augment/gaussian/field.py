@@ -97,12 +97,12 @@ class FieldBlock(FactorBlock):
         """Return a call that turns a slope in the effects into one in the deviates."""
         return partial(_whiten, self._loading, scores, self._factored, flat(out))
 
-    def pulling(self, whitened: Array, scores: Array, out: Array) -> Call:
-        """Return a call that integrates the field out of a further slope, and adds ``scores``.
+    def pulling(self, whitened: Array, scores: Array) -> Call:
+        """Return a call that integrates the field out of a further slope in the columns' scores.
 
-        ``whitened`` is that slope's `whitening`, and ``out`` comes in as its part in the columns.
+        ``whitened`` is that slope's `whitening`.
         """
-        return partial(_pull, self._half, whitened, scores, out)
+        return partial(_pull, self._half, whitened, scores)
 
     def following(self, effects: Array, seen: Array) -> Call:
         """Return a call that takes ``y`` from the dense effects ``seen`` to new ones."""
@@ -110,9 +110,9 @@ class FieldBlock(FactorBlock):
 
 
 @kernel
-def _pull(half: Array, whitened: Array, scores: Array, out: Array) -> None:
-    for c in range(out.size):
-        out[c] += scores[c] - dot(half[c], whitened)
+def _pull(half: Array, whitened: Array, scores: Array) -> None:
+    for c in range(scores.size):
+        scores[c] -= dot(half[c], whitened)
 
 
 @kernel

@@ -8,8 +8,8 @@ effects a level has. `factor` defines the symbols. The diagonal of ``root`` is s
 import numpy as np
 
 from pymc_augment.calls.flow import Arrays
-from pymc_augment.compiling import Array, internal, kernel, summing_kernel
-from pymc_augment.gaussian.design import dot
+from pymc_augment.compiling import Array, internal, kernel
+from pymc_augment.gaussian.design import add_up, dot
 from pymc_augment.gaussian.loadings import Buffers
 from pymc_augment.variates.elementary import log, select
 
@@ -169,15 +169,7 @@ def factorize_single(
         mean[j] = loading[j] * scores[j] * root[j]
     for j in range(gain.size):
         work[j] = log(root[j]) + 0.5 * mean[j] * mean[j]
-    return _total(work)
-
-
-@summing_kernel
-def _total(values: Array) -> float:
-    total = 0.0
-    for j in range(values.size):
-        total += values[j]
-    return total
+    return add_up(work)
 
 
 @kernel

@@ -218,8 +218,10 @@ class QueuedProposals(Move[AnyProposals]):
         Those lie in the tails, so they set the tail effective sample size.
         """
         log_weights = np.sort(self.learnt.recent)
-        # Poor weights flatter themselves, so what the chain did is a floor.
-        measured = np.ones(refreshed.size) * (1 - min(refreshed.mean(), 0.99)) ** counts
+        # Poor weights flatter themselves, so what the chain did is a floor. Where it seldom
+        # accepts, it also has far longer stays than a short tuning sees.
+        accepted = refreshed.mean()
+        measured = np.ones(refreshed.size) * (1 - min(accepted, 3 * accepted**2, 0.99)) ** counts
         if self.regression.description.context_moves or not np.isfinite(log_weights).any():
             return measured
         weights = np.exp(log_weights - log_weights[-1]) + 1e-300

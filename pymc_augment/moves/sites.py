@@ -30,9 +30,9 @@ from pymc_augment.compiling import Array, kernel, summing_kernel
 from pymc_augment.costs import CALL, SCALAR
 from pymc_augment.gaussian.factor import FactorBlock
 from pymc_augment.gaussian.field import FieldBlock
-from pymc_augment.moves.fields import new_path, path_work, travelling
 from pymc_augment.moves.learnt import Learnt
 from pymc_augment.moves.move import Move
+from pymc_augment.moves.paths import new_path, path_work, travelling
 from pymc_augment.moves.setting import Setting
 from pymc_augment.posterior.conditional import Conditional, Pace, Stage, rebase
 from pymc_augment.posterior.equation import Equation
@@ -47,6 +47,8 @@ _LOGISTIC_SCALE = 0.58  # Closest to a standard normal, with tails that cover an
 _LONGEST_NEWTON_STEP = 3.0
 _TARGET_ACCEPTANCE = 0.35
 _REFLECTION = -0.95
+_LEAST_TRAVELLING = 12  # Dense coordinates. Fewer are accepted whole often enough.
+_PLAIN, _REFLECTING, _TRAVELLING = (0, 0), (1, 0), (0, 1)
 _MOST_AVERAGED = 24  # Beyond this many draws, the average hardly improves.
 
 
@@ -105,8 +107,9 @@ class SiteMove(Move[Sites]):
     is reversible for the first therefore has the change in excess as its log Metropolis ratio,
     whatever the sites are. Better sites only raise the acceptance.
 
-    Beside other steps, a second variant reflects the dense coordinates about their mean. That
-    halves the draws that taking turns needs with a variable that is tied to them (Adler, 1981).
+    Where many dense coordinates stand alone, a variant sends them `travelling` too. Beside other
+    steps, another reflects them about their mean. That halves the draws that taking turns needs
+    with a variable that is tied to them (Adler, 1981).
     """
 
     @staticmethod
@@ -130,7 +133,16 @@ class SiteMove(Move[Sites]):
                 self.regression.likelihood.active, learnt.quadratics, strict=True
             )
         ]
-        self._steady_work, self._reflects = setting.translations.work, cell()
+        self._reflects, self._travels = cell(), cell()
+        self._is_wide = [
+            None in own.stages and own.dense.coordinates.size >= _LEAST_TRAVELLING
+            for own in self._conditionals
+        ]
+        self._kinds = [_PLAIN]
+        if setting.accelerate:
+            self._kinds += [_REFLECTING] * setting.description.context_moves
+            self._kinds += [_TRAVELLING] * any(self._is_wide)
+        self._steady_work = setting.translations.work
         for conditional in self._conditionals:
             measuring = conditional.equation.pass_work() + SCALAR * rows + 3 * CALL
             self._steady_work += (
@@ -140,15 +152,17 @@ class SiteMove(Move[Sites]):
 
     @property
     def variants(self) -> int:
-        return 1 + (self.setting.accelerate and self.regression.description.context_moves)
+        return len(self._kinds)
 
     def choose(self, variant: int) -> None:
-        self._reflects[0], self.most_refreshed = variant, 1 - variant * _REFLECTION
+        self._reflects[0], self._travels[0] = reflects, travels = self._kinds[variant]
+        self.most_refreshed = 1 - reflects * _REFLECTION
         self.work = self._steady_work + sum(
             path_work(conditional, stage, self._path(equation, stage))
             for equation, conditional in enumerate(self._conditionals)
             for stage in conditional.stages
             if isinstance(stage, FieldBlock)
+            or (stage is None and travels and self._is_wide[equation])
         )
 
     def bind(self) -> Calls:
@@ -174,7 +188,13 @@ class SiteMove(Move[Sites]):
                 if not conditional.scales[None]:
                     continue
                 calls += conditional.conditioning(stage)
-            calls += self._moving_stage(equation, stage)
+            moving = self._moving_stage(equation, stage)
+            if stage is None and self._is_wide[equation]:
+                path = [*travelling(self.setting, conditional, None, self._path(equation, None))]
+                path += measuring if conditional.scales[None] or conditional.equation.groups else []
+                path += moving if conditional.scales[None] else []
+                moving = [When(self._travels, path, moving)]
+            calls += moving
         return calls
 
     def _moving_field(self, equation: int, field: FieldBlock) -> Calls:
@@ -198,7 +218,7 @@ class SiteMove(Move[Sites]):
             calls += reflecting(self.slicer, hyper, Target([*weighing, *measuring], terms))
         return calls
 
-    def _path(self, equation: int, field: FieldBlock) -> Array:
+    def _path(self, equation: int, field: FieldBlock | None) -> Array:
         key = f"path {equation} {self._conditionals[equation].stages.index(field)}"
         return self.learnt.steps.setdefault(key, new_path())
 
@@ -252,7 +272,7 @@ class SiteMove(Move[Sites]):
             conditional.updating(stage, pace),
             partial(_adapt, accepted, step, correlation),
         )
-        if self.variants > 1:
+        if _REFLECTING in self._kinds:
             # Two reflections would cancel, so only the last stage that can make one does.
             able = [own for own in conditional.stages if own is None or type(own) is FactorBlock]
             dense = cell(_REFLECTION) if able and stage is able[-1] else ON

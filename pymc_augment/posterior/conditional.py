@@ -235,8 +235,10 @@ class Conditional:
             ),
         ]
 
-    def marginalising(self, factor: FactorBlock) -> tuple[Calls, Array]:
+    def marginalising(self, factor: FactorBlock | None) -> tuple[Calls, Array]:
         """Return calls that factor the dense block without a prepared factor, and its scores."""
+        if factor is None:
+            return self._factorizing(self._gram), self.scores
         calls, (gram, scores) = self._integrating_out(factor)
         return [*calls, *self.dense.factorizing(gram)], scores
 
@@ -266,14 +268,10 @@ class Conditional:
     def _updating_dense(self, quadratic: tuple[Array, Array], pace: Pace) -> Calls:
         correlation, _, reach, with_scales = pace
         regression, dense, (gram, scores) = self._regression, self.dense, quadratic
-        calls = factorizing = dense.factorizing(gram)
-        if not self._prior_moves:
-            calls = [When(self._stale_root, [*factorizing, clearing(self._stale_root)])]
-            if regression.description.context_moves:
-                calls = [self._follow_context, *calls]
+        calls = self._factorizing(gram)
         if scales := self.scales[None]:
             terms, backwards, deviates = np.zeros(2), cell(), np.empty(dense.coordinates.size)
-            weighing: Calls = [*factorizing, Into(terms[1:], dense.evidence(scores))]
+            weighing: Calls = [*dense.factorizing(gram), Into(terms[1:], dense.evidence(scores))]
 
             def target(moved: int | None) -> Target:
                 running = regression.tape.running(regression.hypers, terms, moved)
@@ -288,6 +286,14 @@ class Conditional:
             ]
             calls = [When(with_scales, moving, calls)]
         return [*calls, *dense.drawing(scores, correlation, regression.stream)]
+
+    def _factorizing(self, gram: Array) -> Calls:
+        """Return calls that factor the dense block, unless its root still holds."""
+        calls = self.dense.factorizing(gram)
+        if self._prior_moves:
+            return calls
+        following = [self._follow_context] * self._regression.description.context_moves
+        return [*following, When(self._stale_root, [*calls, clearing(self._stale_root)])]
 
     def _follow_context(self) -> None:
         if self._epoch != self._regression.epoch:

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_augment.calls.flow import Calls, Into, run
 from pymc_augment.compiling import Array
 from pymc_augment.families.base import Joint
-from pymc_augment.gaussian.design import dot, ones
+from pymc_augment.gaussian.design import add_up
 from pymc_augment.posterior.description import Outcome
 from pymc_augment.posterior.equation import Equation, share_out
 
@@ -76,8 +76,7 @@ class Likelihood:
         first, out = self.equations[0], self.row_values
 
         def adding(tile: int) -> Calls:
-            values = out[first.spans[tile]]
-            total = partial(dot, values, ones(values.size))
+            total = partial(add_up, out[first.spans[tile]])
             return [] if totals is None else [Into(totals[tile:], total)]
 
         if self.joint is None:

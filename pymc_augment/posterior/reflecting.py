@@ -12,6 +12,7 @@ import numpy as np
 
 from pymc_augment.calls.flow import Arrays, Call, Calls, Into, When, copying
 from pymc_augment.compiling import Array, kernel
+from pymc_augment.gaussian.design import add_up
 from pymc_augment.posterior.slicing import Slicer
 from pymc_augment.posterior.target import Target
 from pymc_augment.variates.normal import next_normal
@@ -35,7 +36,7 @@ def reflecting(slicer: Slicer, hyper: int, target: Target) -> Calls:
     old, new, reflects, rejected = np.zeros((4, 1))
 
     def at(place: Array, number: int) -> Calls:
-        summing = Into(heights[number:], partial(_sum, target.terms))
+        summing = Into(heights[number:], partial(add_up, target.terms))
         return [copying(place, value), *target.calls, summing]
 
     probing: list[Call] = [call for k in range(3) for call in at(anchors[k : k + 1], k)]
@@ -49,7 +50,7 @@ def reflecting(slicer: Slicer, hyper: int, target: Target) -> Calls:
     return [
         copying(value, old),
         Into(reflects, partial(_tries, anchors, stream)),
-        Into(heights[3:], partial(_sum, target.terms)),
+        Into(heights[3:], partial(add_up, target.terms)),
         When(reflects, [*probing, When(reflects, [], at(old, 3))]),
         When(reflects, trying, slicer.along(f"exact {hyper}", hyper, target)),
     ]
@@ -67,14 +68,6 @@ def place_anchors(slicer: Slicer, hyper: int, refit: bool) -> None:
 
 def _learnt(slicer: Slicer, hyper: int) -> Array:
     return slicer.widths.setdefault(f"anchors {hyper}", np.zeros((2, 3)))
-
-
-@kernel
-def _sum(terms: Array) -> float:
-    total = 0.0
-    for term in terms:
-        total += term
-    return total
 
 
 @kernel

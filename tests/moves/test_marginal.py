@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 from scipy import stats
 
-from pymc_augment.moves import independence, sites, translation
+from pymc_augment.moves import independence, paths, sites, translation
 from pymc_augment.moves import nested as nested_move
 from pymc_augment.moves.independence import Independence
 from pymc_augment.moves.interweave import Interweave
@@ -15,6 +15,7 @@ from pymc_augment.posterior import target
 from pymc_augment.variates.stream import new_stream
 from tests import small_models as models
 from tests.exactness import WRONG, alone, assert_invariant, move_of, treat_as_large
+from tests.prior_models import COLUMNS
 from tests.small_models import case
 
 
@@ -98,6 +99,44 @@ def test_site_move_of_the_levels(predictor):
 @pytest.mark.parametrize("predictor", [models.centred, models.zero_sum, models.ridge])
 def test_site_move_of_whole_stages(predictor):
     assert_invariant(*case("Poisson", predictor), stages_only, times=3)
+
+
+def beside_local_scales(m, tag=""):
+    effects = m.normal(f"z{tag}", size=5) * m.log_normal(f"local{tag}", size=5)
+    return models.fixed(m, tag) + COLUMNS @ effects
+
+
+def travelling(sampler):
+    move = move_of(sampler, SiteMove)
+    move.choose(move._kinds.index(sites._TRAVELLING))
+    return poor_sites(sampler)
+
+
+def check_dense_paths(family, predictor, monkeypatch):
+    monkeypatch.setattr(sites, "_LEAST_TRAVELLING", 1)
+    monkeypatch.setattr(independence, "GOOD_EFFICIENCY", 2)
+    assert_invariant(*case(family, predictor), travelling)
+
+
+@pytest.mark.parametrize(
+    ("family", "predictor"),
+    [
+        ("Poisson", models.shifted),
+        ("t", models.heavy_tailed),
+        ("binomial", models.ridge),
+        ("binomial", beside_local_scales),
+        ("multinomial", models.shifted),
+    ],
+)
+def test_paths_of_dense_coordinates(family, predictor, monkeypatch):
+    check_dense_paths(family, predictor, monkeypatch)
+
+
+def test_a_dense_path_with_a_wrong_energy_is_caught(monkeypatch):
+    height = paths._height
+    monkeypatch.setattr(paths, "_height", lambda *inputs: 3 * height(*inputs))
+    with pytest.raises(AssertionError, match=WRONG):
+        check_dense_paths("Poisson", models.shifted, monkeypatch)
 
 
 def test_the_levels_proposal_ratio():

@@ -10,7 +10,7 @@ from pymc_augment.gaussian.dual import Dual
 from pymc_augment.gaussian.field import FieldBlock
 from pymc_augment.gaussian.shrunk import ShrunkBlock
 from pymc_augment.gaussian.tape import ZERO
-from pymc_augment.moves import fields, stretch
+from pymc_augment.moves import paths, stretch
 from pymc_augment.moves.carried import Carried
 from pymc_augment.moves.global_scales import GlobalScales
 from pymc_augment.moves.sites import SiteMove
@@ -162,7 +162,7 @@ BROKEN = {
     "joint draw": (Dual, "evidence", returning_zero, models.wide_with_a_kink, sweeps()),
     "stretch": (stretch, "_flow", returning_zero, models.local_scales, alone(Stretch)),
     "field": (elimination, "factorize", returning_zero, models.drifting_walk, sweeps()),
-    "path": (fields, "_height", returning_zero, models.disease_map, alone(SiteMove)),
+    "path": (paths, "_height", returning_zero, models.disease_map, alone(SiteMove)),
     "reflection": (
         reflecting,
         "_reflect",

@@ -1,8 +1,9 @@
-"""Hamiltonian paths for a Markov field, whose levels cannot be accepted one by one.
+"""Hamiltonian paths for a block that is too large to be accepted whole, and cannot be split.
 
-Under the sites, the deviates of the field and the dense coordinates are standard normal. That part
-of the motion is a rotation, and only the excess of the likelihood over the sites gives kicks
-(Shahbaba, Lan, Johnson and Neal, 2014). So the steps shorten with the excess, not with the size.
+It is the dense coordinates, with or without a Markov field. Under the sites, its deviates are
+standard normal. That part of the motion is a rotation, and only the excess of the likelihood over
+the sites gives kicks (Shahbaba, Lan, Johnson and Neal, 2014). So the steps shorten with the excess,
+not with the size.
 """
 
 import math
@@ -10,9 +11,9 @@ from functools import partial
 
 import numpy as np
 
-from pymc_augment.calls.flow import ON, Arrays, Calls, Into, When, While, cell, copying, flat
+from pymc_augment.calls.flow import ON, Arrays, Call, Calls, Into, When, While, cell, copying
 from pymc_augment.compiling import Array, kernel, summing_kernel
-from pymc_augment.costs import CALL, SCALAR
+from pymc_augment.costs import CALL, PRODUCT, SCALAR
 from pymc_augment.gaussian.design import dot, scoring
 from pymc_augment.gaussian.field import FieldBlock
 from pymc_augment.moves import hamiltonian
@@ -21,7 +22,8 @@ from pymc_augment.moves.setting import Setting
 from pymc_augment.posterior.conditional import Conditional
 
 _DIFFERENCE = 1e-6
-_TARGET_ACCEPTANCE = 0.7
+# Without a field, the excess sits in a few directions, where long steps stick.
+_FIELD_ACCEPTANCE, _DENSE_ACCEPTANCE = 0.7, 0.8
 
 
 def new_path() -> Array:
@@ -31,50 +33,56 @@ def new_path() -> Array:
     return path
 
 
-def path_work(conditional: Conditional, field: FieldBlock, path: Array) -> float:
+def path_work(conditional: Conditional, field: FieldBlock | None, path: Array) -> float:
     """Count the work of `travelling`, in nanoseconds."""
-    equation = conditional.equation
-    step = 20 * CALL + 2 * (field.solving_work + equation.pass_work())
-    step += SCALAR * (3 * equation.design.rows + 4 * field.coordinates.size)
+    equation, count = conditional.equation, conditional.dense.coordinates.size
+    step = 20 * CALL + 2 * equation.pass_work()
+    step += 3 * SCALAR * equation.design.rows + 4 * PRODUCT * count**2
+    step += 2 * field.solving_work + 4 * SCALAR * field.coordinates.size if field else 0.0
     return step * (3 + min(math.pi / 2 / path[LONGEST_STEP], 31))
 
 
-def travelling(setting: Setting, conditional: Conditional, field: FieldBlock, path: Array) -> Calls:
+def travelling(
+    setting: Setting, conditional: Conditional, field: FieldBlock | None, path: Array
+) -> Calls:
     """Return calls that move a prepared stage along one path. Prepare it anew after."""
     regression = setting.regression
     dense, stream, count = conditional.dense, regression.stream, conditional.dense.coordinates.size
-    point, momentum, force, spent = np.zeros((4, count + field.coordinates.size))
+    point, momentum, force, spent = np.zeros((4, count + (field.coordinates.size if field else 0)))
     factoring, scores = conditional.marginalising(field)
-    seen, pushed, sums = np.empty(scores.size), np.empty(scores.size), np.empty(field.scores.shape)
-    totals, going = np.empty(len(conditional.equation.spans)), cell()
-    excess = _excess(conditional, field, (sums, pushed), totals)
-    weighing: Calls = [
-        *(*excess, field.whitening(sums, force[count:])),
-        field.pulling(force[count:], scores, pushed),
+    pushed, totals, going = np.empty(scores.size), np.empty(len(conditional.equation.spans)), cell()
+    sums = np.empty(field.scores.shape if field else 0)
+    weighing = [copying(scores, pushed), *_excess(conditional, field, (sums, pushed), totals)]
+    starting = [*factoring, dense.evidence(scores), dense.standardising(point[:count])]
+    placing: list[Call] = [
+        *(partial(_rotate, path, point, momentum), copying(point, spent)),
+        dense.placing(scores, spent[:count]),
+    ]
+    if field:
+        seen = np.empty(scores.size)
+        starting += copying(dense.effects, seen), *field.standardising(ON, stream, point[count:])
+        weighing += field.whitening(sums, force[count:]), field.pulling(force[count:], pushed)
+        placing += dense.refresh, field.following(dense.effects, seen)
+        placing += field.placing(spent[count:])
+    weighing += [
         *(dense.evidence(pushed), dense.standardising(force[:count])),
         Into(path[HEIGHT:], partial(_height, totals, point, force[:count])),
         Into(going, partial(hamiltonian.kick, path, momentum, force)),
     ]
-    placing: Calls = [
-        *(partial(_rotate, path, point, momentum), copying(point, spent)),
-        *(dense.placing(scores, spent[:count]), dense.refresh),
-        *(field.following(dense.effects, seen), *field.placing(spent[count:])),
-    ]
     save, undo = regression.undoing()
+    wanted = cell(_FIELD_ACCEPTANCE if field else _DENSE_ACCEPTANCE)
     return [
-        *(save, *factoring, copying(flat(dense.effects), seen)),
-        *(dense.evidence(scores), dense.standardising(point[:count])),
-        *field.standardising(ON, stream, point[count:]),
-        partial(hamiltonian.launch, path, momentum, stream),
-        *weighing,
+        *(save, *starting, partial(hamiltonian.launch, path, momentum, stream), *weighing),
         While(going, [*placing, *weighing]),
         *(Into(going, partial(hamiltonian.accept, path, stream)), When(going, [], undo)),
-        partial(_note, path, regression.tuning, setting.marginal_tally),
+        partial(_note, path, wanted, regression.tuning, setting.marginal_tally),
     ]
 
 
-def _excess(conditional: Conditional, field: FieldBlock, slopes: Arrays, totals: Array) -> Calls:
-    """Return calls that write each tile's excess, and its slopes in the levels and the columns."""
+def _excess(
+    conditional: Conditional, field: FieldBlock | None, slopes: Arrays, totals: Array
+) -> Calls:
+    """Return calls that write each tile's excess and the levels' slopes, and add the columns'."""
     equation, (by_level, by_column) = conditional.equation, slopes
 
     def calls(tile: int) -> Calls:
@@ -87,8 +95,8 @@ def _excess(conditional: Conditional, field: FieldBlock, slopes: Arrays, totals:
             partial(_nudge, etas, step),
             *(family.evaluating(etas[k : k + 1], shape, values[k : k + 1]) for k in range(2)),
             Into(totals[tile:], partial(_subtract_sites, sites, etas[0], step, values)),
-            *field.summing(span, values[1], by_level),
-            *scoring(equation.design.tiles[tile], values[1], by_column, fresh=not tile),
+            *(field.summing(span, values[1], by_level) if field else ()),
+            *scoring(equation.design.tiles[tile], values[1], by_column, fresh=False),
         ]
 
     return [*equation.refreshing(), *equation.over_rows(calls, serial=True)]
@@ -131,7 +139,7 @@ def _rotate(path: Array, point: Array, momentum: Array) -> None:
 
 
 @kernel
-def _note(path: Array, tuning: Array, tally: Array) -> None:
+def _note(path: Array, wanted: Array, tuning: Array, tally: Array) -> None:
     tally[0], tally[1] = tally[0] + path[CHANCE], tally[1] + 1.0
-    growth = math.exp(tuning[0] * (path[CHANCE] - _TARGET_ACCEPTANCE) / 8)
+    growth = math.exp(tuning[0] * (path[CHANCE] - wanted[0]) / 8)
     path[LONGEST_STEP] = min(max(path[LONGEST_STEP] * growth, 1e-3), 2.1)
