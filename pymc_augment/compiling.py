@@ -46,7 +46,7 @@ def lean_kernel(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """Compile a scalar helper that LLVM always inlines, so the calling loop can vectorise.
+    """Compile a helper that LLVM always inlines, so that the calling loop can vectorise.
 
     Python cannot call it, which halves its compile time.
     """

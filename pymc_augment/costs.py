@@ -24,7 +24,7 @@ PIVOT, ELIMINATION = 8.0, 0.35
 """A sparse Cholesky factor, for each unknown and for each multiplication."""
 INSTRUCTION, RUN_ENTRY = 4.0, 0.5
 """One scalar instruction of a tape, and one register of a run."""
-VISIT = 250
+VISIT = 130
 """Updating one unit of shrunk columns, apart from its code and its passes over the rows."""
 LINK = 10_000
 """Preparing a t link for new degrees of freedom."""

@@ -18,7 +18,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from pymc_augment.calls.flow import Arrays
-from pymc_augment.compiling import Array, inlined, internal, lean_kernel
+from pymc_augment.compiling import Array, inlined, lean_kernel
 from pymc_augment.gaussian.active import COUNT, join, leave, project, weighted_dot
 from pymc_augment.gaussian.design import dot
 from pymc_augment.gaussian.tape import FIRST_HYPER, ZERO, execute
@@ -36,7 +36,10 @@ ROOM, SCANS, WIDER, CALLS, WEIGHT, WIDE, FEWEST, MOST, COLLAPSES, LOG_CALLS = ra
 take, the ratio of variances that makes a column active, and the chance to call on an idle unit."""
 
 Visit: TypeAlias = tuple[Arrays, Arrays, Arrays, Array, Array, Array]
-"""The columns, the units, the buffers, ``mode``, a work space, and the columns being visited."""
+"""The columns, the units, the buffers, ``mode``, a work space, and the columns being visited.
+
+Passing so many arrays would cost as much as the arithmetic, so every helper is inlined.
+"""
 
 _WIDTH, _MOST_SHRINKS = 12.0, 60  # Of a slice, on the scale of a logarithm.
 _NO_REGISTER: Any = np.int64(ZERO)  # Typed, so that `execute` is not compiled again for it.
@@ -50,7 +53,7 @@ def _is_wide(columns: Arrays, buffers: Arrays, mode: Array, j: int) -> bool:
     return registers[table[GAIN, j]] ** 2 * norms[j] * mode[WEIGHT] > precision[table[PLACE, j]]
 
 
-@internal
+@inlined
 def _add_column(rows: Arrays, column: Array, amount: float) -> None:
     curvature, slope = rows
     for i in range(slope.size):
@@ -93,13 +96,13 @@ def begin(
                         _add_column(rows, matrix[j], gain * state[at])
 
 
-@internal
+@inlined
 def _set(units: Arrays, buffers: Arrays, entry: int, value: float) -> None:
     hypers = units[1]
     buffers[0][FIRST_HYPER + hypers[0, entry]] = buffers[1][hypers[1, entry]] = value
 
 
-@internal
+@inlined
 def _is_idle(visit: Visit, count: int) -> bool:
     table, registers, chosen, is_idle = visit[0][1], visit[2][0], visit[5], True
     for a in range(count):
@@ -107,7 +110,7 @@ def _is_idle(visit: Visit, count: int) -> bool:
     return is_idle
 
 
-@internal
+@inlined
 def _height(visit: Visit, one: int, other: int, count: int) -> float:
     """Return the log density of some units, and leave their own ``L`` and ``y`` for a draw."""
     columns, units, buffers, mode, work, chosen = visit
@@ -143,7 +146,7 @@ def _height(visit: Visit, one: int, other: int, count: int) -> float:
     return total if total < np.inf and mode[FEWEST] <= wide <= mode[MOST] else -np.inf
 
 
-@internal
+@inlined
 def _shift(visit: Visit, entries: tuple[int, int], old: tuple[float, float], step: float) -> None:
     """Move a scale, flip indicators, or trade between two shares along their log ratio."""
     units, buffers = visit[1], visit[2]
@@ -159,27 +162,33 @@ def _shift(visit: Visit, entries: tuple[int, int], old: tuple[float, float], ste
             _set(units, buffers, entries[k], new[k])
 
 
-@internal
+@inlined
 def _update(visit: Visit, pair: Array, entries: tuple[int, int], count: int, stream: Array) -> None:
+    """Move one or two hyperparameters, or none if the first is -1, and end on a `_height`."""
     hypers, state = visit[1][1], visit[2][1]
-    old = state[hypers[1, entries[0]]], state[hypers[1, entries[1]]]
-    flips = hypers[2, entries[0]] == INDICATOR
-    level, u = _height(visit, pair[0], pair[1], count), next_uniform(stream)
-    # Barker's rule makes a flip a Gibbs draw. Under Metropolis's, even odds would alternate.
-    level += np.log(u / (1.0 - u)) if flips else np.log(u)
-    lower = -_WIDTH * next_uniform(stream)
-    upper = lower + _WIDTH
-    for _ in range(1 if flips else _MOST_SHRINKS):
-        step = 1.0 if flips else lower + (upper - lower) * next_uniform(stream)
-        _shift(visit, entries, old, step)
-        if _height(visit, pair[0], pair[1], count) > level:
+    old, tries, flips = (0.0, 0.0), 0, False
+    if entries[0] >= 0:
+        old = state[hypers[1, entries[0]]], state[hypers[1, entries[1]]]
+        flips = hypers[2, entries[0]] == INDICATOR
+        tries = 1 if flips else _MOST_SHRINKS
+    level = lower = upper = step = 0.0
+    # One loop, so that the helpers are inlined once: the start, the tries, and the way back.
+    for attempt in range(tries + 2 if tries else 1):
+        if attempt:
+            step = 1.0 if flips else lower + (upper - lower) * next_uniform(stream)
+            _shift(visit, entries, old, step if attempt <= tries else 0.0)
+        height = _height(visit, pair[0], pair[1], count)
+        if not attempt:
+            # Barker's rule makes a flip a Gibbs draw. By Metropolis's, even odds would alternate.
+            u, lower = next_uniform(stream), -_WIDTH * next_uniform(stream)
+            level, upper = height + np.log(u / (1.0 - u) if flips else u), lower + _WIDTH
+        elif height > level:
             return
-        lower, upper = (step, upper) if step < 0.0 else (lower, step)
-    _shift(visit, entries, old, 0.0)
-    _height(visit, pair[0], pair[1], count)
+        else:
+            lower, upper = (step, upper) if step < 0.0 else (lower, step)
 
 
-@internal
+@inlined
 def _detach(visit: Visit, active: Arrays, rows: Arrays, count: int) -> None:
     """Write the chosen columns' curvature and slope, with the active set integrated out."""
     columns, _, buffers, mode, work, chosen = visit
@@ -204,7 +213,7 @@ def _detach(visit: Visit, active: Arrays, rows: Arrays, count: int) -> None:
             work[_SLOPE, a] += work[size + a, b] * work[_OLD, b]
 
 
-@internal
+@inlined
 def _attach(visit: Visit, active: Arrays, rows: Arrays, count: int, stream: Array) -> None:
     """Draw the chosen columns' coordinates, and let the wide ones join the active set."""
     columns, _, buffers, mode, work, chosen = visit
@@ -255,12 +264,8 @@ def scan(visit: Visit, turns: Array, active: Arrays, rows: Arrays, stream: Array
                 state[at] = next_normal(stream) / math.sqrt(precision[at])
             continue
         _detach(visit, active, rows, count)
-        is_current = False
-        for number in range(1 if partner >= 0 else stop - first):
+        for number in range(1 if partner >= 0 else max(stop - first, 1)):
             entry = stop - 1 - number if backwards and partner < 0 else first + number
-            if partner >= 0 or hypers[2, entry] != SHARE:
-                _update(visit, pair, (entry, partner), count, stream)
-                is_current = True
-        if not is_current:
-            _height(visit, pair[0], pair[1], count)
+            stays = stop == first or (partner < 0 and hypers[2, entry] == SHARE)
+            _update(visit, pair, (-1 if stays else entry, partner), count, stream)
         _attach(visit, active, rows, count, stream)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_augment.calls.flow import Arrays, Calls
-from pymc_augment.compiling import Array, kernel
-from pymc_augment.costs import CALL, DESIGN_ENTRY, INSTRUCTION, PRODUCT, VISIT
+from pymc_augment.compiling import Array, kernel, lean_kernel
+from pymc_augment.costs import CALL, DESIGN_ENTRY, INSTRUCTION, PIVOT, PRODUCT, VISIT
 from pymc_augment.gaussian import active, scan
 from pymc_augment.gaussian.loadings import Buffers
 from pymc_augment.gaussian.scan import CENTRE, COLUMNS, GAIN, HYPERS, INDICATOR, PLACE
@@ -145,9 +145,10 @@ class ShrunkBlock(RowEffects):
         """Count the work of a scan, in nanoseconds."""
         bank, units, companions, _, simplices = self.columns
         members = companions.norms.size + min(self.gain.size, _USUAL_ACTIVE)
-        column = 2 * DESIGN_ENTRY * self._effects.size * (3 + members / 2) + PRODUCT * members**2
+        column = DESIGN_ENTRY * self._effects.size * (3 + members / 2)
+        column += members * (PIVOT + PRODUCT * members)
         visits = 1 + 3 * bool(simplices)
-        steps = VISIT * len(units.starts) + 3 * INSTRUCTION * len(units.code)
+        steps = VISIT * len(units.starts) + 2 * INSTRUCTION * len(units.code)
         steps *= 1 if INDICATOR in units.hypers[2] else _SLICE_TO_FLIP
         total = visits * (column * self.usual_columns + steps * self._calling)
         return total + 4 * CALL + column * 3 * members + _IDLE_WORK * self.gain.size
@@ -166,14 +167,21 @@ def _pair_up(stream: Array, turns: Array) -> None:
         turns[i, 1] = turns[other + (other >= i), 0]
 
 
-@kernel
+@lean_kernel
 def _find_effects(bank: Arrays, buffers: Buffers, out: Array) -> None:
     (matrix, table, _), (registers, state, _) = bank, buffers
     for i in range(out.size):
         out[i] = 0.0
+    # Four columns at a time, so that loading and storing `out` does not set the pace.
+    x0 = x1 = x2 = x3 = matrix[0] if len(matrix) else out
+    e0 = e1 = e2 = e3 = 0.0
+    waiting = 0
     for j in range(len(matrix)):
         effect = registers[table[GAIN, j]] * state[table[PLACE, j]] + registers[table[CENTRE, j]]
         if effect != 0.0:
-            column = matrix[j]
+            x0, x1, x2, x3, e0, e1, e2, e3 = matrix[j], x0, x1, x2, effect, e0, e1, e2
+            waiting += 1
+        if waiting == 4 or (waiting and j == len(matrix) - 1):
             for i in range(out.size):
-                out[i] += effect * column[i]
+                out[i] += e0 * x0[i] + e1 * x1[i] + e2 * x2[i] + e3 * x3[i]
+            waiting, e0, e1, e2, e3 = 0, 0.0, 0.0, 0.0, 0.0

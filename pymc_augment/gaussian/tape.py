@@ -30,6 +30,8 @@ _ABS, _LOG1P, _EXPM1, _SOFTPLUS, _GAMMALN, _ERFC, _TANH, _SIN, _ARCTAN = range(1
 
 Step: TypeAlias = Array | Run
 """Rows of instructions ``(operation, result, a, b, c)``, or a run."""
+Moved: TypeAlias = Sequence[int] | None
+"""The hyperparameters that may have changed; None for all."""
 
 
 @dataclass(frozen=True)
@@ -76,16 +78,18 @@ class Tape:
         """Return the same tape with a memory of its own."""
         return replace(self, memory=self.memory.copy())
 
-    def running(self, hypers: Array, log_prior: Array, moved: int | None = None) -> Calls:
+    def running(self, hypers: Array, log_prior: Array, moved: Moved = None) -> Calls:
         """Return calls that fill the registers, and a cell with the hyperparameters' log prior.
 
-        With ``moved``, the registers must be current but for that one hyperparameter.
+        With ``moved``, the registers must be current but for those hyperparameters.
         """
-        code = self.code
-        if moved is not None and not self.shifts:
-            code = code[self.ancestry.reached([moved])[code[:, 1]]]
-        fill = partial(execute, code, self.registers, hypers, self.log_prior)
+        fill = partial(execute, self._following(moved), self.registers, hypers, self.log_prior)
         return [Into(log_prior, fill)] if hypers.size else []
+
+    def _following(self, moved: Moved) -> Array:
+        if moved is None or self.shifts:
+            return self.code
+        return self.code[self.ancestry.reached(moved)[self.code[:, 1]]]
 
     def shift(self, hypers: Array) -> None:
         """Turn the model's values of the hyperparameters into the state's, in place."""
@@ -102,9 +106,9 @@ class Tape:
         """Return calls that fill the wide part, once the core is current."""
         return stepping(self.wide, self.memory)
 
-    def core_work(self) -> float:
+    def core_work(self, moved: Moved = None) -> float:
         """Count the work of `running`, in nanoseconds."""
-        return CALL + INSTRUCTION * len(self.code)
+        return CALL + INSTRUCTION * len(self._following(moved))
 
     def wide_work(self) -> float:
         """Count the work of `running_wide`, in nanoseconds."""

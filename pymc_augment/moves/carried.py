@@ -106,13 +106,12 @@ class Carried(Move[Carrying]):
         chosen = sorted(hypers - (roles.prior_hypers - parents))
         chosen += roles.shape_hypers * bool(inner.shaping.intersection(chosen))
         is_exact = regression.description.is_gaussian and bool(dense.size or factor)
-        shared = set(roles.scale_hypers) - roles.collapsed  # No sweep integrates their blocks out.
-        is_wanted = chosen or shared or _is_worth_collapsing(regression)
+        is_wanted = chosen or roles.shared_scales or _is_worth_collapsing(regression)
         if is_exact and setting.accelerate and is_wanted:
             gains = [equation.predictor.loadings.gain]
             gains += [registers_of(factor.factor)] if factor else []
             scales = {hyper for gain in gains for hyper in roles.private_hypers(gain)} - roles.local
-            scales |= shared
+            scales |= roles.shared_scales
             scales = scales if len(scales) <= _MOST_SCALES else set()
             chosen = sorted({*chosen, *roles.shape_hypers, *scales})
         sets = [regression.size + own for own in (*local, *np.array(chosen, int)[:, None])]

@@ -52,7 +52,11 @@ class GlobalScales(Move[Quadratics]):
             centring_of(columns, buffers, quadratic)
             for columns, quadratic in zip(roles.shrunk, learnt.quadratics, strict=True)
         ]
-        each = 6 * CALL + regression.tape.core_work() + sum(own.work for own in self._centrings)
+        each = (
+            6 * CALL
+            + regression.tape.core_work(roles.global_scales)
+            + sum(own.work for own in self._centrings)
+        )
         each += sum(equation.pass_work() for equation in regression.equations)
         self._redesigns = not roles.attended.issuperset(roles.global_scales)
         each += regression.redesigning_work * self._redesigns
@@ -63,21 +67,21 @@ class GlobalScales(Move[Quadratics]):
         self.work = (len(roles.global_scales) + len(self._uncentred)) * (1 + EVALUATIONS) * each
 
     def bind(self) -> Calls:
-        target = self._target()
-        calls = [*(call for own in self._centrings for call in own.holding()), *target.calls]
+        terms = np.zeros(2 + len(self._centrings) + len(self.regression.equations[0].spans))
+        calls = [call for own in self._centrings for call in own.holding()]
+        calls += self._target(terms, []).calls
         for hyper in self.regression.roles.global_scales:
-            calls += reflecting(self.slicer, hyper, target)
+            calls += reflecting(self.slicer, hyper, self._target(terms, [hyper]))
         if self._uncentred:
-            target = self.regression.target(of_coordinates=False)
+            target = self.regression.target(of_coordinates=False, moved=self._uncentred)
             calls += self.slicer.each("non-centred", self._uncentred, target)
         return calls
 
-    def _target(self) -> Target:
+    def _target(self, terms: Array, moved: list[int]) -> Target:
         regression, count = self.regression, len(self._centrings)
-        terms = np.zeros(2 + count + len(regression.equations[0].spans))
         rows = regression.tape.registers[None], regression.state[None]
         weighing: Calls = [
-            *regression.syncing(terms),
+            *regression.syncing(terms, moved),
             *(regression.redesigning() if self._redesigns else ()),
             *(
                 call

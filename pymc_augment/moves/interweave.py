@@ -50,7 +50,7 @@ class Interweave(Move[Learnt]):
         self.counts = (1, 2, 4, 8) if required else (0, 1 / 4, 1, 2, 4)
         self.first_count = 1 if required else 1 / 4
         passes = sum(equation.pass_work() for equation in regression.equations)
-        each = EVALUATIONS * (passes + 2 * regression.tape.core_work() + 4 * CALL)
+        each = EVALUATIONS * (passes + 2 * regression.tape.core_work(self._scales) + 4 * CALL)
         each += 4 * SCALAR * regression.size
         self.work = passes + len(self._scales) * each
         coordinates, gains = regression.roles.gains
@@ -75,7 +75,7 @@ class Interweave(Move[Learnt]):
         calls = [*regression.drawing_prior_precision()]
         for hyper, scaled in self._scaled.items():
             calls += self._centred(hyper, *scaled)
-        target = regression.target(of_coordinates=False)
+        target = regression.target(of_coordinates=False, moved=self._scales)
         return [*calls, *self.slicer.each("non-centred", self._scales, target)]
 
     def _centred(self, hyper: int, coordinates: Array, gains: Array, which: Array) -> Calls:
@@ -83,9 +83,8 @@ class Interweave(Move[Learnt]):
         freedom = np.bincount(which, self._freedom[coordinates])
         held = (coordinates, gains, which, freedom, *np.empty((2, gains.size))), regression.buffers
         weighing = Into(terms[1:], partial(_log_prior, *held))
-        moving = self.slicer.each(
-            f"centred {hyper}", [hyper], Target([*regression.syncing(terms), weighing], terms)
-        )
+        target = Target([*regression.syncing(terms, [hyper]), weighing], terms)
+        moving = self.slicer.each(f"centred {hyper}", [hyper], target)
         keeping = partial(_keep_effects, *held)
         return [Into(usable, partial(_hold_effects, *held)), When(usable, [*moving, keeping])]
 

@@ -66,7 +66,7 @@ class NestedScales(Move[Learnt]):
             shift, terms = self._translations.shifts[number], np.zeros(2)
             effects, sums = np.empty(shift.gain.size), np.empty((2, shift.group.max() + 1))
             inputs = shift, regression.buffers, effects, sums
-            running = regression.tape.running(regression.hypers, terms)
+            running = regression.tape.running(regression.hypers, terms, hypers)
             target = Target([*running, Into(terms[1:], partial(_log_evidence, *inputs))], terms)
             calls += [
                 regression.reading(shift.gain, effects, shift.coordinate),

@@ -29,14 +29,13 @@ class PriorMove(Move[Learnt]):
         regression = self.regression
         self._hypers = sorted(regression.roles.prior_hypers - regression.roles.local)
         self._sets_freedom = bool(regression.tape.hypers_behind(regression.prior.nu))
-        each = (
-            CALL + regression.tape.core_work() + 10 * SCALAR * regression.size * self._sets_freedom
-        )
+        each = CALL + regression.tape.core_work(self._hypers)
+        each += 10 * SCALAR * regression.size * self._sets_freedom
         self.work = each * (1 + EVALUATIONS * len(self._hypers))
 
     def bind(self) -> Calls:
         regression, terms = self.regression, np.zeros(2)
-        calls = [*regression.tape.running(regression.hypers, terms)]
+        calls = [*regression.tape.running(regression.hypers, terms, self._hypers)]
         if self._sets_freedom:
             rows = regression.tape.registers[None], regression.state[None]
             calls.append(regression.prior.evaluating(*rows, terms[1:]))

@@ -61,7 +61,10 @@ class ShapeMove(Move[Directions]):
     def bind(self) -> Calls:
         if self.regression.description.has_one_scale:
             return self._from_squares()
-        target = self.regression.target(of_coordinates=False, located=self._locates_once)
+        hypers = self.regression.roles.shape_hypers
+        target = self.regression.target(
+            of_coordinates=False, located=self._locates_once, moved=hypers
+        )
         locating = self.regression.equations[0].locating() if self._locates_once else []
         return [*locating, *self.slicer.each("line", self.learnt.directions, target)]
 
@@ -79,7 +82,9 @@ class ShapeMove(Move[Directions]):
 
         count = cell(sum(family.densities() for family in families))
         weighing = Into(terms[1:], partial(_normal_total, squares, count, families[0].shape))
-        target = Target([*regression.syncing(terms), weighing], terms)
+        target = Target(
+            [*regression.syncing(terms, regression.roles.shape_hypers), weighing], terms
+        )
         slices = self.slicer.each("line", self.learnt.directions, target)
         return [*equation.refreshing(), *equation.over_rows(summing), *slices]
 

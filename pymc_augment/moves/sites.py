@@ -184,7 +184,8 @@ class SiteMove(Move[Sites]):
             calls += self._moving_levels(equation, stage) if _has_free_levels(stage) else []
             if isinstance(stage, FieldBlock):
                 calls += self._moving_field(equation, stage)
-                calls += measuring
+                is_last = stage is conditional.stages[-1]
+                calls += measuring if conditional.scales[None] or not is_last else []
                 if not conditional.scales[None]:
                     continue
                 calls += conditional.conditioning(stage)

@@ -29,7 +29,7 @@ from pymc_augment.variates.stream import split
 
 _LEAST_PERSISTENCE = 0.3
 _OVER_RELAXATION = -0.7
-_LEASH = 3
+_LEASH = 3  # No entry mixes over this many times as fast as a field's slowest.
 
 
 class SweepKind(NamedTuple):

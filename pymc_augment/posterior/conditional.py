@@ -26,6 +26,7 @@ from pymc_augment.gaussian.design import adding_gram, ones, scoring
 from pymc_augment.gaussian.factor import FactorBlock
 from pymc_augment.gaussian.shrunk import ShrunkBlock
 from pymc_augment.gaussian.sparse import RowEffects, SparseBlock
+from pymc_augment.gaussian.tape import Moved
 from pymc_augment.posterior.description import registers_of
 from pymc_augment.posterior.equation import Block, Equation
 from pymc_augment.posterior.shrinking import Shrinking
@@ -224,7 +225,7 @@ class Conditional:
         return [*calls, When(backwards, backward_scales), *stage.placing(deviates)]
 
     def marginal(
-        self, factor: FactorBlock, terms: Array, afresh: bool = True, moved: int | None = None
+        self, factor: FactorBlock, terms: Array, afresh: bool = True, moved: Moved = None
     ) -> Calls:
         """Return calls that write the log prior, and a prepared factor's evidence, to two terms."""
         running = self._regression.tape.running(self._regression.hypers, terms, moved)
@@ -254,7 +255,7 @@ class Conditional:
         tape, terms = self._regression.tape, self._terms
         start = copying(tape.registers[tape.log_prior : tape.log_prior + 1], terms[:1])
         forwards, backwards = self._slices(
-            scales, lambda hyper: Target(self.marginal(factor, terms, moved=hyper), terms), reach
+            scales, lambda hyper: Target(self.marginal(factor, terms, moved=[hyper]), terms), reach
         )
         return [start, *forwards], [start, *backwards]
 
@@ -273,7 +274,7 @@ class Conditional:
             terms, backwards, deviates = np.zeros(2), cell(), np.empty(dense.coordinates.size)
             weighing: Calls = [*dense.factorizing(gram), Into(terms[1:], dense.evidence(scores))]
 
-            def target(moved: int | None) -> Target:
+            def target(moved: Moved) -> Target:
                 running = regression.tape.running(regression.hypers, terms, moved)
                 return Target([*running, *weighing], terms)
 
@@ -281,7 +282,7 @@ class Conditional:
                 *target(None).calls,
                 When(correlation, [dense.standardising(deviates)]),
                 Into(backwards, partial(toss, regression.stream)),
-                When(backwards, *self._slices(scales, target, reach)[::-1]),
+                When(backwards, *self._slices(scales, lambda h: target([h]), reach)[::-1]),
                 When(correlation, [dense.placing(scores, deviates)]),
             ]
             calls = [When(with_scales, moving, calls)]

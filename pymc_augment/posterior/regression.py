@@ -12,6 +12,7 @@ from pymc_augment.costs import LINK, SCALAR
 from pymc_augment.families.base import Joint
 from pymc_augment.gaussian.loadings import CONSTANT, Buffers, apply_loadings, reading
 from pymc_augment.gaussian.prior import STUDENT
+from pymc_augment.gaussian.tape import Moved
 from pymc_augment.posterior.description import Description, Outcome
 from pymc_augment.posterior.equation import Equation
 from pymc_augment.posterior.likelihood import Likelihood
@@ -69,9 +70,12 @@ class Regression:
             if equation.predictor.moving_offset:
                 run(equation.resetting_offset())
 
-    def syncing(self, log_prior: Array | None = None) -> Calls:
-        """Return calls that update the registers and the families, and a cell's log prior."""
-        calls = [*self.tape.running(self.hypers, cell() if log_prior is None else log_prior)]
+    def syncing(self, log_prior: Array | None = None, moved: Moved = None) -> Calls:
+        """Return calls that update the registers and the families, and a cell's log prior.
+
+        With ``moved``, all must be current but for those hyperparameters.
+        """
+        calls = [*self.tape.running(self.hypers, cell() if log_prior is None else log_prior, moved)]
         for outcome in self.likelihood.outcomes:
             if outcome.shape.size:
                 calls.append(self.reading(outcome.shape, outcome.families[0].shape))
@@ -113,13 +117,14 @@ class Regression:
         draw = partial(_draw_idle, self.roles.idle, self.precision, self.stream, self.state)
         return [*self.drawing_prior_precision(), draw] if self.roles.idle.size else []
 
-    def target(self, of_coordinates: bool, located: bool = False) -> Target:
+    def target(self, of_coordinates: bool, located: bool = False, moved: Moved = None) -> Target:
         """Return the log density of the hyperparameters, or of the coordinates too. It syncs.
 
         With ``located``, the one predictor is taken as it was last found.
+        ``moved`` is as in `syncing`.
         """
         terms = np.zeros(2 + len(self.equations[0].spans))
-        calls = [*self.syncing(terms), *self.likelihood.evaluating(terms[2:], located)]
+        calls = [*self.syncing(terms, moved), *self.likelihood.evaluating(terms[2:], located)]
         if of_coordinates:
             rows = self.tape.registers[None], self.state[None]
             calls.append(self.prior.evaluating(*rows, terms[1:2]))

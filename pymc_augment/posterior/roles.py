@@ -99,6 +99,11 @@ class Roles:
         gains = [registers_of(block) for block in blocks if isinstance(block, Loadings | Factor)]
         return {hyper for gain in gains for hyper in self.private_hypers(gain)}
 
+    @property
+    def shared_scales(self) -> set[int]:
+        """The `scale_hypers` of several blocks, which no sweep integrates out."""
+        return set(self.scale_hypers) - self.collapsed
+
     @cached_property
     def gains(self) -> tuple[Array, Array]:
         """The distinct pairs of a coordinate and a register that multiplies it."""

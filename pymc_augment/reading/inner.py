@@ -46,7 +46,7 @@ def settle(
     roles = Roles(replace(description, inner=inner))
     inner = replace(inner, hypers=inner.hypers - roles.attended)
     # Scales that several blocks share, such as a few discriminations, have no good move otherwise.
-    shared = set(roles.scale_hypers) - roles.collapsed
+    shared = roles.shared_scales
     wholly_inner = [own for own in positions.values() if inner.hypers.issuperset(own)]
     # Without a moving design or a larger batch, a few do better in proposals of the whole state.
     has_passes = any(own.size > SMALL for own in wholly_inner) or any(
