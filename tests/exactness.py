@@ -8,6 +8,8 @@ from scipy import optimize, special, stats
 from pymc_augment.calls.routine import Routine
 from pymc_augment.moves.sweep import Sweep
 from pymc_augment.posterior import small
+from pymc_augment.reading import limits
+from pymc_augment.reading.layout import shrinkage
 from pymc_augment.tuning.loop import Draws
 from tests import chains
 from tests.programs import Numeric, build
@@ -89,11 +91,19 @@ class Refined(Posterior):
 
 
 posterior_of = lru_cache(maxsize=4)(Posterior)
+refined = lru_cache(maxsize=1)(Refined)
 
 
 def treat_as_large(monkeypatch):
     """Keep a small model's groups as factors, and give it the moves that a large model gets."""
     monkeypatch.setattr(small, "MOST_COORDINATES", 0)
+
+
+def treat_priors_as_large(monkeypatch):
+    """Read a short series as a field, and a few more columns than rows as many."""
+    monkeypatch.setattr(limits, "SHORT_SERIES", 2)
+    monkeypatch.setattr(shrinkage, "_LEAST_WIDE", 2)
+    monkeypatch.setattr(shrinkage, "_WIDE_RATIO", 1)
 
 
 def _value_names(model):

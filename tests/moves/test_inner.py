@@ -86,7 +86,11 @@ def test_blocks_judged_without_their_rows_are_caught(monkeypatch):
 
 @pytest.mark.parametrize(
     ("module", "kind", "program"),
-    [(priors, PriorMove, models.scale_of_a_scale), (symmetry, SymmetryMove, models.items)],
+    [
+        (priors, PriorMove, models.scale_of_a_scale),
+        (symmetry, SymmetryMove, models.items),
+        (symmetry, SymmetryMove, models.rates_by_group),
+    ],
     **by_name,
 )
 def test_a_slice_that_ignores_its_density_is_caught(module, kind, program, monkeypatch):

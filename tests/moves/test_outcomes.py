@@ -1,7 +1,5 @@
 """Continuous, censored, two-part and weighted outcomes, against known posteriors."""
 
-from functools import lru_cache
-
 import numpy as np
 import pytest
 
@@ -13,12 +11,12 @@ from pymc_augment.moves.sites import SiteMove
 from tests import small_models as models
 from tests.exactness import (
     WRONG,
-    Refined,
     alone,
     assert_chain_matches,
     assert_invariant,
     binding_of,
     by_name,
+    refined,
     sweeps,
     treat_as_large,
 )
@@ -26,7 +24,6 @@ from tests.outcome_models import FAMILIES, Y, case, program
 from tests.programs import build
 
 COEFFICIENTS = ["beta"]
-refined = lru_cache(maxsize=1)(Refined)
 
 
 @pytest.mark.parametrize("family", FAMILIES)

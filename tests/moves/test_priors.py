@@ -17,8 +17,7 @@ from pymc_augment.moves.sites import SiteMove
 from pymc_augment.moves.stretch import Stretch
 from pymc_augment.moves.symmetry import SymmetryMove
 from pymc_augment.posterior import reflecting
-from pymc_augment.reading import limits
-from pymc_augment.reading.layout import shrinkage, units
+from pymc_augment.reading.layout import units
 from tests import prior_models as models
 from tests.exactness import (
     WRONG,
@@ -28,7 +27,10 @@ from tests.exactness import (
     binding_of,
     by_name,
     move_of,
+    posterior_of,
+    refined,
     sweeps,
+    treat_priors_as_large,
 )
 from tests.programs import build
 
@@ -37,9 +39,7 @@ EVERY = [*models.SHRUNK, *models.FIELDS]
 
 @pytest.fixture(autouse=True)
 def as_if_large(monkeypatch):
-    monkeypatch.setattr(limits, "SHORT_SERIES", 2)
-    monkeypatch.setattr(shrinkage, "_LEAST_WIDE", 2)
-    monkeypatch.setattr(shrinkage, "_WIDE_RATIO", 1)
+    treat_priors_as_large(monkeypatch)
 
 
 def whole(program, **options):
@@ -53,16 +53,21 @@ def whole(program, **options):
     return make
 
 
+def reference(program):
+    """Either of two correlated columns may take the effect, and one t proposal misses the rarer."""
+    return (refined if program is models.local_scales else posterior_of)(program)
+
+
 @pytest.mark.parametrize("program", EVERY, **by_name)
 def test_one_step_takes_the_whole_model_and_finds_its_posterior(program):
-    assert_chain_matches(program, whole(program), draws=6000, driven=True)
+    assert_chain_matches(program, whole(program), draws=6000, driven=True, reference=reference)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("program", EVERY, **by_name)
 def test_the_textbook_sampler(program):
     make = whole(program, accelerate=False)
-    assert_chain_matches(program, make, draws=30_000, min_ess=100, driven=True)
+    assert_chain_matches(program, make, draws=30_000, min_ess=100, driven=True, reference=reference)
 
 
 ALONE = [
@@ -88,7 +93,7 @@ def test_a_move_alone_leaves_the_posterior_invariant(kind, program, moved):
 @pytest.mark.parametrize("program", [models.spike_and_slab, models.local_scales], **by_name)
 def test_with_too_little_room_for_the_active_columns(program, monkeypatch):
     monkeypatch.setattr(shrunk, "_ROOM", 1)
-    assert_chain_matches(program, whole(program), draws=8000, driven=True)
+    assert_chain_matches(program, whole(program), draws=8000, driven=True, reference=reference)
 
 
 def test_with_idle_indicators_seldom_called_on(monkeypatch):
