@@ -12,6 +12,7 @@ from pymc_augment.tuning.loop import Draws, Loop, Turn
 from pymc_augment.tuning.plan import Plan, choose, work_of
 
 _STRETCH = 4  # Tuning draws between two returns to Python. It divides all the numbers below.
+_SPARE_STRETCH = 12  # The same between two looks at a move that the plan hardly uses.
 _BURN_IN, _FIRST_CHOICE = 24, 48
 _WINDOW_ENDS = frozenset({8, _BURN_IN, _FIRST_CHOICE, *(100 * 2**k for k in range(7))})
 
@@ -117,7 +118,9 @@ class Schedule:
         plan, refit, self._turns = self._plan, self._plan.draws in _WINDOW_ENDS, None
         ran = _due(turns, plan.draws - _STRETCH, _STRETCH)
         for number, move in enumerate(self._moves):
-            if refit or number in ran:
+            # On a small model, observing a move costs more than running it.
+            is_spare = plan.counts[number] < 1 and plan.draws > _FIRST_CHOICE
+            if refit or (number in ran and not (is_spare and plan.draws % _SPARE_STRETCH)):
                 move.observe(refit)
         if plan.draws == _BURN_IN:
             self._start_tuning()
