@@ -46,7 +46,9 @@ class Interweave(Move[Learnt]):
         super().__init__(setting, learnt)
         regression = self.regression
         self._scales = _scales(setting)
-        required = not regression.roles.collapsed.issuperset(self._scales)
+        # Under another step's index, a scale that is some block's own now may be none's next.
+        required = setting.description.design_moves
+        required = required or not regression.roles.collapsed.issuperset(self._scales)
         self.counts = (1, 2, 4, 8) if required else (0, 1 / 4, 1, 2, 4)
         self.first_count = 1 if required else 1 / 4
         passes = sum(equation.pass_work() for equation in regression.equations)

@@ -72,7 +72,9 @@ def travelling(
     save, undo = regression.undoing()
     wanted = cell(_FIELD_ACCEPTANCE if field else _DENSE_ACCEPTANCE)
     return [
-        *(save, *starting, partial(hamiltonian.launch, path, momentum, stream), *weighing),
+        *(save, *starting),
+        partial(hamiltonian.launch, path, momentum, stream),
+        *weighing,
         While(going, [*placing, *weighing]),
         *(Into(going, partial(hamiltonian.accept, path, stream)), When(going, [], undo)),
         partial(_note, path, wanted, regression.tuning, setting.marginal_tally),

@@ -25,32 +25,43 @@ _DIFFERENCE = 1e-5
 
 @dataclass(eq=False)
 class Directions(Learnt):
-    """Directions x hyperparameters to slice along."""
+    """Directions x hyperparameters to slice along, which span the first reading's ``hypers``."""
 
     directions: Array
+    hypers: Array
+
+
+def along_axes(regression: Regression, length: float) -> Directions:
+    """Return a direction of this length along each shape's hyperparameter."""
+    hypers = np.array(regression.roles.shape_hypers, int)
+    return Directions(length * (hypers[:, None] == np.arange(regression.hypers.size)), hypers)
 
 
 class ShapeMove(Move[Directions]):
     """Slice-sample the families' shapes given the coordinates (Cowles, 1996).
 
     1. `observe` finds directions along which the shapes are about independent.
-    2. `bind` slices the exact density along each in turn.
+    2. `bind` slices the exact density along each in turn, and along any hyperparameter that has
+       become a shape since another step moved an index.
     """
 
     @staticmethod
     def applying(setting: Setting, laplace: Laplace) -> Iterator[Directions]:
         roles = setting.regression.roles
         if roles.shape_hypers and (setting.accelerate or roles.shape_hypers != roles.latent_cuts):
-            yield Directions(np.zeros((len(roles.shape_hypers), setting.regression.hypers.size)))
+            yield along_axes(setting.regression, 1.0)
 
     def __init__(self, setting: Setting, learnt: Directions) -> None:
         super().__init__(setting, learnt)
         roles = self.regression.roles
+        self._new = sorted(set(roles.shape_hypers).difference(learnt.hypers.tolist()))
+        self._moved = [*learnt.hypers.tolist(), *self._new]
         # It always has some turn, so that cut-points do move with the latents integrated out.
-        least = 1 if roles.shape_hypers != roles.latent_cuts and setting.density is None else 1 / 32
+        is_needed = roles.shape_hypers != roles.latent_cuts or setting.description.design_moves
+        least = 1 if is_needed and setting.density is None else 1 / 32
         self.counts = tuple(count for count in (1 / 32, 1 / 8, 1 / 2, 1, 2, 4) if count >= least)
         self.first_count = max(least, 1 / 2)
-        passes = 1 + EVALUATIONS * len(roles.shape_hypers)
+        passes = 1 + EVALUATIONS * len(self._moved)
         first, likelihood = self.regression.equations[0], self.regression.likelihood
         self._locates_once = likelihood.joint is None and not roles.cut_hypers
         spared = (passes - 1) * first.predicting_work * self._locates_once
@@ -61,12 +72,13 @@ class ShapeMove(Move[Directions]):
     def bind(self) -> Calls:
         if self.regression.description.has_one_scale:
             return self._from_squares()
-        hypers = self.regression.roles.shape_hypers
-        target = self.regression.target(
-            of_coordinates=False, located=self._locates_once, moved=hypers
-        )
-        locating = self.regression.equations[0].locating() if self._locates_once else []
-        return [*locating, *self.slicer.each("line", self.learnt.directions, target)]
+        located = self._locates_once
+        target = self.regression.target(of_coordinates=False, located=located, moved=self._moved)
+        locating = self.regression.equations[0].locating() if located else []
+        return [*locating, *self._slicing(target)]
+
+    def _slicing(self, target: Target) -> Calls:
+        return self.slicer.each("line", [*self.learnt.directions, *self._new], target)
 
     def _from_squares(self) -> Calls:
         """Return the same for a normal's one scale, which needs one pass over the rows."""
@@ -82,15 +94,12 @@ class ShapeMove(Move[Directions]):
 
         count = cell(sum(family.densities() for family in families))
         weighing = Into(terms[1:], partial(_normal_total, squares, count, families[0].shape))
-        target = Target(
-            [*regression.syncing(terms, regression.roles.shape_hypers), weighing], terms
-        )
-        slices = self.slicer.each("line", self.learnt.directions, target)
-        return [*equation.refreshing(), *equation.over_rows(summing), *slices]
+        target = Target([*regression.syncing(terms, self._moved), weighing], terms)
+        return [*equation.refreshing(), *equation.over_rows(summing), *self._slicing(target)]
 
     def observe(self, refit: bool) -> None:
         if refit:
-            hypers = self.regression.roles.shape_hypers
+            hypers = self.learnt.hypers.tolist()
             self.learnt.directions[:] = whitened_directions(self.regression, hypers)
 
 

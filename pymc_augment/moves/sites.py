@@ -141,7 +141,8 @@ class SiteMove(Move[Sites]):
         self._kinds = [_PLAIN]
         if setting.accelerate:
             self._kinds += [_REFLECTING] * setting.description.context_moves
-            self._kinds += [_TRAVELLING] * any(self._is_wide)
+            # A later reading may have more or fewer columns, but must have as many variants.
+            self._kinds += [_TRAVELLING] * (any(self._is_wide) or setting.description.design_moves)
         self._steady_work = setting.translations.work
         for conditional in self._conditionals:
             measuring = conditional.equation.pass_work() + SCALAR * rows + 3 * CALL

@@ -2,13 +2,11 @@
 
 import math
 
-import numpy as np
-
 from pymc_augment.calls.flow import run
 from pymc_augment.calls.routine import Routine
 from pymc_augment.moves.move import Move
 from pymc_augment.moves.setting import Setting
-from pymc_augment.moves.shapes import Directions, ShapeMove
+from pymc_augment.moves.shapes import ShapeMove, along_axes
 from pymc_augment.moves.sites import SiteMove, blank_sites
 from pymc_augment.posterior.laplace import Laplace
 from pymc_augment.tuning.catalogue import MOVES
@@ -20,8 +18,7 @@ def approach_bulk(setting: Setting, laplace: Laplace) -> None:
     """Take noisy Newton steps until the likelihood stops rising."""
     regression = setting.regression
     newton = Routine(SiteMove(setting, blank_sites(setting)).approaching())
-    directions = np.zeros((len(regression.roles.shape_hypers), regression.hypers.size))
-    shapes = ShapeMove(setting, Directions(directions))
+    shapes = ShapeMove(setting, along_axes(regression, 1.0))
     kinds = (kind for kind in MOVES if kind.climb is not Move.climb)
     inner = [kind(setting, own) for kind in kinds for own in kind.applying(setting, laplace)]
     best, stalls, safe = -math.inf, 0, regression.state.copy()
@@ -31,7 +28,7 @@ def approach_bulk(setting: Setting, laplace: Laplace) -> None:
         if not math.isfinite(value):
             regression.restore(safe)
             return
-        if directions.size:
+        if regression.roles.shape_hypers:
             shapes.observe(refit=True)
             run(shapes.bind())
         safe = regression.state.copy()

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_augment.calls.routine import Routine
 from pymc_augment.moves.setting import Setting
-from pymc_augment.moves.shapes import Directions, ShapeMove
+from pymc_augment.moves.shapes import ShapeMove, along_axes
 from pymc_augment.moves.sweep import Sweep, SweepState
 from pymc_augment.posterior.regression import Regression
 
@@ -31,7 +31,7 @@ def settle_scales(setting: Setting) -> None:
     sweep = Sweep(setting, SweepState(np.zeros((len(roles.latent_cuts), count)), None))
     calls = [*sweep.uncorrected()]
     if roles.shape_hypers:
-        calls += ShapeMove(setting, Directions(_REACH * np.eye(count)[roles.shape_hypers])).bind()
+        calls += ShapeMove(setting, along_axes(regression, _REACH)).bind()
     best, stalls, turn = -math.inf, 0, Routine(calls)
     for _ in range(_MOST_ROUNDS):
         safe = regression.state.copy()
