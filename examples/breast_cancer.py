@@ -32,7 +32,8 @@ def main(output: Path, quick: bool = False):
         pm.Bernoulli("y", p=pm.math.invprobit(X @ beta), observed=malignant)
         step = pma.AlbertChibStep([beta])  # Ready for pm.sample(step=step).
 
-    comparison = report.race(model, quick, step=step)
+    # On raw scores, nutpie may start where the probit has rounded to 0 or 1, and stay there.
+    comparison = report.race(model, quick, step=step, nuts_sampler="pymc")
     runs = {"AlbertChibStep": comparison.idata, "NUTS": comparison.nuts_idata}
     named = {name: report.labelled(run, beta=PUBLISHED) for name, run in runs.items()}
     report.show("Posterior", report.summary(named["AlbertChibStep"], PUBLISHED.values()))
