@@ -51,6 +51,26 @@ def test_a_wrong_proposal_density_is_caught(monkeypatch):
         assert_invariant(*case("probit", models.flat), alone(Independence), times=4)
 
 
+def check_lighter_tails(monkeypatch):
+    def move(sampler):
+        assert move_of(sampler, Independence).learnt.student.freedom[0] >= 40
+        return alone(Independence)(sampler)
+
+    for threshold in ("_NEARLY_NORMAL", "_ALL_BUT_EXACT"):
+        monkeypatch.setattr(independence, threshold, 0)
+    assert_invariant(*case("probit", models.flat), move, times=4)
+
+
+def test_independence_with_lighter_tails(monkeypatch):
+    check_lighter_tails(monkeypatch)
+
+
+def test_lighter_tails_without_their_density_are_caught(monkeypatch):
+    monkeypatch.setattr(independence, "divide_by_t", lambda *_: None)
+    with pytest.raises(AssertionError, match=WRONG):
+        check_lighter_tails(monkeypatch)
+
+
 def poor_sites(sampler):
     """Any sites are valid, and good ones would hide a fault in their correction."""
     move = move_of(sampler, SiteMove)
