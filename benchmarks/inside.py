@@ -101,7 +101,6 @@ def travel_choice():
     return model
 
 
-# Each model's draws a chain, and the nutpie adaptation that is faster on it.
 def theoph_pk():
     """Theophylline in 12 subjects (Boeckmann and others, 1994); three effects inside a curve."""
     df = data("datasets", "Theoph").query("Time > 0")

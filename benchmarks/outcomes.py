@@ -105,7 +105,6 @@ def articles_inflated():
     return model
 
 
-# Each model's draws a chain, and the nutpie adaptation that is faster on it.
 MODELS = (
     exam_normal,
     insteval_normal,

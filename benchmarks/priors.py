@@ -103,7 +103,6 @@ def sp500_volatility(days=None):
     return model
 
 
-# Each model's draws a chain, and the nutpie adaptation that is faster on it.
 MODELS = alzheimer_horseshoe, quakes_field, delays_walk, sp500_volatility
 
 

@@ -32,7 +32,7 @@ def main(output: Path, quick: bool = False):
         pm.Bernoulli("y", p=pm.math.invprobit(X @ beta), observed=malignant)
         step = pma.AlbertChibStep([beta])  # Ready for pm.sample(step=step).
 
-    # On raw scores, nutpie may start where the probit has rounded to 0 or 1, and stay there.
+    # On these raw scores, nutpie's default run can diverge and fail to mix.
     comparison = report.race(model, quick, step=step, nuts_sampler="pymc")
     runs = {"AlbertChibStep": comparison.idata, "NUTS": comparison.nuts_idata}
     named = {name: report.labelled(run, beta=PUBLISHED) for name, run in runs.items()}

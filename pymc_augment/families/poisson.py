@@ -17,7 +17,7 @@ from pymc_augment.families.mixtures import gamma_mixtures, last_gap_mixture, pub
 
 # The interarrival scheme keeps a latent for every event, so a step refuses a larger total count.
 MAX_INTERARRIVAL_COUNT = 1_000_000
-_COMMON = 16
+_COMMON = 16  # Rows with one count.
 
 
 def _arrange(rows: Array, mixtures: Array, shapes: Array, tables: list[Array]) -> arrivals.Latents:

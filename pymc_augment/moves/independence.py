@@ -31,6 +31,7 @@ from pymc_augment.variates.stream import next_uniform
 REFINING_WORK = 6e6  # Nanoseconds for each round of improving the fit.
 GOOD_EFFICIENCY = 0.35  # Below this, some tail is likely longer than the proposal's.
 _NEARLY_NORMAL, _ALL_BUT_EXACT, _LIGHTER = 0.8, 0.97, 8
+_SELDOM_SLOPE = 3  # Below one over this, a rate of acceptance counts for less.
 _QUEUE_WORK = 1e6
 _WEIGHTS_KEPT = 1024
 
@@ -220,8 +221,9 @@ class QueuedProposals(Move[AnyProposals]):
         log_weights = np.sort(self.learnt.recent)
         # Poor weights flatter themselves, so what the chain did is a floor. Where it seldom
         # accepts, it also has far longer stays than a short tuning sees.
-        accepted = refreshed.mean()
-        measured = np.ones(refreshed.size) * (1 - min(accepted, 3 * accepted**2, 0.99)) ** counts
+        accepted = float(refreshed.mean())
+        accepted = min(accepted, _SELDOM_SLOPE * accepted**2, 0.99)
+        measured = np.ones(refreshed.size) * (1 - accepted) ** counts
         if self.regression.description.context_moves or not np.isfinite(log_weights).any():
             return measured
         weights = np.exp(log_weights - log_weights[-1]) + 1e-300
