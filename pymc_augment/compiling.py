@@ -1,20 +1,18 @@
-"""How the numerical kernels are compiled and cached."""
+"""How the numerical kernels are compiled."""
 
 import contextlib
 import gc
-import hashlib
 import logging
 import math
+import signal
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
-from importlib import resources
-from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core.caching import CompileResultCacheImpl, FunctionCache
 
 Array: TypeAlias = np.ndarray[Any, Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -67,14 +65,21 @@ _jit = partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=Tru
 
 
 def _compile(function: Function, flags: frozenset[str], **options: Any) -> Function:
-    dispatcher: Any = _jit(fastmath=set(flags), **options)(function)
+    decorating = partial(_jit, fastmath=set(flags), **options)
+    dispatcher: Any = decorating()(function)
     if dispatcher is function:
         return cast(Function, _refuse_to_interpret)
-    dispatcher.compile = partial(_without_collecting, dispatcher.compile)
-    dispatcher._compiler.compile = partial(_NOTICE, dispatcher._compiler.compile)
-    # With no writable folder anywhere, each process compiles for itself.
-    with contextlib.suppress(RuntimeError):
-        dispatcher._cache = _Cache(function)
+    try:
+        from pymc_augment.caching import use_cache
+
+        use_cache(dispatcher, function)
+    except Exception:  # Numba's private interfaces may fail in any way.
+        # With no writable folder anywhere this fails too, and each process compiles for itself.
+        with contextlib.suppress(RuntimeError):
+            dispatcher = decorating(cache=True)(function)
+    with contextlib.suppress(AttributeError):
+        dispatcher.compile = partial(_undisturbed, dispatcher.compile)
+        dispatcher._compiler.compile = partial(_NOTICE, dispatcher._compiler.compile)
     return dispatcher
 
 
@@ -86,15 +91,33 @@ def _refuse_to_interpret(*arguments: Any, **keywords: Any) -> None:
     )
 
 
-def _without_collecting(compile: Callable[[Any], Any], signature: Any) -> Any:
+def _undisturbed(compile: Callable[[Any], Any], signature: Any) -> Any:
     """Compile with the garbage collector paused; beside PyMC's objects it takes a fifth longer."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
-        return compile(signature)
+        with _interrupt_deferred():
+            return compile(signature)
     finally:
         if was_enabled:
             gc.enable()
+
+
+@contextlib.contextmanager
+def _interrupt_deferred() -> Iterator[None]:
+    """Hold Ctrl-C until the end. Numba would not recover from one while it fills its tables."""
+    usual = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(usual):
+        yield
+        return
+    held: list[tuple[int, Any]] = []
+    signal.signal(signal.SIGINT, lambda number, frame: held.append((number, frame)))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, usual)
+        if held:
+            usual(*held[0])
 
 
 class _Notice:
@@ -118,46 +141,3 @@ class _Notice:
 
 
 _NOTICE = _Notice()
-
-
-def _digest() -> str:
-    """Hash the package's source as it is on disk now."""
-    digest, waiting = hashlib.sha256(), [resources.files(__name__.partition(".")[0])]
-    while waiting:
-        for entry in sorted(waiting.pop().iterdir(), key=lambda entry: entry.name):
-            if entry.name.endswith(".py") and entry.is_file():
-                digest.update(entry.name.encode() + hashlib.sha256(entry.read_bytes()).digest())
-            elif entry.name != "__pycache__" and entry.is_dir():
-                waiting.append(entry)
-    return digest.hexdigest()[:12]
-
-
-# A kernel holds code, constants and flags from any file, so the whole package is its key.
-_IMPORTED = _digest()
-_PREFIX = "pma-"
-
-
-class _Files(CompileResultCacheImpl):
-    """Names a kernel's files by the key, so that two versions never write to the same one."""
-
-    def get_filename_base(self, fullname: str, abiflags: str) -> str:
-        return f"{_PREFIX}{_IMPORTED}-{super().get_filename_base(fullname, abiflags)}"
-
-
-class _Cache(FunctionCache):
-    """Numba's disk cache, for one version of the package at a time."""
-
-    _impl_class = _Files
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        with contextlib.suppress(OSError):
-            return super().load_overload(sig, target_context)
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with contextlib.suppress(OSError):  # A full disk should cost time, and not the run.
-            # After an upgrade this process may hold modules of both versions.
-            if _digest() == _IMPORTED:
-                for file in Path(self.cache_path).glob(f"{_PREFIX}*"):
-                    if not file.name.startswith(_PREFIX + _IMPORTED):
-                        file.unlink(missing_ok=True)
-                super().save_overload(sig, data)

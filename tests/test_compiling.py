@@ -19,10 +19,11 @@ print(shifted(np.ones(1)), sum(shifted.stats.cache_hits.values()))
 
 @pytest.fixture
 def package(tmp_path):
-    """A package of `compiling.py` and one kernel, whose constant comes from another file."""
+    """A package of the compiling modules and one kernel, whose constant comes from another file."""
     root = tmp_path / "site" / "pymc_augment"
     (root / "probe").mkdir(parents=True)
-    shutil.copy(Path(pymc_augment.__file__).with_name("compiling.py"), root)
+    for name in ("compiling.py", "caching.py"):
+        shutil.copy(Path(pymc_augment.__file__).with_name(name), root)
     (root / "__init__.py").touch()
     (root / "probe/__init__.py").touch()
     (root / "constants.py").write_text("SHIFT = 1\n")
@@ -108,3 +109,52 @@ with pm.Model():
 """
     root = Path(pymc_augment.__file__).parents[1]
     assert "NUMBA_DISABLE_JIT" in run(code, root, tmp_path, NUMBA_DISABLE_JIT="1")
+
+
+def halved(data):
+    return data[: len(data) // 2]
+
+
+def with_zeros_inside(data):
+    return data[: len(data) // 3] + bytes(64) + data[len(data) // 3 + 64 :]
+
+
+@pytest.mark.parametrize(
+    ("suffix", "damage"), [("nbc", halved), ("nbc", with_zeros_inside), ("nbi", halved)]
+)
+def test_a_damaged_cache_file_costs_one_compile(suffix, damage, package, tmp_path):
+    run(CALL, package.parent, tmp_path)
+    [file] = package.rglob(f"*.{suffix}")
+    file.write_bytes(damage(file.read_bytes()))
+    assert [run(CALL, package.parent, tmp_path) for _ in range(2)] == ["2.0 0", "2.0 1"]
+
+
+def test_without_numbas_private_classes_its_public_cache_serves(package, tmp_path):
+    code = "import numba.core.caching as caching; del caching.CompileResultCacheImpl" + CALL
+    assert [run(code, package.parent, tmp_path) for _ in range(2)] == ["2.0 0", "2.0 1"]
+    assert not list(package.rglob("pma-*"))
+
+
+def test_ctrl_c_during_the_first_compile_is_raised_after_it(package, tmp_path):
+    code = """
+import signal
+import numpy as np
+from numba.core.typing.context import BaseContext
+from pymc_augment.probe.caller import shifted
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+usual = BaseContext.insert_attributes
+
+def interrupted_once(self, template):
+    if type(template).__name__ == "ArrayAttribute":
+        BaseContext.insert_attributes = usual
+        signal.raise_signal(signal.SIGINT)
+    usual(self, template)
+
+BaseContext.insert_attributes = interrupted_once
+try:
+    shifted(np.ones(1))
+except KeyboardInterrupt:
+    print("interrupted", shifted(np.ones(1)), signal.getsignal(signal.SIGINT).__name__)
+"""
+    assert run(code, package.parent, tmp_path) == "interrupted 2.0 default_int_handler"
