@@ -49,7 +49,7 @@ class Softmax(Joint):
         return self.counts.T
 
     def evaluating(self, eta: Array, shape: Array | None, out: Array) -> Call:
-        return partial(_log_likelihood, eta, self.counts, self.trials, out)
+        return partial(_log_likelihood, eta, self.counts, out)
 
     def conditioning(self, eta: Array, number: int, offset: Array) -> Call:
         return partial(subtract_others, eta, number, offset)
@@ -96,14 +96,15 @@ def _log_sum_exp(eta: Array, candidate: int, left_out: int, work: Array) -> None
 
 
 @kernel
-def _log_likelihood(eta: Array, counts: Array, trials: Array, out: Array) -> None:
-    work = np.empty((2, trials.size))
+def _log_likelihood(eta: Array, counts: Array, out: Array) -> None:
+    work = np.empty((2, out.shape[1]))
     for candidate in range(out.shape[0]):
         _log_sum_exp(eta, candidate, eta.shape[0], work)
         result, normaliser = out[candidate], work[0]
         for i in range(result.size):
-            result[i] = -trials[i] * normaliser[i]
+            result[i] = 0.0
         for k in range(eta.shape[0]):
             values, count = eta[k, candidate], counts[k]
             for i in range(result.size):
-                result[i] += count[i] * values[i]
+                # Apart, two huge products would leave their rounding, which may be positive.
+                result[i] += count[i] * (values[i] - normaliser[i])

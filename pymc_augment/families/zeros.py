@@ -27,6 +27,7 @@ from pymc_augment.variates.normal import log_ndtr
 from pymc_augment.variates.stream import reserve, uniform_at
 
 _NEGLIGIBLE = -36.0  # Below this, an exponential is lost beside one.
+_CERTAIN = -1000.0  # Below this log mean, a count that is not zero is one.
 
 
 class Inflated(Warped, Paired):
@@ -132,8 +133,12 @@ class Positive(Warped):
         return calls
 
     def evaluating(self, eta: Array, shape: Array, out: Array) -> Call:
-        truncating = partial(_truncate, eta, shape, out)
-        return together([self.counts.evaluating(eta, shape, out), truncating])
+        held = np.empty(eta.shape)
+        holding, truncating = (
+            partial(_hold, self.y, eta, held),
+            partial(_truncate, held, shape, out),
+        )
+        return together([holding, self.counts.evaluating(held, shape, out), truncating])
 
     def open_sides(self) -> tuple[Array, Array]:
         return self.y == 1, np.zeros(self.rows, bool)
@@ -146,13 +151,16 @@ def _inflate(y: Array, is_probit: int, gate: Array, out: Array) -> None:
         if is_probit:
             for row in range(y.size):
                 counted, against = values[row] + log_ndtr(odds[row]), log_ndtr(-odds[row])
-                value = select(y[row] > 0.0, counted, against + softplus(counted - against))
+                either = max(counted, against) + softplus(-abs(counted - against))
+                value = select(y[row] > 0.0, counted, either)
                 values[row] = select(value < np.inf, value, -np.inf)
         else:
             for row in range(y.size):
                 counted, is_count = values[row] + odds[row], y[row] > 0.0
                 share = select(is_count, 0.0, exp_share(-abs(counted)))
-                value = select(is_count | (counted > 0.0), counted, 0.0) - max(odds[row], 0.0)
+                # Not from `counted`, in which huge odds leave nothing of the count.
+                as_count = values[row] + min(odds[row], 0.0)
+                value = select(is_count | (counted > 0.0), as_count, -max(odds[row], 0.0))
                 value += log1p_difference(share, exp_share(-abs(odds[row])))
                 values[row] = select(value < np.inf, value, -np.inf)
 
@@ -185,6 +193,15 @@ def _against_zero(eta: float, log_alpha: float, alpha: float) -> float:
     """Return minus the log chance of a zero. With a huge ``alpha`` it is a Poisson's."""
     odds = eta - log_alpha
     return select(odds < _NEGLIGIBLE, exp(eta), alpha * softplus(odds))
+
+
+@kernel
+def _hold(y: Array, eta: Array, out: Array) -> None:
+    """Hold the rows of a one where that is certain, since further down only rounding changes."""
+    for candidate in range(out.shape[0]):
+        centre, held = eta[candidate], out[candidate]
+        for row in range(y.size):
+            held[row] = select((y[row] == 1.0) & (centre[row] < _CERTAIN), _CERTAIN, centre[row])
 
 
 @kernel
