@@ -198,6 +198,7 @@ def _replace_draw(sampler, move):
             regression.tape.memory.copy(),
             np.zeros(4),
             np.ones((), int),
+            np.zeros(()),
         )
         return Draws(*(array[None] for array in now))
 

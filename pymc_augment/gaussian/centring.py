@@ -76,7 +76,7 @@ class JointCentring(Centring):
             *dense.factorizing(gram),
             copying(self._held, self._spent),
             dense.placing(scores, self._spent),
-            Into(log_jacobian, partial(_log_inverse_root, dense.root)),
+            Into(log_jacobian, dense.log_volume()),
         ]
 
 
@@ -86,14 +86,6 @@ def centring_of(
     """Return the map that suits some columns, with a quadratic that it had or a blank one."""
     kind = JointCentring if 0 < columns.gain.size <= _MOST_JOINT else Centring
     return kind(columns, buffers, quadratic)
-
-
-@kernel
-def _log_inverse_root(root: Array) -> float:
-    total = 0.0
-    for a in range(root.shape[0] - 1):  # The last row is a border.
-        total -= np.log(root[a, a])
-    return total
 
 
 @kernel

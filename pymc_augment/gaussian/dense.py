@@ -10,9 +10,10 @@ from functools import partial
 
 import numpy as np
 
-from pymc_augment.calls.flow import OFF, Arrays, Call, Calls
+from pymc_augment.calls.flow import OFF, Arrays, Call, Calls, clearing
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian import triangular
+from pymc_augment.gaussian.anchored import Mode
 from pymc_augment.gaussian.loadings import CONSTANT, Buffers, Loadings, apply_loadings
 from pymc_augment.variates.normal import fill_normal
 
@@ -48,20 +49,46 @@ class DenseBlock:
         self.refresh = partial(apply_loadings, tuple(loadings), *rows)
         self._halves = np.empty((size + 1, columns)), np.empty((columns, size + 1))
         self.root, self._mean = np.zeros((size + 1, size + 1)), np.empty(size + 1)
+        self._least = np.empty(size + 1)
         self._solved = self.root, self._mean, self.coordinates, state
 
-    def factorizing(self, gram: Array) -> Calls:
-        """Return calls that factor ``Q``, for all the calls below."""
-        whiten = partial(triangular.whiten, self._map, gram, self._prior, self._halves, self.root)
+    def factorizing(self, gram: Array, whole: Array | None = None) -> Calls:
+        """Return calls that factor ``Q``, for all the calls below.
+
+        ``whole`` is ``G`` before a factor was integrated out of it, and says how it was rounded.
+        """
+        whole = gram if whole is None else whole
+        calls: list[Call] = [
+            partial(triangular.whiten, self._map, gram, self._prior, self._halves, self.root),
+            partial(triangular.find_least_pivots, self._map, whole, self._least),
+        ]
         if self.coordinates.size >= _LAPACK_FROM:
-            return [whiten, self._factorize_large]
-        return [whiten, partial(triangular.cholesky, self.root, *self._prior)]
+            return [*calls, self._factorize_large]
+        return [*calls, partial(triangular.cholesky, self.root, self._least)]
 
     def _factorize_large(self) -> None:
         try:  # Unlike SciPy's, NumPy's lets other chains' threads run meanwhile.
             self.root[:-1, :-1] = np.linalg.cholesky(self.root[:-1, :-1])
         except np.linalg.LinAlgError:
-            triangular.cholesky(self.root, *self._prior)
+            self.root[0, 0] = np.nan
+        if not (np.diag(self.root) > np.sqrt(np.abs(self._least)))[:-1].all():
+            self.root[0, 0] = np.nan
+
+    def log_volume(self) -> Call:
+        """Return a call that gives ``-log|L|``."""
+        return partial(triangular.log_volume, self.root)
+
+    def mode(self, gram: Array, scores: Array) -> Mode:
+        """Return the way to the conditional mode, as of the last `factorizing`."""
+        zeros = np.empty(self.coordinates.size)
+        return Mode(
+            self.coordinates,
+            placing=[clearing(zeros), self.placing(scores, zeros), self.refresh],
+            terms=[self.log_volume()],
+            scores=scores.reshape(-1, 1),
+            curvature=gram.reshape(*gram.shape, 1),
+            effects=self.effects.reshape(-1, 1),
+        )
 
     def evidence(self, scores: Array) -> Call:
         """Return a call that gives the log likelihood with the coordinates integrated out."""

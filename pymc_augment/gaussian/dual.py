@@ -10,6 +10,7 @@ from scipy import linalg
 from pymc_augment.compiling import Array
 from pymc_augment.costs import CHOLESKY, DESIGN_ENTRY, GRAM_ENTRY, PYTHON_CALL
 from pymc_augment.gaussian.loadings import Buffers
+from pymc_augment.gaussian.rounding import LEAST_PIVOT
 from pymc_augment.gaussian.scan import CENTRE, GAIN, PLACE
 from pymc_augment.gaussian.shrunk import ShrunkColumns
 from pymc_augment.gaussian.tape import ZERO
@@ -56,12 +57,16 @@ class Dual:
         return self._seen[1]
 
     def evidence(self) -> float:
-        """Return the log likelihood with all the coordinates integrated out, up to a constant."""
+        """Return the log likelihood with all the coordinates integrated out, up to a constant.
+
+        It is NaN if the factor has failed.
+        """
         with np.errstate(all="ignore"):
             try:
-                return self._evidence()
+                self._last_evidence = self._evidence()
             except linalg.LinAlgError:
-                return -np.inf
+                self._last_evidence = np.nan
+        return self._last_evidence
 
     def _evidence(self) -> float:
         (registers, _, prior), (matrix, table, _), root = self._buffers, self._bank, self._root
@@ -79,12 +84,12 @@ class Dual:
         if faint.any():  # A slope with no curvature shifts the prior's mean.
             self._pull = spread * (matrix @ faint)
             target -= root * (spread * self._pull @ matrix)
-        self._lower = linalg.cholesky(self._gram(spread) + np.eye(root.size), True, True, False)
+        self._lower = _cholesky(self._gram(spread) + np.eye(root.size))
         others, own, _ = self._companions
         others = registers[own[GAIN], None] * others
         self._whitened = self._solve(np.vstack([others * root, target]).T)
         across, rest = self._whitened[:, :-1], self._whitened[:, -1]
-        self._small = np.linalg.cholesky(across.T @ across + np.diag(prior[own[PLACE]]))
+        self._small = _cholesky(across.T @ across + np.diag(prior[own[PLACE]]))
         self._mean = np.linalg.solve(self._small, rest @ across + others @ faint)
         total += (self._pull @ self._pull + self._mean @ self._mean - rest @ rest) / 2
         return float(total - np.log(np.r_[np.diag(self._lower), np.diag(self._small)]).sum())
@@ -96,6 +101,8 @@ class Dual:
 
     def draw(self, stream: Array) -> None:
         """Draw the coordinates, as of the last `evidence`."""
+        if not np.isfinite(self._last_evidence):
+            return
         (_, state, prior), (matrix, table, _) = self._buffers, self._bank
         sizes = np.cumsum([self._mean.size, *matrix.shape])
         fill_normal(stream, noise := np.empty(sizes[-1]))
@@ -106,3 +113,12 @@ class Dual:
         unit = self._pull + for_columns + self._spread * (matrix @ (self._root * gap))
         state[table[PLACE]] = unit / np.sqrt(prior[table[PLACE]])
         state[self._companions.table[PLACE]] = others
+
+
+def _cholesky(matrix: Array) -> Array:
+    """Return the lower factor, or raise `LinAlgError` if it has failed."""
+    least = LEAST_PIVOT * np.diag(matrix)
+    lower = linalg.cholesky(matrix, lower=True, overwrite_a=True, check_finite=False)
+    if not (np.diag(lower) ** 2 > least).all():
+        raise linalg.LinAlgError("A pivot is lost in rounding.")
+    return lower

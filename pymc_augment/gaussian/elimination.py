@@ -1,4 +1,10 @@
-"""The Cholesky factor of a sparse precision whose pattern never changes (Rue, 2001)."""
+"""The Cholesky factor of a sparse precision whose pattern never changes (Rue, 2001).
+
+A map's prior gives each row of the precision a sum of zero, or nearly. Under a small scale the last
+pivot is then a difference of huge numbers. So the sums of the rows are carried through the
+elimination in place of the diagonal. The links are negative, and so each pivot is found by adding
+positive numbers alone (Grassmann, Taksar and Heyman, 1985).
+"""
 
 import math
 from typing import NamedTuple
@@ -10,7 +16,9 @@ from pymc_augment.calls.flow import Arrays
 from pymc_augment.compiling import Array, kernel, lean_kernel
 
 _ONE = np.uint64(1)  # Unsigned indices spare every look-up a check for a negative one.
-_ROUNDING = 1e-15
+# With no information in the data, only a prior on its sum holds a map's level. That comes after the
+# factor, which this far smaller precision keeps regular until then.
+_NEXT_TO_NOTHING = 1e-200
 
 
 class Pattern(NamedTuple):
@@ -87,10 +95,11 @@ def _fill_in(starts: Array, neighbours: Array, row_starts: Array, out: Array) ->
 
 
 @lean_kernel
-def factorize(pattern: Arrays, values: Array, work: Array) -> float:
-    """Turn a lower triangle into ``L``, in place, and return ``-log|L|``."""
+def factorize(pattern: Arrays, values: Array, work: Array, sums: Array) -> None:
+    """Turn a lower triangle, with each row's sum in place of its diagonal, into ``L``."""
     starts, rows, row_starts, spans = pattern
-    total, product = 0.0, 1.0
+    for j in range(sums.size):
+        sums[j] = values[starts[j]] + _NEXT_TO_NOTHING
     for j in range(work.size):
         first, stop = np.uint64(starts[j]), np.uint64(starts[j + 1])
         for p in range(first, stop):
@@ -110,13 +119,14 @@ def factorize(pattern: Arrays, values: Array, work: Array) -> float:
                 for p in range(a, a + count):
                     work[rows[p]] -= share * values[p]
                 q += 1
-        values[first] = inverse = 1.0 / math.sqrt(max(work[j], _ROUNDING * values[first]))
+        pivot = sums[j]
+        for p in range(first + _ONE, stop):
+            pivot -= work[rows[p]]
+        values[first] = inverse = 1.0 / math.sqrt(pivot)
+        passed_on = sums[j] * inverse
         for p in range(first + _ONE, stop):
             values[p] = work[rows[p]] * inverse
-        product *= inverse
-        if not 1e-100 < product < 1e100:
-            total, product = total + np.log(product), 1.0
-    return total + np.log(product)
+            sums[rows[p]] -= values[p] * passed_on
 
 
 @lean_kernel

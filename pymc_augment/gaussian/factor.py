@@ -17,6 +17,7 @@ import numpy as np
 from pymc_augment.calls.flow import ON, Arrays, Call, Calls, Into, When, clearing, copying, flat
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.gaussian import lanes, levels, zero_sum
+from pymc_augment.gaussian.anchored import Mode
 from pymc_augment.gaussian.design import Tile, scoring, shared_if_constant
 from pymc_augment.gaussian.links import Assembly, Links
 from pymc_augment.gaussian.loadings import Buffers
@@ -196,6 +197,23 @@ class FactorBlock:
     def log_volume(self) -> Call:
         """Return a call that gives ``-log|L|``, as of the last `factorizing`."""
         return partial(levels.log_volume, self._root)
+
+    def mode(self, curvature: Curvature) -> Mode:
+        """Return the way to the conditional mode, as of the last `factorizing`."""
+        zeros = self.new_deviates()
+        return Mode(
+            self.coordinates,
+            placing=[clearing(zeros), *self.placing(zeros), self.refresh],
+            terms=self._mode_terms(),
+            scores=self._net_scores,
+            curvature=curvature.within,
+            effects=self._effects,
+        )
+
+    def _mode_terms(self) -> Calls:
+        if self.factor.zero_sum:
+            return [self.log_volume(), partial(zero_sum.log_volume, self._root[0, 0])]
+        return [self.log_volume()]
 
     def integrating_out(
         self, curvature: Curvature, effects: Array, quadratic: Arrays, out: Arrays

@@ -11,6 +11,7 @@ from pymc_augment.calls.flow import Arrays
 from pymc_augment.compiling import Array, internal, kernel
 from pymc_augment.gaussian.design import add_up, dot
 from pymc_augment.gaussian.loadings import Buffers
+from pymc_augment.gaussian.rounding import LEAST_PIVOT
 from pymc_augment.variates.elementary import log, select
 
 
@@ -132,6 +133,8 @@ def factorize(prior: Arrays, curvature: Array, scores: Array, solved: Arrays, wo
                 _add_products(work, 1.0, curvature[a, other], loading[other, b])
             for c in range(b + 1):
                 _add_products(root[b, c], 1.0, loading[a, c], work)
+        for j in range(levels):
+            work[j] = LEAST_PIVOT * root[b, b, j]
         for c in range(b + 1):
             for earlier in range(c):
                 _add_products(root[b, c], -1.0, root[b, earlier], root[c, earlier])
@@ -139,9 +142,8 @@ def factorize(prior: Arrays, curvature: Array, scores: Array, solved: Arrays, wo
                 _scale(root[b, c], root[c, c])
         pivots, chosen = root[b, b], coordinates[b]
         for j in range(levels):
-            # Only rounding could make the data's share of a pivot negative.
-            share = 0.0 if pivots[j] < 0.0 else pivots[j]
-            pivots[j] = 1.0 / np.sqrt(share + precision[chosen[j]])
+            pivot = pivots[j] + precision[chosen[j]]
+            pivots[j] = 1.0 / np.sqrt(pivot) if pivot > work[j] else np.nan
     _whiten(loading, root, scores, mean)
     total = 0.0
     for b in range(size):
@@ -163,8 +165,7 @@ def factorize_single(
     for j in range(gain.size):
         loading[j], work[j] = registers[gain[j]], precision[coordinates[j]]
     for j in range(gain.size):
-        share = curvature[j] * loading[j] * loading[j]
-        root[j] = 1.0 / np.sqrt(select(share < 0.0, 0.0, share) + work[j])
+        root[j] = 1.0 / np.sqrt(curvature[j] * loading[j] * loading[j] + work[j])
     for j in range(gain.size):
         mean[j] = loading[j] * scores[j] * root[j]
     for j in range(gain.size):
@@ -209,7 +210,8 @@ def standardise(
 
 @kernel
 def place(root: Array, mean: Array, coordinates: Array, deviates: Array, state: Array) -> None:
-    """Set ``x = L'^-1 (y + deviates)``, overwriting ``deviates``."""
+    """Set ``x = L'^-1 (y + deviates)``, overwriting ``deviates``. A level that failed stays."""
+    last_pivots = root[-1, -1]
     for b in range(mean.shape[0] - 1, -1, -1):
         result, chosen, centre = deviates[b], coordinates[b], mean[b]
         for j in range(result.size):
@@ -218,4 +220,5 @@ def place(root: Array, mean: Array, coordinates: Array, deviates: Array, state: 
             _add_products(result, -1.0, root[c, b], deviates[c])
         _scale(result, root[b, b])
         for j in range(result.size):
-            state[chosen[j]] = result[j]
+            if last_pivots[j] > 0.0:
+                state[chosen[j]] = result[j]

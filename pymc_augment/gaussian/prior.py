@@ -85,16 +85,22 @@ def _log_density(prior: Arrays, every: Array, plus: int, states: Array, out: Arr
 
 
 @kernel
-def _add_fields(residuals: Arrays, every: Array, states: Array, out: Array) -> None:
+def log_field_prior(residuals: Arrays, registers: Array, state: Array) -> float:
+    """Return minus half the sum of squares of some residuals, whose entries are in order."""
     target, coordinate, gain, weight = residuals
+    squares, residual = 0.0, 0.0
+    for i in range(target.size):
+        value = 1.0 if coordinate[i] == CONSTANT else state[coordinate[i]]
+        residual += weight[i] * registers[gain[i]] * value
+        if i + 1 == target.size or target[i + 1] != target[i]:
+            squares, residual = squares + residual * residual, 0.0
+    return -0.5 * squares
+
+
+@kernel
+def _add_fields(residuals: Arrays, every: Array, states: Array, out: Array) -> None:
     for row in range(out.size):
-        registers, squares, residual = every[row % every.shape[0]], 0.0, 0.0
-        for i in range(target.size):
-            value = 1.0 if coordinate[i] == CONSTANT else states[row, coordinate[i]]
-            residual += weight[i] * registers[gain[i]] * value
-            if i + 1 == target.size or target[i + 1] != target[i]:
-                squares, residual = squares + residual * residual, 0.0
-        out[row] -= 0.5 * squares
+        out[row] += log_field_prior(residuals, every[row % every.shape[0]], states[row])
 
 
 @kernel

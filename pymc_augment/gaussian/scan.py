@@ -21,6 +21,7 @@ from pymc_augment.calls.flow import Arrays
 from pymc_augment.compiling import Array, inlined, lean_kernel
 from pymc_augment.gaussian.active import COUNT, join, leave, project, weighted_dot
 from pymc_augment.gaussian.design import dot
+from pymc_augment.gaussian.rounding import LEAST_PIVOT
 from pymc_augment.gaussian.tape import FIRST_HYPER, ZERO, execute
 from pymc_augment.variates.normal import next_normal
 from pymc_augment.variates.stream import next_uniform
@@ -44,7 +45,7 @@ Passing so many arrays would cost as much as the arithmetic, so every helper is 
 _WIDTH, _MOST_SHRINKS = 12.0, 60  # Of a slice, on the scale of a logarithm.
 _NO_REGISTER: Any = np.int64(ZERO)  # Typed, so that `execute` is not compiled again for it.
 _FREE_SCANS = 1 / 8  # The share that use no active set and have no bounds, if room may run out.
-_SLOPE, _OLD, _MEAN, _NEW = range(-4, 0)  # The last rows of the work space.
+_SQUARES, _SLOPE, _OLD, _MEAN, _NEW = range(-5, 0)  # The last rows of the work space.
 
 
 @inlined
@@ -140,10 +141,14 @@ def _height(visit: Visit, one: int, other: int, count: int) -> float:
                 own[b] = value / above[b]
                 mean -= own[b] * work[_MEAN, b]
             else:
-                own[a] = math.sqrt(precision[table[PLACE, j]] + max(value, 0.0))
+                value += precision[table[PLACE, j]]
+                is_sound = value > LEAST_PIVOT * gain * gain * work[_SQUARES, a]
+                own[a] = math.sqrt(value) if is_sound else np.nan
         work[_MEAN, a] = mean = mean / own[a]
         total += 0.5 * mean * mean - np.log(own[a])
-    return total if total < np.inf and mode[FEWEST] <= wide <= mode[MOST] else -np.inf
+    if not mode[FEWEST] <= wide <= mode[MOST]:
+        return -np.inf
+    return total if total < np.inf else np.nan
 
 
 @inlined
@@ -206,7 +211,8 @@ def _detach(visit: Visit, active: Arrays, rows: Arrays, count: int) -> None:
         project(active, column, cross)
         work[_SLOPE, a] = dot(column, rows[1]) - dot(cross, active[1][-1])
         for b in range(a + 1):
-            value = weighted_dot(column, rows[0], matrix[chosen[b]]) - dot(cross, work[b])
+            work[_SQUARES, a] = whole = weighted_dot(column, rows[0], matrix[chosen[b]])
+            value = whole - dot(cross, work[b])
             work[size + a, b] = work[size + b, a] = value
     for a in range(count):
         for b in range(count):
@@ -218,9 +224,11 @@ def _attach(visit: Visit, active: Arrays, rows: Arrays, count: int, stream: Arra
     """Draw the chosen columns' coordinates, and let the wide ones join the active set."""
     columns, _, buffers, mode, work, chosen = visit
     (matrix, table, _), (registers, state, precision), size = columns, buffers, chosen.size
+    has_failed = count > 0 and math.isnan(work[2 * size + count - 1, count - 1])
     for a in range(count - 1, -1, -1):
         j, own = chosen[a], work[2 * size + a]
-        state[table[PLACE, j]] = value = (work[_MEAN, a] + next_normal(stream)) / own[a]
+        value = (work[_MEAN, a] + next_normal(stream)) / own[a]
+        state[table[PLACE, j]] = value = state[table[PLACE, j]] if has_failed else value
         for b in range(a):
             work[_MEAN, b] -= own[b] * value
         is_wide = _is_wide(columns, buffers, mode, j)

@@ -120,7 +120,7 @@ class ShrunkBlock(RowEffects):
         room = min(self.gain.size, _ROOM)
         members = tuple(active.new_active(room + companions.norms.size, precision.size))
         size = max(1, 2 * int(np.diff(units.starts[:, COLUMNS]).max()))
-        work = np.zeros((3 * size + 4, max(size, members[1].shape[1])))
+        work = np.zeros((3 * size + 5, max(size, members[1].shape[1])))
         mode, rows, buffers = np.zeros(scan.MODE_SIZE), (precision, score), tuple(self._buffers)
         mode[scan.ROOM], mode[scan.WIDER] = room, _WIDER if self.gain.size > _FEW else 1.0
         mode[scan.CALLS] = self._calling

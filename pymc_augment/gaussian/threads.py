@@ -3,6 +3,7 @@
 import ctypes
 import os
 import sys
+import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -21,15 +22,59 @@ _MULTI_THREADED, _SINGLE_THREADED = 0, 1  # Accelerate's BLAS_THREADING
 @contextmanager
 def serial_blas() -> Iterator[None]:
     """Hold BLAS to one thread, so that chains do not fight and sums keep their order."""
-    before = [(library, library.get_num_threads()) for library in _libraries()]
-    before = [(library, threads) for library, threads in before if threads and threads > 1]
-    for library, _ in before:
-        library.set_num_threads(1)
+    own = _hold(_accelerate())
+    _SHARED.enter()
     try:
         yield
     finally:
-        for library, threads in before:
-            library.set_num_threads(threads)
+        _SHARED.leave()
+        _set(own)
+
+
+def _hold(libraries: list[Any]) -> dict[Any, int]:
+    """Limit some libraries to one thread; return how many those had that had more."""
+    counts = {library: library.get_num_threads() for library in libraries}
+    before = {library: threads for library, threads in counts.items() if threads and threads > 1}
+    _set(dict.fromkeys(before, 1))
+    return before
+
+
+def _set(counts: dict[Any, int]) -> None:
+    for library, threads in counts.items():
+        # Newer threadpoolctl obeys only the first thread that asked, until that is cleared.
+        let_go = getattr(library, "clear_controlling_thread", lambda force: None)
+        let_go(force=True)
+        library.set_num_threads(threads)
+        let_go(force=True)
+
+
+class _SharedLimit:
+    """The limit of libraries that have one for the whole process. The last holder lifts it."""
+
+    def __init__(self) -> None:
+        self._holders, self._before = 0, dict[Any, int]()
+        self.unlock()
+
+    def unlock(self) -> None:
+        """Take a new lock: a forked process lacks the thread that may hold the old one."""
+        self._lock = threading.Lock()
+
+    def enter(self) -> None:
+        with self._lock:
+            self._holders += 1
+            self._before = _hold(_libraries()) | self._before
+
+    def leave(self) -> None:
+        with self._lock:
+            self._holders -= 1
+            if not self._holders:
+                _set(self._before)
+                self._before = {}
+
+
+_SHARED = _SharedLimit()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_SHARED.unlock)
 
 
 class _Accelerate:
@@ -59,7 +104,7 @@ def _accelerate() -> list[_Accelerate]:
 
 @cache
 def _libraries() -> list[Any]:
-    return [*ThreadpoolController().select(user_api="blas").lib_controllers, *_accelerate()]
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 def _start_worker() -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from pymc_augment.calls.flow import Arrays
 from pymc_augment.compiling import Array, internal, kernel
 from pymc_augment.gaussian.design import dot
+from pymc_augment.gaussian.rounding import LEAST_PIVOT
 
 ENTRY = np.dtype([("column", "i4"), ("local", "i4"), ("gain", "i4"), ("weight", "f8")], align=True)
 """An entry of ``T``: its column of the design, its coordinate in the block, and its `Loadings`."""
@@ -42,13 +43,29 @@ def whiten(mapped: Arrays, gram: Array, prior: Arrays, halves: Arrays, out: Arra
 
 
 @kernel
-def cholesky(matrix: Array, precision: Array, coordinates: Array) -> None:
-    """Overwrite the lower triangle of ``Q`` with ``L``, using the upper as work space."""
-    size = coordinates.size
+def find_least_pivots(mapped: Arrays, whole: Array, out: Array) -> None:
+    """Write the least squared pivots that are sound, if ``G`` is what is left of ``whole``."""
+    entries, registers = mapped
+    for a in range(out.size):
+        out[a] = 0.0
+    for e in entries:
+        out[e.local] += (
+            LEAST_PIVOT * (e.weight * registers[e.gain]) ** 2 * whole[e.column, e.column]
+        )
+
+
+@kernel
+def cholesky(matrix: Array, least: Array) -> None:
+    """Overwrite the lower triangle of ``Q`` with ``L``, using the upper as work space.
+
+    The first entry is NaN if the factor has failed.
+    """
+    size = matrix.shape[0] - 1
     for a in range(size):
-        # A pivot is at least the prior's precision; only rounding could take it lower.
-        floor = precision[coordinates[a]] + 1e-300
-        pivot = math.sqrt(matrix[a, a] if matrix[a, a] > floor else floor)
+        if not least[a] < matrix[a, a] < np.inf:
+            matrix[0, 0] = np.nan
+            return
+        pivot = math.sqrt(matrix[a, a])
         matrix[a, a], inverse, column = pivot, 1.0 / pivot, matrix[a, a + 1 : size]
         for c in range(column.size):
             column[c] = matrix[a + 1 + c, a] = matrix[a + 1 + c, a] * inverse
@@ -79,13 +96,22 @@ def _whitened_mean(mapped: Arrays, scores: Array, root: Array, mean: Array) -> N
 
 
 @kernel
+def log_volume(root: Array) -> float:
+    """Return ``-log|L|``."""
+    total = 0.0
+    for a in range(root.shape[0] - 1):  # The last row is a border.
+        total -= np.log(root[a, a])
+    return total
+
+
+@kernel
 def log_evidence(mapped: Arrays, scores: Array, root: Array, mean: Array) -> float:
     """Write ``y``, and return the log likelihood with ``x`` integrated out."""
     _whitened_mean(mapped, scores, root, mean)
     size = mean.size - 1
-    total = mean[size] - 0.5 * root[size, size]
+    total = mean[size] - 0.5 * root[size, size] + log_volume(root)
     for a in range(size):
-        total += 0.5 * mean[a] * mean[a] - math.log(root[a, a])
+        total += 0.5 * mean[a] * mean[a]
     return total
 
 
@@ -105,6 +131,8 @@ def place(root: Array, values: Array, keep: float, coordinates: Array, state: Ar
 def draw(mapped: Arrays, scores: Array, solved: Arrays, noise: Array, correlation: Array) -> None:
     """Move the coordinates by standard normal ``noise``, which is overwritten."""
     root, mean, coordinates, state = solved
+    if math.isnan(root[0, 0]):
+        return
     _whitened_mean(mapped, scores, root, mean)
     keep = correlation[0]
     spread = math.sqrt(1.0 - keep * keep)
@@ -127,12 +155,13 @@ def map_each(
     entries: Array, quadratic: Arrays, prior: Arrays, batch: Arrays, forwards: int, work: Arrays
 ) -> None:
     """Turn each row of ``deviates`` into a state under its own registers, or the reverse."""
-    (gram, scores), (precision, coordinates) = quadratic, prior
+    (gram, scores), coordinates = quadratic, prior[1]
     (registers, deviates, states, log_roots), (half, turned, root, mean) = batch, work
     for row in range(log_roots.size):
         mapped, deviate, state = (entries, registers[row]), deviates[row], states[row]
         whiten(mapped, gram, prior, (half, turned), root)
-        cholesky(root, precision, coordinates)
+        find_least_pivots(mapped, gram, mean)
+        cholesky(root, mean)
         _whitened_mean(mapped, scores, root, mean)
         log_roots[row] = 0.0
         for a in range(coordinates.size):

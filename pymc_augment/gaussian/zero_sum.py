@@ -21,6 +21,12 @@ def constrain(spread: Array, mean: Array, normal: Array, evidence: Array) -> Non
 
 
 @kernel
+def log_volume(spread: Array) -> float:
+    """Return what the constraint adds to ``-log|L|``."""
+    return -0.5 * np.log(dot(spread, spread))
+
+
+@kernel
 def give_back(
     half: Array, mean: Array, normal: Array, effects: Array, gram: Array, scores: Array
 ) -> None:

@@ -28,6 +28,7 @@ from pymc_augment.calls.flow import (
 from pymc_augment.calls.routine import Routine
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.costs import CALL, SCALAR
+from pymc_augment.gaussian import triangular
 from pymc_augment.gaussian.design import dot
 from pymc_augment.moves.learnt import Learnt
 from pymc_augment.moves.move import Move, one_less
@@ -162,7 +163,8 @@ class Carried(Move[Carrying]):
         regression, blocks, left = self.regression, self._blocks, cell()
         accepted, keep = blocks.record[ACCEPTED], copying(regression.state, self._saved)
         start, ending = [*self._starting()], [When(accepted, [], self._returning())]
-        trial: list[Call] = [blocks.proposing(), *self._trying(), blocks.settling()]
+        trial: list[Call] = [blocks.proposing(), *self._trying()]
+        trial += regression.rejected.noting(blocks.new_heights), blocks.settling()
         if self._deviates is not None and self.learnt.redraws:
             trial.insert(0, partial(fill_normal, regression.stream, self._deviates.values))
         if self._deviates is not None and self._turns:
@@ -243,7 +245,8 @@ class Carried(Move[Carrying]):
     def fit(self, laplace: Laplace) -> None:
         """Start from the curvature, improve on it with a short run, and go back to the bulk."""
         regression, bulk = self.regression, self.regression.state.copy()
-        for _ in range(CLIMBS):
+        is_rough = self.setting.is_rehearsal
+        for _ in range(1 if is_rough else CLIMBS):
             self.climb()
         if self._deviates is not None and self.setting.accelerate:
             self.learnt.redraws = self._efficiency(self._deviates) >= _GOOD_EFFICIENCY
@@ -252,7 +255,9 @@ class Carried(Move[Carrying]):
         wanted = _PILOT_RUNS * (1 + self._blocks.values.size) ** 2
         regression.tuning[0] = 1
         self.setting.runs[0] = 1 + min(_PILOT_WORK / self.work, wanted) // _PILOT_TURNS
-        for turn in range(_PILOT_TURNS * (not self.setting.proposals_fit)):
+        for turn in range(_PILOT_TURNS * (not (self.setting.proposals_fit or is_rough))):
+            if turn == 0:
+                moving.link()  # Each turn is many runs.
             moving()
             self.observe(refit=turn % 4 == 3)
         regression.tuning[0] = 0
@@ -294,11 +299,9 @@ def _is_worth_collapsing(regression: Regression) -> bool:
 @kernel
 def _height(parts: Arrays, root: Array, deviates: Array) -> float:
     terms, stretch = parts
-    total = stretch[0] + stretch[1] + 0.5 * dot(deviates, deviates)
+    total = stretch[0] + stretch[1] + 0.5 * dot(deviates, deviates) + triangular.log_volume(root)
     for term in terms:
         total += term
-    for a in range(root.shape[0] - 1):  # The last row is a border.
-        total -= np.log(root[a, a])
     return total
 
 

@@ -243,6 +243,17 @@ class Independence(QueuedProposals[Proposals]):
         if setting.density is not None and setting.regression.roles.is_static:
             yield Proposals(*blank_proposals(setting.regression.state.size, setting.density))
 
+    def recalling(self, out: Array) -> Calls:
+        """The state's weight is its density over the proposal's, and the next run needs it too."""
+        student, queue, state = self.learnt.student, self.learnt.queue, self.regression.state
+        unknown, noise = cell(), np.empty((1, state.size))
+        return [
+            Into(unknown, partial(_is_unknown, state, queue.last, queue.last_weight)),
+            When(unknown, [*self._weighing(queue.last_weight), copying(state, queue.last)]),
+            partial(_standardise, state, student.centre, student.whitener, noise[0]),
+            Into(out, partial(_times_t, noise[0], student.freedom, queue.last_weight)),
+        ]
+
     def fit(self, laplace: Laplace) -> None:
         self._fit_proposal(copy.copy(laplace))
         self.setting.proposals_fit = self.efficiency() >= GOOD_EFFICIENCY
@@ -258,10 +269,11 @@ class Independence(QueuedProposals[Proposals]):
         """Set the proposal from a Laplace fit, improved as far as a fixed amount of work allows."""
         regression = self.regression
         size, affordable = regression.state.size, int(REFINING_WORK / self.work)
-        if not regression.hypers.size and affordable >= 100:
+        refines = not self.setting.is_rehearsal
+        if refines and not regression.hypers.size and affordable >= 100:
             for _ in range(2):
                 laplace.average_over(self._noise(min(affordable // 16, 32), laplace.free.size))
-        if any(outcome.families[0].is_kinked for outcome in regression.likelihood.outcomes):
+        if refines and any(own.families[0].is_kinked for own in regression.likelihood.outcomes):
             for share in (1.0, 1.0, 0.5, 0.5):
                 laplace.average_over(self._noise(16, laplace.free.size), share)
         spread = np.eye(size)  # Coordinates that reach no row keep their prior.
@@ -269,7 +281,7 @@ class Independence(QueuedProposals[Proposals]):
         centre = laplace.centre.copy()
         centre[regression.roles.idle] = 0.0
         self._set_proposal(centre, spread, 3.0 * size + 3.0)
-        if affordable >= 20 * size:
+        if refines and affordable >= 20 * size:
             for _ in range(4):
                 if not self._match_moments(*self._propose(min(affordable, 4000))):
                     break
@@ -310,6 +322,13 @@ def divide_by_t(deviates: Array, log_root: Array, freedom: Array, out: Array) ->
     for row in range(out.size):
         distance = dot(deviates[row], deviates[row])
         out[row] += power * np.log1p(distance / freedom[0]) - log_root[row]
+
+
+@kernel
+def _times_t(deviates: Array, freedom: Array, log_weight: Array) -> float:
+    """Undo `divide_by_t` for one state."""
+    power = 0.5 * (freedom[0] + deviates.size)
+    return log_weight[0] - power * np.log1p(dot(deviates, deviates) / freedom[0])
 
 
 @kernel

@@ -79,6 +79,7 @@ class LocalMove(Move[LocalFits]):
                 *self._reading(batch, blocks),
                 blocks.proposing(),
                 *self._trying(batch, blocks),
+                regression.rejected.noting(blocks.new_heights),
                 blocks.settling(),
                 partial(_keep_rows, merging, regression.likelihood.row_values, self._rows),
                 *self._putting(batch, blocks.values),

@@ -72,6 +72,10 @@ class Move(ABC, Generic[State]):
     def observe(self, refit: bool) -> None:
         """Learn from the state after a few tuning draws; ``refit`` marks the end of a window."""
 
+    def recalling(self, out: Array) -> Calls | None:
+        """Return calls that write the state's log density, if the move mostly knows it already."""
+        return None
+
     def stop_tuning(self) -> None:
         """Drop what only tuning needs."""
 

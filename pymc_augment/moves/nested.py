@@ -23,6 +23,9 @@ from pymc_augment.posterior.slicing import EVALUATIONS
 from pymc_augment.posterior.target import Target
 from pymc_augment.variates.elementary import log
 
+# A step to the mode of more sds than this misses it by its own rounding, so another follows.
+_EXACT_STEP, _MOST_REFINEMENTS = 1e8, 12
+
 
 def nested_scales(regression: Regression, translations: Translations) -> dict[int, list[int]]:
     """For each shift of many directions, list the scales that act through its effects alone."""
@@ -41,7 +44,7 @@ class NestedScales(Move[Learnt]):
 
     1. Read the effects that the shift moves.
     2. Slice each scale on `_log_evidence`, their prior integrated along the shift's directions.
-    3. `_keep` the effects under the new scales, and draw the directions from their conditional.
+    3. `_keep` the effects at the directions' mode, and draw the directions from their conditional.
     """
 
     counts = (0, 1, 2, 3, 4, 6, 8)
@@ -65,13 +68,14 @@ class NestedScales(Move[Learnt]):
         for number, hypers in self._scales.items():
             shift, terms = self._translations.shifts[number], np.zeros(2)
             effects, sums = np.empty(shift.gain.size), np.empty((2, shift.group.max() + 1))
-            inputs = shift, regression.buffers, effects, sums
+            at_mode = np.empty(effects.size)
+            inputs = shift, regression.buffers, effects, sums, at_mode
             running = regression.tape.running(regression.hypers, terms, hypers)
             target = Target([*running, Into(terms[1:], partial(_log_evidence, *inputs))], terms)
             calls += [
                 regression.reading(shift.gain, effects, shift.coordinate),
                 *self.slicer.each(str(number), hypers, target),
-                partial(_keep, shift.coordinate, shift.gain, registers, effects, regression.state),
+                partial(_keep, shift.coordinate, shift.gain, registers, at_mode, regression.state),
                 *self._translations.drawing_along(shift),
             ]
         return calls
@@ -87,30 +91,44 @@ def _keep(coordinate: Array, gain: Array, registers: Array, effects: Array, stat
 
 
 @kernel
-def _log_evidence(shift: Shift, buffers: Buffers, effects: Array, sums: Array) -> float:
-    """Return the log prior of the effects, integrated along every direction."""
+def _log_evidence(
+    shift: Shift, buffers: Buffers, effects: Array, sums: Array, at_mode: Array
+) -> float:
+    """Return the log prior of the effects, integrated along every direction.
+
+    It is found from the effects ``at_mode``, which are written: under a tiny scale, a difference
+    of squares would be rounding of either sign.
+    """
     (group, coordinate, gain, amount), (registers, _, precision) = shift, buffers
     best, curvature = sums[0], sums[1]
-    for g in range(best.size):
-        best[g] = curvature[g] = 0.0
-    total, last, inverse, log_inverse = 0.0, -1, 0.0, 0.0
     for i in range(group.size):
-        if gain[i] != last:  # Neighbours nearly always share a scale.
-            last, inverse = gain[i], 1.0 / registers[gain[i]]
-            log_inverse = np.log(abs(inverse))
-        weight = precision[coordinate[i]] * inverse * inverse
-        total += log_inverse
-        best[group[i]] += weight * amount[i] * effects[i]
-        curvature[group[i]] += weight * amount[i] * amount[i]
+        at_mode[i] = effects[i]
+    for _ in range(_MOST_REFINEMENTS):
+        for g in range(best.size):
+            best[g] = curvature[g] = 0.0
+        last, inverse = -1, 0.0
+        for i in range(group.size):
+            if gain[i] != last:  # Neighbours nearly always share a scale.
+                last, inverse = gain[i], 1.0 / registers[gain[i]]
+            weight = precision[coordinate[i]] * inverse * inverse
+            best[group[i]] += weight * amount[i] * at_mode[i]
+            curvature[group[i]] += weight * amount[i] * amount[i]
+        longest = 0.0  # The squared step, in sds of its direction.
+        for g in range(best.size):
+            best[g] /= curvature[g]
+            longest = max(longest, best[g] * best[g] * curvature[g])
+        for i in range(group.size):
+            at_mode[i] -= best[group[i]] * amount[i]
+        if longest < _EXACT_STEP**2:
+            break
     for g in range(best.size):
-        best[g] /= curvature[g]
         curvature[g] = log(curvature[g])
+    total, last, inverse, log_inverse = 0.0, -1, 0.0, 0.0
     for g in range(best.size):  # Apart, since a strict sum would keep the logs from vectorising.
         total -= 0.5 * curvature[g]
-    # By residuals: under a tiny scale, a difference of squares would be rounding of either sign.
     for i in range(group.size):
         if gain[i] != last:
             last, inverse = gain[i], 1.0 / registers[gain[i]]
-        residual = (effects[i] - best[group[i]] * amount[i]) * inverse
-        total -= 0.5 * precision[coordinate[i]] * residual * residual
+            log_inverse = np.log(abs(inverse))
+        total += log_inverse - 0.5 * precision[coordinate[i]] * (at_mode[i] * inverse) ** 2
     return total

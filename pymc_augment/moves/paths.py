@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from pymc_augment.calls.flow import ON, Arrays, Call, Calls, Into, When, While, cell, copying
-from pymc_augment.compiling import Array, kernel, summing_kernel
+from pymc_augment.compiling import Array, inlined, kernel, summing_kernel
 from pymc_augment.costs import CALL, PRODUCT, SCALAR
 from pymc_augment.gaussian.design import dot, scoring
 from pymc_augment.gaussian.field import FieldBlock
@@ -43,16 +43,20 @@ def path_work(conditional: Conditional, field: FieldBlock | None, path: Array) -
 
 
 def travelling(
-    setting: Setting, conditional: Conditional, field: FieldBlock | None, path: Array
+    setting: Setting, conditional: Conditional, field: FieldBlock | None, path: Array, anchor: Array
 ) -> Calls:
-    """Return calls that move a prepared stage along one path. Prepare it anew after."""
+    """Return calls that move a prepared stage along one path. Prepare it anew after.
+
+    The sites are measured from the predictors in ``anchor``.
+    """
     regression = setting.regression
     dense, stream, count = conditional.dense, regression.stream, conditional.dense.coordinates.size
     point, momentum, force, spent = np.zeros((4, count + (field.coordinates.size if field else 0)))
     factoring, scores = conditional.marginalising(field)
     pushed, totals, going = np.empty(scores.size), np.empty(len(conditional.equation.spans)), cell()
     sums = np.empty(field.scores.shape if field else 0)
-    weighing = [copying(scores, pushed), *_excess(conditional, field, (sums, pushed), totals)]
+    excess = _excess(conditional, field, anchor, (sums, pushed), totals)
+    weighing = [copying(scores, pushed), *excess]
     starting = [*factoring, dense.evidence(scores), dense.standardising(point[:count])]
     placing: list[Call] = [
         *(partial(_rotate, path, point, momentum), copying(point, spent)),
@@ -82,7 +86,7 @@ def travelling(
 
 
 def _excess(
-    conditional: Conditional, field: FieldBlock | None, slopes: Arrays, totals: Array
+    conditional: Conditional, field: FieldBlock | None, anchor: Array, slopes: Arrays, totals: Array
 ) -> Calls:
     """Return calls that write each tile's excess and the levels' slopes, and add the columns'."""
     equation, (by_level, by_column) = conditional.equation, slopes
@@ -96,7 +100,9 @@ def _excess(
             *equation.predicting(tile, etas[0]),
             partial(_nudge, etas, step),
             *(family.evaluating(etas[k : k + 1], shape, values[k : k + 1]) for k in range(2)),
-            Into(totals[tile:], partial(_subtract_sites, sites, etas[0], step, values)),
+            Into(
+                totals[tile:], partial(_subtract_sites, sites, anchor[span], etas[0], step, values)
+            ),
             *(field.summing(span, values[1], by_level) if field else ()),
             *scoring(equation.design.tiles[tile], values[1], by_column, fresh=False),
         ]
@@ -110,14 +116,20 @@ def _nudge(etas: Array, step: Array) -> None:
         etas[1, i] = etas[0, i] + step[0]
 
 
+@inlined
+def site_change(precision: float, slope: float, offset: float, anchor: float, eta: float) -> float:
+    """Return a site at ``eta`` less the same at ``anchor``; it has this slope at ``offset``."""
+    return (eta - anchor) * (slope - precision * (0.5 * (eta + anchor) - offset))
+
+
 @summing_kernel
-def _subtract_sites(sites: Arrays, eta: Array, step: Array, values: Array) -> float:
+def _subtract_sites(sites: Arrays, anchor: Array, eta: Array, step: Array, values: Array) -> float:
     """Return the excess, and write its slope over the second row of ``values``."""
     (precision, slope, offset), here, there, total = sites, values[0], values[1], 0.0
     for i in range(eta.size):
         moved = eta[i] - offset[i]
         there[i] = (there[i] - here[i]) / step[0] - slope[i] + precision[i] * moved
-        total += here[i] - moved * (slope[i] - 0.5 * precision[i] * moved)
+        total += here[i] - site_change(precision[i], slope[i], offset[i], anchor[i], eta[i])
     return total
 
 

@@ -21,15 +21,20 @@ class Setting:
         Weighs many whole states at once, where the model is dense and fixed enough for that.
     proposals_fit : bool
         The first fit found independent proposals that serve the whole posterior.
+    is_rehearsal : bool
+        No chain will use the fit that is being made, so a rough one will do.
     marginal_tally, correction_tally : ndarray
         Acceptances and proposals: with the latents integrated out, and of approximate latents.
     runs : ndarray
         A cell with the number of runs that a move with a set-up cost is to make at once.
+    reports_density : bool
+        Each draw is to come with its log density, which may cost a pass over the rows.
     """
 
     def __init__(self, description: Description, accelerate: bool) -> None:
         self.description, self.accelerate, self.proposals_fit = description, accelerate, False
         self.tallies, self.runs = np.zeros((2, 2)), cell(1)
+        self.is_rehearsal = self.reports_density = False
         self.marginal_tally, self.correction_tally = self.tallies
         self.regression, small = Regression(description), None
         roles = self.regression.roles

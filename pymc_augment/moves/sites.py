@@ -32,7 +32,7 @@ from pymc_augment.gaussian.factor import FactorBlock
 from pymc_augment.gaussian.field import FieldBlock
 from pymc_augment.moves.learnt import Learnt
 from pymc_augment.moves.move import Move
-from pymc_augment.moves.paths import new_path, path_work, travelling
+from pymc_augment.moves.paths import new_path, path_work, site_change, travelling
 from pymc_augment.moves.setting import Setting
 from pymc_augment.posterior.conditional import Conditional, Pace, Stage, rebase
 from pymc_augment.posterior.equation import Equation
@@ -126,6 +126,9 @@ class SiteMove(Move[Sites]):
         self.counts = (0, 1, 2, 3, 4, 6, 8, 12)[required:]
         # Each row's excess at the state and at a proposal, and the sums of those by tile.
         slope, self._excess, self._new_excess = np.empty((3, rows := first.design.rows))
+        # The sites are measured from each row's predictor at the start of a turn. From zero, a
+        # predictor of many errors' size would drown the excess in rounding.
+        self._anchor = np.empty(rows)
         self._new_total, self._total = np.zeros((2, len(first.spans)))
         self._conditionals = [
             Conditional(equation, self.slicer, own[0], slope)
@@ -177,9 +180,10 @@ class SiteMove(Move[Sites]):
 
     def _moving(self, equation: int) -> Calls:
         conditional = self._conditionals[equation]
-        measuring = [*self._measuring[equation], copying(self._new_excess, self._excess)]
-        measuring.append(copying(self._new_total, self._total))
-        calls = [self._focusing(equation), *measuring, *conditional.summing()]
+        keeping = [copying(self._new_excess, self._excess), copying(self._new_total, self._total)]
+        measuring = [*self._measuring[equation], *keeping]
+        anchoring = self._measuring_excess(conditional, anchors=True)
+        calls = [self._focusing(equation), *anchoring, *keeping, *conditional.summing()]
         for stage in conditional.stages:
             calls += conditional.preparing(stage)
             calls += self._moving_levels(equation, stage) if _has_free_levels(stage) else []
@@ -192,7 +196,7 @@ class SiteMove(Move[Sites]):
                 calls += conditional.conditioning(stage)
             moving = self._moving_stage(equation, stage)
             if stage is None and self._is_wide[equation]:
-                path = [*travelling(self.setting, conditional, None, self._path(equation, None))]
+                path = [*self._travelling(equation, None)]
                 path += measuring if conditional.scales[None] or conditional.equation.groups else []
                 path += moving if conditional.scales[None] else []
                 moving = [When(self._travels, path, moving)]
@@ -202,23 +206,23 @@ class SiteMove(Move[Sites]):
     def _moving_field(self, equation: int, field: FieldBlock) -> Calls:
         """Return calls for a path, and for the field's scales with its deviates held."""
         conditional, stream = self._conditionals[equation], self.regression.stream
-        held, spent, terms = (
-            field.new_deviates(),
-            field.new_deviates(),
-            np.zeros(2 + self._total.size),
-        )
-        weighing = [
-            *conditional.marginal(field, terms),
-            copying(held, spent),
-            *field.placing(spent),
-        ]
+        calls = [*self._travelling(equation, field)]
+        if not conditional.scales[field]:
+            return calls
+        held, spent = field.new_deviates(), field.new_deviates()
+        terms = np.zeros(2 + self._total.size)
+        placing = [copying(held, spent), *field.placing(spent)]
         measuring = [*self._measuring[equation], copying(self._new_total, terms[2:])]
-        calls = [*travelling(self.setting, conditional, field, self._path(equation, field))]
+        target = Target([*conditional.marginal(field, terms), *placing, *measuring], terms)
         calls += *conditional.conditioning(field), *field.standardising(ON, stream, held)
-        calls += *conditional.marginal(field, terms, afresh=False), *measuring
+        calls += *conditional.starting_marginal(field, terms), *measuring
         for hyper in conditional.scales[field]:
-            calls += reflecting(self.slicer, hyper, Target([*weighing, *measuring], terms))
+            calls += reflecting(self.slicer, hyper, target)
         return calls
+
+    def _travelling(self, equation: int, field: FieldBlock | None) -> Calls:
+        conditional, path = self._conditionals[equation], self._path(equation, field)
+        return travelling(self.setting, conditional, field, path, self._anchor)
 
     def _path(self, equation: int, field: FieldBlock | None) -> Array:
         key = f"path {equation} {self._conditionals[equation].stages.index(field)}"
@@ -233,15 +237,17 @@ class SiteMove(Move[Sites]):
         ends = np.zeros(slope.size), conditional.equation.offset
         return partial(rebase, slope, curvature, *ends, conditional.slope)
 
-    def _measuring_excess(self, conditional: Conditional) -> Calls:
+    def _measuring_excess(self, conditional: Conditional, anchors: bool = False) -> Calls:
         """Return calls that write the new excess, and its totals, at the regression's state."""
         equation = conditional.equation
 
         def calls(tile: int) -> Calls:
             span, out = equation.spans[tile], self._new_excess[equation.spans[tile]]
             sites = conditional.precision[span], conditional.slope[span], equation.offsets[tile]
-            subtract = partial(_subtract_sites, *sites, equation.eta[span], out)
-            return [equation.evaluating(tile, out), Into(self._new_total[tile:], subtract)]
+            eta, anchor = equation.eta[span], self._anchor[span]
+            subtract = partial(_subtract_sites, *sites, anchor, eta, out)
+            calls: Calls = [equation.evaluating(tile, out), Into(self._new_total[tile:], subtract)]
+            return [copying(eta, anchor), *calls] if anchors else calls
 
         return equation.locating(calls)
 
@@ -302,7 +308,7 @@ class SiteMove(Move[Sites]):
     def stop_tuning(self) -> None:
         self.learnt.forget_sums()
 
-    def approaching(self) -> Calls:
+    def approaching(self, pace: Pace) -> Calls:
         """Return calls for a damped, noisy and uncorrected Newton step towards the bulk."""
 
         def calls(equation: int) -> Iterator[Call]:
@@ -310,7 +316,7 @@ class SiteMove(Move[Sites]):
             for stage in conditional.stages:
                 yield from (partial(self._fit_here, equation), self._focusing(equation))
                 yield from (*conditional.summing(), *conditional.preparing(stage))
-                yield from conditional.updating(stage, Pace())
+                yield from conditional.updating(stage, pace)
 
         return self._for_each_equation(lambda equation: list(calls(equation)))
 
@@ -347,11 +353,12 @@ def _adapt(accepted: Array, step: Array, correlation: Array) -> None:
 
 
 @summing_kernel
-def _subtract_sites(precision: Array, slope: Array, offset: Array, eta: Array, out: Array) -> float:
+def _subtract_sites(
+    precision: Array, slope: Array, offset: Array, anchor: Array, eta: Array, out: Array
+) -> float:
     total = 0.0
     for i in range(out.size):
-        moved = eta[i] - offset[i]
-        out[i] -= moved * (slope[i] - 0.5 * precision[i] * moved)
+        out[i] -= site_change(precision[i], slope[i], offset[i], anchor[i], eta[i])
         total += out[i]
     return total
 

@@ -169,12 +169,12 @@ class Sweep(Move[SweepState]):
             calls.append(When(self._with_hypers, self._cutpoints.updating(self.learnt.directions)))
         return [*calls, *self.setting.translations.drawing()] if self.setting.accelerate else calls
 
-    def uncorrected(self) -> Calls:
+    def uncorrected(self, pace: Pace) -> Calls:
         """Return calls that accept every draw. They serve only to find the bulk."""
         turns = [
             [
                 *self._augmenting(c),
-                *(call for s in c.stages for call in (*c.preparing(s), *c.updating(s, Pace()))),
+                *(call for s in c.stages for call in (*c.preparing(s), *c.updating(s, pace))),
             ]
             for c in self._conditionals
         ]

@@ -21,6 +21,7 @@ from pymc_augment.calls.flow import (
 )
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.costs import CALL, CHOLESKY, GRAM_ENTRY, PRODUCT, SCALAR
+from pymc_augment.gaussian.anchored import Anchored
 from pymc_augment.gaussian.dense import DenseBlock
 from pymc_augment.gaussian.design import adding_gram, ones, scoring
 from pymc_augment.gaussian.factor import FactorBlock
@@ -108,6 +109,11 @@ class Conditional:
         self.scores = self._total.copy() if equation.groups else self._total
         self.precisions = [precision[span] for span in equation.spans]
         self._curvatures = {s: s.new_curvature() for s in self.stages if isinstance(s, FactorBlock)}
+        self._anchored = {
+            factor: Anchored(factor.mode(curvature), equation.buffers)
+            for factor, curvature in self._curvatures.items()
+            if self.scales[factor]
+        }
         self._net = np.empty(slope.size * any(isinstance(s, RowEffects) for s in self.stages))
         self._shrinking = {
             stage: Shrinking(stage, slicer, precision, self._net)
@@ -115,8 +121,7 @@ class Conditional:
             if isinstance(stage, ShrunkBlock)
         }
         self._scale: Array | None = None  # Set if the rows' arrays leave it out.
-        # The log prior, and the log likelihood with the stage's factor integrated out.
-        self._terms = np.zeros(2)
+        self._evidence = cell()  # The log likelihood with the stage's factor integrated out.
         stale = np.ones(2)
         self._stale_sums, self._stale_root = stale[:, None]
         self._epoch, self.forget = self._regression.epoch, copying(ON, stale)
@@ -199,7 +204,7 @@ class Conditional:
         return [
             self.dense.refresh,
             factor.conditioning(curvature, self.dense.effects),
-            *(factor.factorizing if afresh else factor.solving)(curvature, self._terms[1:]),
+            *(factor.factorizing if afresh else factor.solving)(curvature, self._evidence),
         ]
 
     def updating(self, stage: Stage, pace: Pace) -> Calls:
@@ -224,16 +229,21 @@ class Conditional:
             calls += *integrating, *self._updating_dense(left, pace), *self.conditioning(stage)
         return [*calls, When(backwards, backward_scales), *stage.placing(deviates)]
 
-    def marginal(
-        self, factor: FactorBlock, terms: Array, afresh: bool = True, moved: Moved = None
-    ) -> Calls:
-        """Return calls that write the log prior, and a prepared factor's evidence, to two terms."""
-        running = self._regression.tape.running(self._regression.hypers, terms, moved)
+    def starting_marginal(self, factor: FactorBlock, terms: Array) -> Calls:
+        """Return calls that serve as `marginal` right after `conditioning`, and must precede it."""
+        tape = self._regression.tape
         return [
-            *running,
-            *(factor.factorizing if afresh else factor.solving)(
-                self._curvatures[factor], terms[1:]
-            ),
+            copying(tape.registers[tape.log_prior : tape.log_prior + 1], terms[:1]),
+            copying(self._evidence, terms[1:2]),
+            *self._anchored[factor].starting(terms[1:]),
+        ]
+
+    def marginal(self, factor: FactorBlock, terms: Array, moved: Moved = None) -> Calls:
+        """Return calls that write the log prior, and a prepared factor's evidence, to two terms."""
+        return [
+            *self._regression.tape.running(self._regression.hypers, terms, moved),
+            *factor.factorizing(self._curvatures[factor], terms[1:]),
+            self._anchored[factor].replacing(terms[1:]),
         ]
 
     def marginalising(self, factor: FactorBlock | None) -> tuple[Calls, Array]:
@@ -241,7 +251,7 @@ class Conditional:
         if factor is None:
             return self._factorizing(self._gram), self.scores
         calls, (gram, scores) = self._integrating_out(factor)
-        return [*calls, *self.dense.factorizing(gram)], scores
+        return [*calls, *self.dense.factorizing(gram, self._gram)], scores
 
     def _integrating_out(self, factor: FactorBlock) -> tuple[Calls, tuple[Array, Array]]:
         whole = self._gram, self.scores
@@ -252,12 +262,12 @@ class Conditional:
     def _updating_scales(self, factor: FactorBlock, reach: Array) -> tuple[Calls, Calls]:
         if not (scales := self.scales[factor]):
             return [], []
-        tape, terms = self._regression.tape, self._terms
-        start = copying(tape.registers[tape.log_prior : tape.log_prior + 1], terms[:1])
+        terms = np.zeros(2)
+        start = self.starting_marginal(factor, terms)
         forwards, backwards = self._slices(
             scales, lambda hyper: Target(self.marginal(factor, terms, moved=[hyper]), terms), reach
         )
-        return [start, *forwards], [start, *backwards]
+        return [*start, *forwards], [*start, *backwards]
 
     def _slices(
         self, scales: list[int], target: Callable[[int], Target], reach: Array
@@ -272,14 +282,18 @@ class Conditional:
         calls = self._factorizing(gram)
         if scales := self.scales[None]:
             terms, backwards, deviates = np.zeros(2), cell(), np.empty(dense.coordinates.size)
-            weighing: Calls = [*dense.factorizing(gram), Into(terms[1:], dense.evidence(scores))]
+            anchored = Anchored(dense.mode(gram, scores), regression.buffers)
+            weighing = dense.factorizing(gram, self._gram)
+            weighing = [*weighing, Into(terms[1:], dense.evidence(scores))]
 
             def target(moved: Moved) -> Target:
                 running = regression.tape.running(regression.hypers, terms, moved)
-                return Target([*running, *weighing], terms)
+                return Target([*running, *weighing, anchored.replacing(terms[1:])], terms)
 
             moving: Calls = [
-                *target(None).calls,
+                *regression.tape.running(regression.hypers, terms),
+                *weighing,
+                *anchored.starting(terms[1:]),
                 When(correlation, [dense.standardising(deviates)]),
                 Into(backwards, partial(toss, regression.stream)),
                 When(backwards, *self._slices(scales, lambda h: target([h]), reach)[::-1]),
@@ -290,7 +304,7 @@ class Conditional:
 
     def _factorizing(self, gram: Array) -> Calls:
         """Return calls that factor the dense block, unless its root still holds."""
-        calls = self.dense.factorizing(gram)
+        calls = self.dense.factorizing(gram, self._gram)
         if self._prior_moves:
             return calls
         following = [self._follow_context] * self._regression.description.context_moves

@@ -104,7 +104,7 @@ class Deviates:
                 calls += levels.integrating_out(
                     self._curvature, self._dense.effects, whole, self._left
                 )
-        return [*calls, *self._dense.factorizing(self._left[0])]
+        return [*calls, *self._dense.factorizing(self._left[0], self._gram)]
 
     def _conditioning(self, levels: FactorBlock) -> Calls:
         given = levels.conditioning(self._curvature, self._dense.effects)

@@ -66,6 +66,9 @@ def unbounded_shape(regression: Regression) -> int | None:
 
     try:
         behind = frozenset[int]().union(*(regression.tape.hypers_behind(o.shape) for o in outcomes))
+        if (residuals := regression.prior.residuals) is not None:
+            # The tape's log prior holds a field's normalising constant, which is no prior on these.
+            behind -= regression.tape.hypers_behind(residuals.gain)
         for hyper, sign in product(sorted(behind), (1, -1)):
             with np.errstate(all="ignore"):
                 slopes = (

@@ -16,6 +16,7 @@ from pymc_augment.gaussian.tape import Moved
 from pymc_augment.posterior.description import Description, Outcome
 from pymc_augment.posterior.equation import Equation
 from pymc_augment.posterior.likelihood import Likelihood
+from pymc_augment.posterior.rejected import Rejected
 from pymc_augment.posterior.roles import Roles
 from pymc_augment.posterior.target import Target
 from pymc_augment.variates.normal import next_normal
@@ -33,6 +34,8 @@ class Regression:
         Each coordinate's prior precision. For a scale mixture it is a latent variable.
     tuning : ndarray
         A cell that is on while moves may learn.
+    rejected : Rejected
+        The last few states that a move found impossible, for the guard.
     likelihood : Likelihood
         Replaced by `set_outcomes`, after which calls that were bound to the families are void.
     """
@@ -43,6 +46,7 @@ class Regression:
         self.size = self.prior.kind.size
         self.state = np.zeros(self.size + description.hypers)
         self.hypers = self.state[self.size :]
+        self.rejected = Rejected(self.state)
         self.precision = self.prior.unit_precision()
         self.has_mixtures = bool((self.prior.kind >= STUDENT).any())
         self.stream, self.tuning = np.zeros(1, np.uint64), cell()

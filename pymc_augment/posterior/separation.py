@@ -144,7 +144,9 @@ def _spanning(grams: Array, precision: Array) -> Array:
     tight = np.cumsum(grams[:-1], axis=0) / scale[:, None] / scale
     null = [null_vectors(gram) for gram in tight]
     every = np.vstack(null)
-    _, firsts = np.unique(every.round(6) + 0.0, axis=0, return_index=True)
+    # Not by np.unique along an axis, which turns a Ctrl-C into a TypeError.
+    distinct = {row.tobytes(): n for n, row in reversed([*enumerate(every.round(6) + 0.0)])}
+    firsts = np.array([*distinct.values()], int)
     found, loose = [every[np.sort(firsts)] / scale], null[0] / scale
     loose /= np.sqrt(np.sum(loose @ precision * loose, axis=1, keepdims=True))
     values, vectors = np.linalg.eigh(loose @ precision @ loose.T)

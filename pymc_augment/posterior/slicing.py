@@ -10,6 +10,7 @@ import numpy as np
 from pymc_augment.calls.flow import ON, Arrays, Calls, Into, While, cell
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.posterior.regression import Regression
+from pymc_augment.posterior.rejected import keep
 from pymc_augment.posterior.target import Target
 from pymc_augment.variates.stream import next_uniform
 
@@ -51,7 +52,8 @@ class Slicer:
         regression, going = self.regression, cell()
         line = values, direction, self.widths.setdefault(key, cell(2)), reach, regression.tuning
         arrays = line, target.terms, regression.stream, np.empty(values.size), np.empty(5)
-        start, go_on = (Into(going, partial(_slice, first, *arrays)) for first in (1, 0))
+        rejected = regression.rejected.arrays
+        start, go_on = (Into(going, partial(_slice, first, *arrays, rejected)) for first in (1, 0))
         return [start, While(going, [*target.calls, go_on])]
 
     def each(self, key: str, directions: Iterable[int | Array], target: Target) -> Calls:
@@ -62,7 +64,13 @@ class Slicer:
 
 @kernel
 def _slice(
-    first: int, line: Arrays, terms: Array, stream: Array, origin: Array, memory: Array
+    first: int,
+    line: Arrays,
+    terms: Array,
+    stream: Array,
+    origin: Array,
+    memory: Array,
+    rejected: Arrays,
 ) -> float:
     """Judge the last point and move to the next; return 0 if the last one stands."""
     values, direction, width, reach, tuning = line
@@ -70,7 +78,11 @@ def _slice(
     for i in range(terms.size):
         value += terms[i]
     level, lower, upper, step, shrinks = memory[0], memory[1], memory[2], memory[3], memory[4]
+    if not first and not abs(value) < np.inf:
+        keep(rejected)
     if first:
+        if math.isnan(value):  # No slice enters such a place, so none may leave it.
+            return 0.0
         for i in range(values.size):
             origin[i] = values[i]
         level, shrinks = value + math.log(next_uniform(stream)), 0.0

@@ -32,6 +32,5 @@ def test_each_thread_of_a_draw_is_held_and_the_users_choice_returns(before, monk
 
 
 def test_an_accelerate_without_the_switch_is_left_alone(monkeypatch):
-    others = len(threads._libraries.__wrapped__()) - len(threads._accelerate())
     on_a_mac(monkeypatch, SimpleNamespace())
-    assert len(threads._libraries()) == others
+    assert threads._accelerate() == []

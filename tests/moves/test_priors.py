@@ -5,7 +5,8 @@ import pytest
 
 import pymc_augment as pma
 from pymc_augment.calls.flow import cell, run
-from pymc_augment.gaussian import centring, elimination, shrunk
+from pymc_augment.gaussian import centring, field, shrunk
+from pymc_augment.gaussian.dense import DenseBlock
 from pymc_augment.gaussian.dual import Dual
 from pymc_augment.gaussian.field import FieldBlock
 from pymc_augment.gaussian.shrunk import ShrunkBlock
@@ -141,10 +142,13 @@ def test_global_scales_with_each_column_centred_alone(program, monkeypatch):
     assert_invariant(program, whole(program), alone(GlobalScales), ["tau"], starts=600)
 
 
-@pytest.mark.parametrize(("most", "name"), [(0, "_centre"), (64, "_log_inverse_root")])
-def test_holding_effects_without_the_jacobian_is_caught(most, name, monkeypatch):
+@pytest.mark.parametrize(
+    ("most", "owner", "name"), [(0, centring, "_centre"), (64, DenseBlock, "log_volume")]
+)
+def test_holding_effects_without_the_jacobian_is_caught(most, owner, name, monkeypatch):
     monkeypatch.setattr(centring, "_MOST_JOINT", most)
-    monkeypatch.setattr(centring, name, returning_zero(getattr(centring, name)))
+    broken = returning_zero(centring._centre) if owner is centring else lambda self: lambda: 0.0
+    monkeypatch.setattr(owner, name, broken)
     with pytest.raises(AssertionError, match=WRONG):
         program = models.local_scales
         assert_invariant(program, whole(program), alone(GlobalScales), [], starts=1000, times=6)
@@ -166,7 +170,7 @@ BROKEN = {
     "scan": (units, "Units", without_prior_terms, models.local_scales, sweeps()),
     "joint draw": (Dual, "evidence", returning_zero, models.wide_with_a_kink, sweeps()),
     "stretch": (stretch, "_flow", returning_zero, models.local_scales, alone(Stretch)),
-    "field": (elimination, "factorize", returning_zero, models.drifting_walk, sweeps()),
+    "field": (field, "_log_volume", returning_zero, models.drifting_walk, sweeps()),
     "path": (paths, "_height", returning_zero, models.disease_map, alone(SiteMove)),
     "reflection": (
         reflecting,

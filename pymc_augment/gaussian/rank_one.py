@@ -1,0 +1,54 @@
+"""Add ``vv'`` to a precision ``LL'`` without filling its sparse factor.
+
+With ``u = L^-1 v``, the sum is ``L(I + uu')L'``. The Cholesky factor ``R`` of ``I + uu'`` is known
+by three numbers for each unknown (Gill, Golub, Murray and Saunders, 1974), and ``LR`` is the root
+of the sum. Unlike a symmetric root, it keeps its digits where ``L`` is all but singular.
+
+The rows of ``update`` are ``u``, ``u / t`` and the inverse diagonal of ``R``, where ``t`` is one
+plus the running sum of squares of ``u``. With no columns it stands for the identity.
+"""
+
+import math
+
+from pymc_augment.compiling import Array, lean_kernel
+
+
+@lean_kernel
+def factorize(update: Array) -> float:
+    """Fill the other rows from ``u``, and return ``-log|R|``."""
+    total = 1.0
+    for j in range(update.shape[1]):
+        before, total = total, total + update[0, j] * update[0, j]
+        update[1, j], update[2, j] = update[0, j] / total, math.sqrt(before / total)
+    return -0.5 * math.log(total)
+
+
+@lean_kernel
+def solve_lower(update: Array, vector: Array) -> None:
+    """Multiply a vector by the inverse of ``R``, in place."""
+    along = 0.0
+    for j in range(update.shape[1]):
+        value, inverse = vector[j], update[2, j]
+        vector[j] = (value - update[0, j] * along) * inverse
+        along = along * (inverse * inverse) + update[1, j] * value
+
+
+@lean_kernel
+def solve_upper(update: Array, vector: Array) -> None:
+    """Multiply a vector by the inverse of ``R'``, in place."""
+    along = 0.0
+    for j in range(update.shape[1] - 1, -1, -1):
+        inverse = update[2, j]
+        value = vector[j] * inverse
+        vector[j] = value - update[1, j] * along
+        along = along * (inverse * inverse) + update[0, j] * value
+
+
+@lean_kernel
+def times_upper(update: Array, vector: Array) -> None:
+    """Multiply a vector by ``R'``, in place."""
+    along = 0.0
+    for j in range(update.shape[1] - 1, -1, -1):
+        value = vector[j]
+        vector[j] = (value + update[1, j] * along) / update[2, j]
+        along += update[0, j] * value
