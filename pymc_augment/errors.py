@@ -1,4 +1,4 @@
-"""The package's one exception."""
+"""The package's exceptions. Only the first is public."""
 
 
 class UnsupportedModelError(ValueError):
@@ -18,3 +18,7 @@ class UnsupportedModelError(ValueError):
     ...     except pma.UnsupportedModelError:
     ...         step = None  # PyMC's own choice
     """
+
+
+class ExactFitError(UnsupportedModelError):
+    """A model that no sampler can serve, so that `pymc_augment.sample` does not hand it on."""

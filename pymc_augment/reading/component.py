@@ -257,6 +257,7 @@ class Component:
             terms.append(recorder.apply("switch", positive, ZERO, recorder.constants(np.nan)))
             terms += student_constant(coefficient, recorder), np.asarray(coefficient.terms)
         terms += [own for found in self.part.predicted for own in validity(found, reader)]
+        terms += [own for rows in self.rows for own in rows.checks_of_dropped_rows(reader)]
         # A link's own checks, such as sigma > 0, are not part of its standard form.
         for found in (*self.part.likelihoods, *self.part.predicted):
             for variable in ancestors(found.rv.owner.inputs, blockers=graph.definitions):

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from pymc_augment.calls.flow import Arrays
 from pymc_augment.compiling import Array, kernel
@@ -111,12 +113,39 @@ class Coordinates:
         own = np.bincount(target, squares * (target == coordinate), self._gaussian.size)
         return float(np.sqrt(np.max(whole / own, initial=1.0)))
 
-    def log_determinant(self, registers: Array) -> float:
-        """Return the log of the volume by which the map stretches the coordinates."""
-        own = select(self.loadings, self.loadings.target == self.loadings.coordinate)
-        diagonal = np.bincount(own.target, own.weight * registers[own.gain], self._gaussian.size)
-        logs = np.log(np.abs(diagonal))
-        return float(logs.sum() - sum(logs[firsts].sum() for firsts in self._zero_sums))
+    @cached_property
+    def _diagonal(self) -> tuple[float, Array, Array, sparse.csr_array]:
+        """The map's diagonal, but for one entry of each zero sum.
+
+        Most entries are a weight times one register: the log of those weights, the registers and
+        their counts. The others are a matrix over the registers.
+        """
+        target, coordinate, gain, weight = self.loadings
+        is_own = (target == coordinate) & ~np.isin(target, np.concatenate([[], *self._zero_sums]))
+        is_alone = is_own & (np.bincount(target, is_own)[target] == 1)
+        gains, counts = np.unique(gain[is_alone], return_counts=True)
+        rest = is_own & ~is_alone
+        distinct, rows = np.unique(target[rest], return_inverse=True)
+        shape = distinct.size, gain.max(initial=0) + 1
+        sums = sparse.csr_array((weight[rest], (rows, gain[rest])), shape)
+        return float(np.log(np.abs(weight[is_alone])).sum()), gains, counts, sums
+
+    def log_determinants(self, registers: Array) -> Array:
+        """Return the log of the volume by which each row of registers stretches the coordinates."""
+        fixed, gains, counts, sums = self._diagonal
+        total = fixed + (np.log(np.abs(registers[:, gains])) * counts).sum(axis=1)
+        if sums.shape[0]:
+            total += np.log(np.abs(sums @ registers[:, : sums.shape[1]].T)).sum(axis=0)
+        return total
+
+    def log_prior_of_unseen(self, states: Array) -> Array:
+        """Return each state's log prior of what no value holds: ignored means, and any padding."""
+        padding = states[:, self._gaussian.size : states.shape[1] - self._hypers.size]
+        total = -(padding**2).sum(axis=1) / 2
+        for coordinates in self._unseen:
+            sums = states[:, coordinates].sum(axis=-1).reshape(len(states), -1)
+            total -= (sums**2).sum(axis=1) / (2 * coordinates.shape[-1])
+        return total
 
 
 @kernel

@@ -16,12 +16,15 @@ class Formula:
 
     def __init__(self, graph: ModelGraph, outputs: Sequence[Variable], values: Values) -> None:
         self.names = graph.names(graph.depends(*outputs))
-        self._outputs, self._definitions = outputs, graph.definitions
+        self._outputs, self._definitions = outputs, dict(graph.definitions)
         self._inputs: list[Variable] = []
         self._fixed: dict[Variable, Any] = {}
         self._order: list[Variable] = []
 
         def parents(variable: Variable) -> Sequence[Variable]:
+            if graph.depends(variable) and (better := graph.stable(variable)) is not variable:
+                self._definitions[variable] = better
+                return [better]
             every = graph.parents(variable) if graph.depends(variable) else []
             return graph.value_parents(variable) if every and not graph.lengths(every[0]) else every
 

@@ -1,14 +1,17 @@
 """A model's graphs, seen as functions of the point that PyMC hands to a step."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc import Model, logp
+from pymc.pytensorf import compile as compile_graph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Variable
-from pytensor.graph.traversal import toposort
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
@@ -17,6 +20,7 @@ from pymc_augment.reading.densities import written_likelihoods
 from pymc_augment.reading.dependence import Dependence, postorder
 from pymc_augment.reading.evaluate import evaluate, kind, leaf_value, perform, shared_inputs
 from pymc_augment.reading.limits import check_dense
+from pymc_augment.reading.stable import Stabiliser
 from pymc_augment.reading.start import starting_point
 
 Point: TypeAlias = dict[str, Any]
@@ -44,6 +48,8 @@ class ModelGraph(Dependence):
     terms : dict
         The log density term of each random variable and potential. One that is a likelihood has
         become an observed variable, perhaps with ``weights``.
+    stable : callable
+        Gives the spelling of an operation that PyTensor would compute.
     """
 
     def __init__(self, model: Model) -> None:
@@ -62,6 +68,9 @@ class ModelGraph(Dependence):
         owners = [*self.free, *self.observed, *model.potentials]
         self.start = starting_point(model)
         self._inlined: dict[Variable, Variable] = {}
+        self._rewritten: dict[Variable, Variable] = {}
+        self._functions: dict[Variable, Callable[..., Array] | None] = {}
+        self.stable = Stabiliser(definitions)
         self._check_kernels()
         self.terms = dict(zip(owners, model.logp(sum=False) if owners else [], strict=True))
         for rv in (rv for rv in self.free if kind(rv.owner) == "CARRV" and not self.transforms[rv]):
@@ -121,10 +130,40 @@ class ModelGraph(Dependence):
         """Return the data containers that the log density reads."""
         return shared_inputs(self.terms.values())
 
-    def log_densities(self, point: Point, owners: Iterable[Variable]) -> list[Any]:
-        """Return some of the model's own terms at a point."""
+    def log_densities(
+        self, point: Point, owners: Iterable[Variable], as_compiled: bool = False
+    ) -> list[Any]:
+        """Return some of the model's own terms at a point.
+
+        ``as_compiled`` applies PyTensor's rewrites first, which is slow and matters only where the
+        graph as written overflows.
+        """
         givens = {value: np.asarray(point[value.name]) for value in self.values.values()}
-        return evaluate([self.terms[owner] for owner in owners], givens)
+        owners = list(owners)
+        terms = [self._as_compiled(own) if as_compiled else self.terms[own] for own in owners]
+        found = evaluate(terms, givens)
+        for number, owner in enumerate(owners):
+            if (function := self._backend(owner)) is not None:
+                found[number] = function(*(x.astype(value.dtype) for value, x in givens.items()))
+        return found
+
+    def _backend(self, owner: Variable) -> Callable[..., Array] | None:
+        """Compile a term that adds truth values: one backend takes an or, and another counts."""
+        if owner not in self._functions:
+            term, function = self.terms[owner], None
+            sums = (v for v in ancestors([term]) if v.owner and kind(v.owner) == "Add")
+            if any(v.dtype == "bool" and (self.depends(v) or shared_inputs([v])) for v in sums):
+                inputs = list(self.values.values())
+                function = compile_graph(inputs, term, on_unused_input="ignore")
+            self._functions[owner] = function
+        return self._functions[owner]
+
+    def _as_compiled(self, owner: Variable) -> Variable:
+        if owner not in self._rewritten:
+            graph = FunctionGraph(outputs=[self.terms[owner]], copy_inputs=False)
+            rewrite_graph(graph, include=("canonicalize", "stabilize", "specialize"))
+            [self._rewritten[owner]] = graph.outputs
+        return self._rewritten[owner]
 
     def inlined(self, variable: Variable) -> Variable:
         """Return the graph that a composite operation, such as ``einsum``, stands for."""

@@ -1,9 +1,12 @@
-"""The last guard: the description's log density must change as the model's own does."""
+"""The last guard: the description's log density must change as the model's own does.
+
+Each must also be impossible where the other is. The model's graph is interpreted as written, which
+is quick. It is refused only if it still disagrees after PyTensor's rewrites.
+"""
 
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -17,18 +20,22 @@ from pymc_augment.posterior.regression import Regression
 from pymc_augment.reading.component import Component
 from pymc_augment.reading.graph import Point, Values, quoted
 from pymc_augment.reading.outcomes import Rows
+from pymc_augment.reading.tails import Tails, Wall
 
 # Below this a probability computed as 1 - p has lost its digits in the model's own graph.
 _RELIABLE = {"float64": -12.0, "float32": -4.0}
 _TOLERANCE = {"float64": 1e-5, "float32": 5e-3}
 _NO_UNDERFLOW = -3.0  # No rounding takes a log likelihood above this to -inf.
+_RANGE = 300.0  # A transformed value beyond this has a square that no float holds.
+_WALL_DROP = 20.0  # A model's density that falls by more across a wall has a wall there too.
 
 
 class _Terms(NamedTuple):
     """One likelihood by row, or all the priors in one number.
 
     ``noise`` is NaN where the two cannot be compared. ``impossible`` marks where the model gives
-    no density and the description does, and rounding is not to blame.
+    no density and the description does, and rounding is not to blame. ``constant`` is what the
+    description leaves out of the model's sum.
     """
 
     name: str
@@ -36,6 +43,7 @@ class _Terms(NamedTuple):
     theirs: Array
     noise: Array
     impossible: Array
+    constant: float
 
 
 def other_variables(component: Component) -> list[Variable]:
@@ -61,40 +69,108 @@ def check_against_model(
     point: Point,
     states: Sequence[Array],
     provisional: bool = False,
-) -> None:
+) -> float:
     """Refuse if the two densities differ between any of these states, at one context.
 
     A ``provisional`` context may be one that no chain visits, so it is no fault if the model calls
-    every state impossible there.
+    every state impossible there. Returns the model's log density less ours, at the first state.
     """
-    part, graph = component.part, component.graph
-    single = any(value.dtype == "float32" for value in graph.values.values())
-    dtype = "float32" if single else "float64"
+    single = any(value.dtype == "float32" for value in component.graph.values.values())
+    dtype, whole = "float32" if single else "float64", _on_all_rows(regression)
+    for as_compiled in (False, True):
+        with np.errstate(all="ignore"):
+            found = [
+                _terms(component, (regression, whole), point, state, dtype, as_compiled)
+                for state in states
+            ]
+            difference = _first_difference(found, dtype, provisional)
+        if difference is None:
+            return sum(terms.constant for terms in found[0])
+        name, where = difference
+    raise _misread(component, name, where)
 
-    def refuse_if(wrong: Array, name: str, how: str = "") -> None:
-        if wrong.any():
-            raise UnsupportedModelError(
-                f"Cannot sample {quoted([*part.gaussians, *part.hypers])}: the model's log density "
-                f"for {name} differs from what was read from its graph (at entry {wrong.argmax()}"
-                f"{how}). Check that the data and the starting values are possible under the "
-                "model, or leave these variables to NUTS."
-            )
 
+def check_tails(
+    component: Component, regression: Regression, point: Point, bulk: Array, provisional: bool
+) -> None:
+    """Do the same with the hyperparameters far into their tails, and at any walls on the way."""
+    states, walls = Tails(regression, bulk).explore(component)
+    for wall in walls:
+        _check_wall(component, regression, point, wall)
+    if states:
+        check_against_model(component, regression, point, [bulk, *states], provisional)
+
+
+def check_rejected(
+    component: Component, regression: Regression, point: Point, bulk: Array, states: list[Array]
+) -> None:
+    """Refuse if the model allows the way to some states that a run has found impossible."""
+    for wall in Tails(regression, bulk).walls_before(states) if states else ():
+        _check_wall(component, regression, point, wall)
+
+
+def _check_wall(component: Component, regression: Regression, point: Point, wall: Wall) -> None:
+    graph, coordinates, memory = component.graph, component.coordinates, regression.tape.memory
     with np.errstate(all="ignore"):
-        found = [_terms(component, regression, dict(point), state, dtype) for state in states]
-        for by_state in zip(*found, strict=True):
-            if not provisional or any(np.isfinite(terms.theirs).all() for terms in by_state):
-                for terms in by_state:
-                    refuse_if(terms.impossible, terms.name, ", which the model calls impossible")
-            for old, new in pairwise(by_state):
-                change = new.ours - old.ours
-                allowed = _TOLERANCE[dtype] * (1 + np.abs(change)) + old.noise + new.noise
-                refuse_if(np.abs(change - (new.theirs - old.theirs)) > allowed, new.name)
+        regression.restore(wall.outside)
+        outside = coordinates.point(memory, regression.state)
+        regression.restore(wall.inside)
+        inside = coordinates.point(memory, regression.state)
+        # Outside, a scale that gives the coefficients their values may itself be NaN.
+        outside = {name: np.where(np.isfinite(v), v, inside[name]) for name, v in outside.items()}
+        if _furthest(component, outside) > _RANGE:
+            return
+        try:
+            before, after = (
+                sum(np.sum(v) for v in graph.log_densities(point | own, _owners(component), True))
+                for own in (inside, outside)
+            )
+        except np.linalg.LinAlgError:
+            return
+    if np.isfinite(after) and after > before - _WALL_DROP:
+        names = quoted(component.hyper_variables(range(regression.hypers.size)))
+        how = "where the model allows values that the step's arithmetic calls impossible"
+        raise _misread(component, f"a tail of {names or 'the coefficients'}", how)
+
+
+def _first_difference(
+    found: list[list[_Terms]], dtype: str, provisional: bool
+) -> tuple[str, str] | None:
+    """Return the name of the first terms that differ between states, and where they do."""
+    for by_state in zip(*found, strict=True):
+        if not provisional or any(np.isfinite(terms.theirs).all() for terms in by_state):
+            for terms in (own for own in by_state if own.impossible.any()):
+                where = f"at entry {terms.impossible.argmax()}, which the model calls impossible"
+                return terms.name, where
+        # Each is held against the first, which is in the bulk and so has the least rounding.
+        first, *others = by_state
+        for terms in others:
+            change = terms.ours - first.ours
+            allowed = _TOLERANCE[dtype] * (1 + np.abs(change)) + first.noise + terms.noise
+            if (wrong := np.abs(change - (terms.theirs - first.theirs)) > allowed).any():
+                return terms.name, f"at entry {wrong.argmax()}"
+    return None
+
+
+def _misread(component: Component, name: str, where: str) -> UnsupportedModelError:
+    return UnsupportedModelError(
+        f"Cannot sample {quoted([*component.part.gaussians, *component.part.hypers])}: the model's "
+        f"log density for {name} differs from what was read from its graph ({where}). Check that "
+        "the data and the starting values are possible under the model, or leave these variables "
+        "to NUTS."
+    )
 
 
 def _terms(
-    component: Component, regression: Regression, point: Point, state: Array, dtype: str
+    component: Component,
+    regressions: tuple[Regression, Regression],
+    point: Point,
+    state: Array,
+    dtype: str,
+    as_compiled: bool,
 ) -> list[_Terms]:
+    """Weigh a state both ways. The second regression is the first on the model's own rows."""
+    regression, whole = regressions
     registers, coordinates = regression.tape.memory, component.coordinates
     regression.restore(state)
     point = point | coordinates.point(registers, regression.state)
@@ -103,8 +179,9 @@ def _terms(
     coordinates.load(point, regression.tape, regression.hypers)
     regression.sync()
     coordinates.solve(registers, regression.state)
-    values = component.graph.log_densities(point, _owners(component))
-    whole, found = _whole(regression), []
+    values = component.graph.log_densities(point, _owners(component), as_compiled)
+    whole.restore(regression.state.copy())
+    found = []
     by_row, outcomes, start = whole.likelihood.by_row(), iter(whole.likelihood.outcomes), 0
     at, total_noise = Values(component.graph, point), np.zeros(1)
     for rv, theirs in zip(_observed(component), values, strict=False):
@@ -135,22 +212,22 @@ def _terms(
         noise = _row_noise(pieces[0], theirs, counts, dtype) + 200 * np.finfo(dtype).eps * doubts
         noise = np.where(np.isfinite(ours), noise, np.nan)
         total_noise += np.sum(noise * weights * np.sqrt(1 + np.abs(ours)))
-        found.append(_Terms(f"'{rv.name}'", ours, theirs, noise, impossible))
+        constant = np.sum(np.nan_to_num((theirs - ours) * weights, posinf=0, neginf=0))
+        found.append(_Terms(f"'{rv.name}'", ours, theirs, noise, impossible, float(constant)))
     priors = _priors(component, regression, point, values[len(found) :], dtype)
     if whole is not regression:
         totals = regression.likelihood.by_row().sum(keepdims=True), by_row.sum(keepdims=True)
-        found.append(_Terms("the sum over rows", *totals, total_noise, np.zeros(1, bool)))
+        never, constant = np.zeros(1, bool), (totals[1] - totals[0]).item()
+        found.append(_Terms("the sum over rows", *totals, total_noise, never, constant))
     return [*found, priors]
 
 
-def _whole(regression: Regression) -> Regression:
-    """Return a regression at the same state, on the model's own rows."""
+def _on_all_rows(regression: Regression) -> Regression:
+    """Return the same regression on the model's own rows."""
     if (whole := regression.description.whole) is None:
         return regression
     outcomes = copy.deepcopy(whole.outcomes)
-    twin = Regression(replace(whole, tape=regression.tape.copy(), outcomes=outcomes))
-    twin.restore(regression.state)
-    return twin
+    return Regression(replace(whole, tape=regression.tape.copy(), outcomes=outcomes))
 
 
 def _row_noise(rows: Rows, theirs: Array, counts: Array, dtype: str) -> Array:
@@ -168,24 +245,31 @@ def _may_have_rounded(rows: Rows, values: Values) -> bool:
         return False
     parameter = values[node.op.dist_params(node)[-1]]
     upper = 1 if rows.likelihood.via_probability else np.inf
+    if (parameter < 0).any() and not rows.likelihood.via_probability:
+        return False  # Only a difference of probabilities can round to less than zero.
     return not ((parameter > 0) & (parameter < upper)).all()
+
+
+def _furthest(component: Component, point: Point) -> float:
+    """Return the largest size of any transformed hyperparameter."""
+    graph = component.graph
+    names = graph.names(rv for rv in component.part.hypers if graph.transforms[rv])
+    return max((float(np.abs(point[name]).max(initial=0)) for name in names), default=0.0)
 
 
 def _priors(
     component: Component, regression: Regression, point: Point, parts: list[Array], dtype: str
 ) -> _Terms:
-    graph, coordinates = component.graph, component.coordinates
+    coordinates = component.coordinates
     registers, rounding = regression.tape.memory, np.finfo(dtype).eps
     regression.prior.evaluating(registers[None], regression.state[None], ours := np.empty(1))()
-    ours += regression.sync() - coordinates.log_determinant(registers)
+    ours += regression.sync() - coordinates.log_determinants(registers[None])
     theirs = np.array([sum(np.sum(value, dtype=float) for value in parts)], float)
     # The model factors a near-singular covariance in its own way, which squares the rounding.
     relative = 100 * rounding**0.75 + 10 * rounding * coordinates.conditioning(registers) ** 2
     # Far out, a transform loses the digits that part a value from the edge of its support.
-    transformed = graph.names(rv for rv in component.part.hypers if graph.transforms[rv])
-    furthest = max((float(np.abs(point[name]).max(initial=0)) for name in transformed), default=0)
-    relative += 10 * rounding * np.exp(furthest)
+    relative += 10 * rounding * np.exp(_furthest(component, point))
     noise = relative * (np.abs(ours) + regression.state.size + sum(np.abs(p).sum() for p in parts))
     impossible = (np.abs(ours) < 1 / rounding) & ~np.isfinite(theirs) & (relative < 0.1)
     noise = np.where(np.isfinite(noise), noise, np.nan)
-    return _Terms("their priors", ours, theirs, noise, impossible)
+    return _Terms("their priors", ours, theirs, noise, impossible, (theirs - ours).item())

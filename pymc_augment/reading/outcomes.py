@@ -15,6 +15,7 @@ from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.families.base import Family, Joint, Section
 from pymc_augment.families.pair import Paired
 from pymc_augment.families.weighted import weighted
+from pymc_augment.gaussian.tape import ZERO
 from pymc_augment.posterior.description import Outcome
 from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.affine.tensor import Affine
@@ -62,6 +63,8 @@ class Likelihood(ABC):
         How many last axes of the outcome make up one row.
     via_probability : bool
         PyMC's last parameter is a probability, so its own density loses digits in the tails.
+    is_log_concave : bool
+        Unless its link is a t, a row's likelihood is log-concave in its predictors and cut-points.
     joint : type or None
         With several predictors, makes their joint likelihood from their families.
     each_trial : type or None
@@ -81,6 +84,7 @@ class Likelihood(ABC):
     linked: ClassVar[str] = "a probability"
     event_axes: ClassVar[int] = 0
     via_probability: ClassVar[bool] = True
+    is_log_concave: ClassVar[bool] = False
     joint: ClassVar[type[Joint] | None] = None
     each_trial: ClassVar[type["Likelihood"] | None] = None
 
@@ -116,6 +120,10 @@ class Likelihood(ABC):
         """Record the shapes. With ``anchor``, part of them may move into the predictor."""
         registers = [reader.registers(graph, name).ravel() for name, graph in self.shapes.items()]
         rows.shape = np.concatenate([np.empty(0, int), *registers])
+
+    def positive_by_row(self, rows: "Rows", reader: Interpreter) -> list[Array]:
+        """Return each of the model's rows' register, for each parameter that must be positive."""
+        return []
 
     @abstractmethod
     def observe(self, rows: "Rows", data: Observed) -> list[Observed]:
@@ -254,6 +262,20 @@ class Rows:
             if self.counts is not None:
                 left = (own.sum() for own in np.split(self._kept, np.cumsum(self.counts)[:-1]))
                 self.counts = [int(count) for count in left if count]
+
+    def checks_of_dropped_rows(self, reader: Interpreter) -> list[Array]:
+        """Record terms of the log prior that are NaN where a row that was dropped is invalid.
+
+        PyMC checks a row's parameters even if it has no weight.
+        """
+        if self._kept.all():
+            return []
+        recorder, checks = reader.recorder, []
+        for registers in self.likelihood.positive_by_row(self, reader):
+            unseen = np.setdiff1d(registers[recorder.is_owned(registers)], registers[self.origin])
+            holds = recorder.apply("lt", ZERO, unseen)
+            checks.append(recorder.apply("switch", holds, ZERO, recorder.constants(np.nan)))
+        return checks
 
     @property
     def lengths(self) -> list[int]:

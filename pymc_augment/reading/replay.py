@@ -12,6 +12,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 from pymc_augment.compiling import Array
+from pymc_augment.reading.dependence import INDEXING, WRITES, Dependence
 from pymc_augment.reading.evaluate import evaluate, kind, perform
 
 _CHUNK_ENTRIES = 200_000
@@ -38,8 +39,13 @@ class Replay:
         givens = {**(fixed or {}), **inputs}
         self._outputs, self._varying = list(outputs), set(inputs)
         self._nodes: list[tuple[Apply, Apply | None]] = []
+        dependence = Dependence({variable: variable for variable in givens}, {})
         for node in toposort(outputs, blockers=list(givens)):
-            if kind(node) not in ("Shape", "Shape_i") and self._varying.intersection(node.inputs):
+            if kind(node) in ("Shape", "Shape_i") and dependence.lengths(node.inputs[0]).isdisjoint(
+                inputs
+            ):
+                continue
+            if self._varying.intersection(node.inputs):
                 self._nodes.append((node, self._batched(node)))
                 self._varying.update(node.outputs)
         used = list({*outputs, *(v for node, _ in self._nodes for v in node.inputs)})
@@ -91,11 +97,33 @@ class Replay:
             kept = moved.reshape(moved.shape[: len(op.shuffle) + 1])
             return [np.expand_dims(kept, tuple(axis + 1 for axis in op.augment))]
         count = next(len(x) for x, varies in inputs if varies)
+        if (sources := _sources(node)) and not any(varies for _, varies in inputs[sources:]):
+            return [_gathered(node, inputs, sources, count)]
         results = [
             perform(node, [x[draw, ...] if varies else x for x, varies in inputs])
             for draw in range(count)
         ]
         return [np.array(output) for output in zip(*results, strict=True)]
+
+
+def _sources(node: Apply) -> int:
+    """Count the leading inputs whose entries an operation only picks, given its indices."""
+    name = type(node.op).__name__
+    if name in WRITES and node.op.set_instead_of_inc:
+        return 2
+    return int(name in INDEXING)
+
+
+def _gathered(node: Apply, inputs: list[tuple[Any, bool]], sources: int, count: int) -> Array:
+    """Apply such an operation once, to the entries' numbers, and pick those from every draw."""
+    entries, numbers, first = [], [], 0
+    for x, varies in inputs[:sources]:
+        draws = x if varies else np.broadcast_to(x, (count, *np.shape(x)))
+        entries.append(draws.reshape(count, -1))
+        numbers.append(first + np.arange(draws[0].size).reshape(draws.shape[1:]))
+        first += draws[0].size
+    [picked] = perform(node, [*numbers, *(x for x, _ in inputs[sources:])])
+    return np.hstack(entries, dtype=node.outputs[0].dtype)[:, np.asarray(picked, int)]
 
 
 def observed_values(model: Model) -> dict[Variable, Array]:

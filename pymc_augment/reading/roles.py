@@ -13,7 +13,9 @@ from pymc_augment.reading.layout.terms import Layout
 from pymc_augment.reading.limits import MOST_SCALES, SMALL
 from pymc_augment.reading.outcomes import Rows
 from pymc_augment.reading.priors.coefficient import Coefficient
-from pymc_augment.reading.priors.zero_sum import NOT_AN_INDEX, SHARED, OtherSums
+from pymc_augment.reading.priors.zero_sum import NOT_AN_INDEX, SHARED_SUM, OtherSums
+
+_SHARED = "it is shared by several classes of a softmax, which are drawn one at a time"
 
 
 def _pairs(layout: Layout) -> tuple[Array, Array]:
@@ -40,8 +42,10 @@ def check_coordinates(coefficients: list[Coefficient], layouts: list[Layout]) ->
         uses = np.asarray(classes)[coefficient.coordinates]
         if coefficient.is_an_index and (uses != 1).any():
             raise OtherSums([coefficient.rv], NOT_AN_INDEX)
+        if (uses > 1).any() and coefficient.sums:
+            raise OtherSums([coefficient.rv], SHARED_SUM)
         if (uses > 1).any():
-            raise (OtherSums if coefficient.sums else NotAffine)([coefficient.rv], SHARED)
+            raise NotAffine([coefficient.rv], _SHARED)
 
 
 def sort_hypers(

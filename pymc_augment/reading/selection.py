@@ -11,6 +11,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_augment.errors import UnsupportedModelError
+from pymc_augment.reading.claims import claimant
 from pymc_augment.reading.component import Component, Part
 from pymc_augment.reading.evaluate import EVALUATION_ERRORS, kind
 from pymc_augment.reading.graph import ModelGraph, NotAffine, Point, Unreadable, Values, quoted
@@ -48,7 +49,7 @@ def read_likelihoods(graph: ModelGraph, point: Point) -> Likelihoods:
         *(rv for rv in graph.free if not _is_continuous(rv) or _is_unseen(rv, graph)),
     ):
         if not graph.depends(graph.terms[rv]) <= set(graph.free):
-            found[rv] = f"'{rv.name}' is a minibatch or has other randomness; use all the rows"
+            found[rv] = _is_random(rv)
             continue
         if type(rv.owner.op).__module__.startswith("pymc_augment.") and rv not in graph.observed:
             found[rv] = (
@@ -61,6 +62,10 @@ def read_likelihoods(graph: ModelGraph, point: Point) -> Likelihoods:
         except UnsupportedModelError as error:
             found[rv] = str(error).replace("Cannot", "cannot", 1).rstrip(".")
     return found
+
+
+def _is_random(owner: Variable) -> str:
+    return f"'{owner.name}' is a minibatch or has other randomness; use all the rows"
 
 
 def _is_unseen(rv: Variable, graph: ModelGraph) -> bool:
@@ -149,10 +154,15 @@ class Selection:
             self._give_up(graph.depends(*counts), "it sets a number of trials, or a limit")
         parents = (graph.depends(term) - {owner} for owner, term in graph.terms.items())
         drawable = {rv for rv in self._accepted if isinstance(rv.owner.op, RandomVariable)}
-        self._missing = drawable.intersection(allowed).difference(*parents)
+        for owner, term in graph.terms.items():
+            if not (behind := graph.depends(term)) <= set(graph.free):
+                self._give_up(behind.intersection(graph.free), _is_random(owner))
         for rv in graph.free:
+            if step := claimant(rv):
+                self._give_up([rv], f"{step}, a step of another package, claims it")
             if not isinstance(rv, TensorVariable):
                 self._give_up([rv], "it is from pymc.dims; use the distribution in pymc, with dims")
+        self._missing = drawable.intersection(allowed).difference(self.reasons, *parents)
 
     def _settle(self) -> set[Variable]:
         """Give variables up until the rest can be read. Return the indicators that are not."""

@@ -58,7 +58,7 @@ def _load(component, regression, point):
     component.coordinates.load(point, regression.tape, regression.hypers)
     regression.sync()
     assert component.coordinates.solve(regression.tape.memory, regression.state)
-    volume = component.coordinates.log_determinant(regression.tape.memory)
+    [volume] = component.coordinates.log_determinants(regression.tape.memory[None])
     return regression.log_density() - volume
 
 

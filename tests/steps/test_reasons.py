@@ -58,6 +58,36 @@ REASONS = {
         "cut-points of 'y' differ from row to row",
         lambda: pm.OrderedProbit("y", 0, [-1.0, 1.0] + x[:, None] * normal("v", 2), observed=y),
     ),
+    "a shape for each of many groups": (
+        "70 sets of rows, and the limit is 64",
+        lambda: pm.Weibull(
+            "y", sd("v", 70)[np.arange(140) % 70], pt.exp(normal("a")), observed=np.ones(140)
+        ),
+    ),
+    "a gamma by its mean and sd": (
+        "follows the mean, so pass alpha",
+        lambda: pm.HurdleGamma(
+            "y",
+            psi=0.5,
+            mu=pt.exp(normal("v") * np.linspace(1, 2, 99)),
+            sigma=sd("s"),
+            observed=np.arange(99.0),
+        ),
+    ),
+    "a latent presence": (
+        "'z' may turn its probability to zero.*ZeroInflatedBinomial",
+        lambda: pm.Binomial(
+            "y", 1, pm.Bernoulli("z", 0.9, shape=ROWS) * pt.sigmoid(normal("v")), observed=y
+        ),
+    ),
+    "a zero sum in several classes": (
+        "its zero sum",
+        lambda: pm.Categorical(
+            "y",
+            logit_p=x[:, None] * pt.concatenate([[0], pm.ZeroSumNormal("v", shape=4)[:2]]).cumsum(),
+            observed=y,
+        ),
+    ),
     "sampled weights": ("Potential 'y'.*data for w", lambda: weighted(x * normal("v"))),
     "a scale behind sampled weights": (
         "Potential 'y'",
@@ -87,6 +117,58 @@ ROLES = {
 @pytest.mark.parametrize("name", ROLES)
 def test_role(name):
     assert pma.explain(build(ROLES[name])).loc["v", "reason"] == "moved with the block"
+
+
+def scale_of_noise_and_walk():
+    ordered = pm.distributions.transforms.Ordered(positive=True)
+    scales = pm.HalfNormal("v", shape=2, default_transform=ordered, initval=[0.1, 0.2])
+    level = pm.GaussianRandomWalk("level", 0, scales[0], init_dist=pm.Normal.dist(), shape=ROWS)
+    pm.Normal("y", level, scales[1], observed=x)
+
+
+VALID = {
+    "a scale with a minus sign": lambda: pm.Normal(
+        "y", normal("b"), -pt.log(pm.Beta("v", 2, 2)), observed=x
+    ),
+    "a negative variable": lambda: pm.Normal(
+        "y", normal("b"), -2 * pm.Uniform("v", -3, 0), observed=x
+    ),
+    "ordered scales": scale_of_noise_and_walk,
+    "trials as floats": lambda: pm.Binomial(
+        "y", pm.Data("n", [10.0, 12.0]), pm.math.invprobit(normal("v")), observed=[3, 7]
+    ),
+    "a psi of one": lambda: pm.ZeroInflatedPoisson(
+        "y", pt.sigmoid(normal("v") * x) ** (count == 0), pt.exp(normal("a")), observed=count
+    ),
+}
+
+
+@pytest.mark.parametrize("name", VALID)
+def test_a_valid_model_is_taken_and_its_data_are_not_blamed(name):
+    assert (pma.explain(build(VALID[name]))["step"] != "PyMC").all()
+
+
+EXACT = {
+    "groups": lambda mean, y: pm.Normal(
+        "y", mean + normal("u", GROUPS, sigma=sd("spread"))[g], sd("v"), observed=y
+    ),
+    "a walk": lambda mean, y: pm.Normal(
+        "y",
+        mean + pm.GaussianRandomWalk("u", 0, sd("spread"), init_dist=pm.Normal.dist(), shape=ROWS),
+        sd("v"),
+        observed=y,
+    ),
+    "a quantile": lambda mean, y: pm.AsymmetricLaplace(
+        "y", q=0.9, mu=mean, b=pm.HalfFlat("v"), observed=y
+    ),
+}
+
+
+@pytest.mark.parametrize("name", EXACT)
+def test_an_exact_fit_is_an_error_and_not_frozen_chains(name):
+    with pm.Model(), pytest.raises(pma.UnsupportedModelError, match="fits 'y' exactly"):
+        EXACT[name](normal("a") + X @ beta(), np.full(ROWS, 0.5))
+        pma.sample(progressbar=False, random_seed=0)
 
 
 def by_halves(observe):

@@ -88,7 +88,9 @@ class Interpreter:
             return Affine.of_registers(self.feeds[root])
 
         def parents(variable: Variable) -> list[Variable]:
-            return [p for p in self.graph.value_parents(variable) if not self.is_numeric(p)]
+            better = self.graph.stable(variable)
+            every = self.graph.value_parents(variable) if better is variable else [better]
+            return [parent for parent in every if not self.is_numeric(parent)]
 
         for variable in postorder([root], parents, self.known):
             self._bake_lengths(variable)

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian.tape import ONE, ZERO
-from pymc_augment.reading.affine import products, scalars
+from pymc_augment.reading.affine import integers, products, scalars
 from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.affine.running import cumulative_sum
 from pymc_augment.reading.affine.tensor import ABSENT, Affine, join
@@ -30,8 +30,12 @@ def apply(reader: Interpreter, variable: Variable) -> Affine:
     """Return a variable's value, given that its parents have been read."""
     if variable in reader.graph.definitions:
         return reader.read(reader.graph.definitions[variable])
+    if (better := reader.graph.stable(variable)) is not variable:
+        return reader.read(better)
     node = variable.owner
     op, name, (first, *rest) = node.op, kind(node), node.inputs
+    if integers.may_wrap(reader, variable):
+        raise reader.unsupported(variable, f"{name.lower()} on the narrow type {variable.dtype}")
     if isinstance(op, Elemwise):
         return _elementwise(reader, variable, name)
     if isinstance(op, CAReduce):
@@ -172,7 +176,11 @@ def _elementwise(reader: Interpreter, variable: Variable, name: str) -> Affine:
         lender = reader.known.get(inputs[0]) or reader.values[inputs[0]]
         return read(inputs[1]).broadcast(lender.shape)
     if name == "Add":
-        return reduce(Affine.__add__, map(read, inputs))
+        total = reduce(Affine.__add__, map(read, inputs))
+        if variable.dtype != "bool":
+            return total
+        is_any = reader.recorder.apply("lt", ZERO, total.registers(reader.recorder))
+        return Affine.of_registers(is_any)
     if name in ("Sub", "Neg"):
         negative = read(inputs[-1]).scaled(-1.0)
         return negative if name == "Neg" else read(inputs[0]) + negative

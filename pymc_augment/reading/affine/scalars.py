@@ -41,6 +41,15 @@ def record(recorder: Recorder, name: str, operands: list[Array]) -> Array | None
             x = do("add", x, do("mul", do("sub", do("log", tail), log_tail), ratio))
         return do("switch", do("lt", p, number(0.5)), negated(x), x)  # The quantile over root 2.
 
+    def scaled_erfc(x: Array) -> Array:
+        # Past 25 the two factors leave the range of floats, and the asymptotic series is exact.
+        step, series = do("div", number(-0.5), do("mul", x, x)), np.asarray(ONE)
+        for odd in (11, 9, 7, 5, 3, 1):
+            series = do("add", ONE, do("mul", do("mul", step, number(odd)), series))
+        far = do("div", series, do("mul", x, number(math.sqrt(math.pi))))
+        near = do("mul", do("erfc", x), do("exp", do("mul", x, x)))
+        return do("switch", do("lt", x, number(25.0)), near, far)
+
     derived: dict[str, Callable[..., Any]] = {
         "GT": lambda x, y: do("lt", y, x),
         "GE": lambda x, y: do("le", y, x),
@@ -57,7 +66,7 @@ def record(recorder: Recorder, name: str, operands: list[Array]) -> Array | None
         "Sigmoid": lambda x: do("exp", negated(do("softplus", negated(x)))),
         "Log1mexp": lambda x: do("log", negated(do("expm1", x))),
         "Erf": lambda x: do("sub", ONE, do("erfc", x)),
-        "Erfcx": lambda x: do("mul", do("erfc", x), do("exp", do("mul", x, x))),
+        "Erfcx": scaled_erfc,
         "Erfcinv": lambda x: negated(normal_quantile(do("mul", x, number(0.5)))),
         "Erfinv": lambda x: normal_quantile(do("mul", do("add", x, ONE), number(0.5))),
         "Cos": lambda x: do("sin", do("add", x, number(math.pi / 2))),

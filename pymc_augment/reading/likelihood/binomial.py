@@ -23,6 +23,8 @@ from pymc_augment.reading.outcomes import Likelihood, Observed, Rows
 class Thresholded(Likelihood):
     """A row says which interval one latent fell in. A t link is given its ``nu``."""
 
+    is_log_concave = True
+
     def observe(self, rows: Rows, data: Observed) -> list[Observed]:
         _check_nu(self, data)
         y = self.labels(data.y, max(data.shape.shape[-1], 1) + 1)
@@ -39,6 +41,7 @@ class Binomial(Likelihood):
     """Successes out of the given ``trials``."""
 
     outcome = "binomial"
+    is_log_concave = True
     each_trial: ClassVar[type[Likelihood] | None] = Binary
 
     def choose_rows(self, rows: Rows, reader: Interpreter) -> Array | None:
@@ -56,7 +59,7 @@ class Binomial(Likelihood):
                 f"missing or more than {MOST_EXPANDED_ROWS:,}; a logit with PolyaGammaStep "
                 "does not",
             )
-        return np.repeat(np.arange(trials.size), np.maximum(trials, 0))
+        return np.repeat(np.arange(trials.size), np.maximum(trials, 0).astype(int))
 
     def observe(self, rows: Rows, data: Observed) -> list[Observed]:
         _check_nu(self, data)
@@ -99,7 +102,7 @@ def _read(rv: TensorVariable, values: Values, *parameters: TensorVariable) -> Li
     links = Links(predictors)
     form = links.form(Entries.whole(p))
     if (found := as_cdf(form) or _extreme_value(form, links)) is None:
-        raise probability_refusal(form)
+        raise probability_refusal(form, values)
     etas, givens = (predictors.build(found.argument, p.ndim),), scalars(predictors, nu=found.nu)
     if trials:
         return Binomial(rv, found.link, etas, givens={"trials": trials[0], **givens})

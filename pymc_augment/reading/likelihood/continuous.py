@@ -48,7 +48,9 @@ class Measurement(Likelihood):
 
     linked = "a parameter"
     via_probability = False
+    is_log_concave = True
     parts_censored: ClassVar[bool] = False
+    of_many_forms: ClassVar[str] = ""
 
     def _flat_registers(self, rows: Rows, reader: Interpreter, name: str) -> tuple[Array, Array]:
         """Return a parameter by row, as positive numbers times registers."""
@@ -56,12 +58,19 @@ class Measurement(Likelihood):
         reader.check_free_of_coordinates(graph, name)
         value = rows.spread(reader.read(graph))
         weight, gain = map(rows.flat, value.monomial(reader.recorder))
+        # In a scale such as -log(p), the sign belongs to the sampled part.
+        if (is_negated := (weight < 0) & reader.recorder.varies(gain)).any():
+            gain = np.where(is_negated, reader.recorder.apply("sub", ZERO, gain), gain)
+            weight = np.where(is_negated, -weight, weight)
         if (wrong := ~((weight > 0) & (weight < np.inf) & (gain != ZERO))).any():
             raise self.error(
                 f"{name} is not positive and finite at row {wrong.argmax()}",
                 "Correct that row's standard error or weight, or drop the row",
             )
         return weight.astype(float), gain
+
+    def positive_by_row(self, rows: Rows, reader: Interpreter) -> list[Array]:
+        return [self._flat_registers(rows, reader, name)[1] for name in self.shapes]
 
     def _sides(self, rows: Rows, y: Array, givens: Any) -> Array:
         """Return where each row's unseen outcome lies against the recorded one."""
@@ -99,8 +108,12 @@ class Measurement(Likelihood):
         sides = self._sides(rows, self._checked(reader.values[self.observed]), givens)
         keys = 2 * forms + (sides != 0) * self.parts_censored
         distinct, which = np.unique(keys, return_inverse=True)
-        if distinct.size > MOST_SCALES:
-            raise Unreadable(rows.owned, f"the shape of '{rows.name}' differs from row to row")
+        if np.unique(forms).size > MOST_SCALES:
+            raise Unreadable(
+                rows.owned,
+                f"the shape of '{rows.name}' differs among {np.unique(forms).size:,} sets of rows, "
+                f"and the limit is {MOST_SCALES}{self.of_many_forms}",
+            )
         rows.shape, rows.counts = (distinct // 2)[:, None], np.bincount(which).tolist()
         return np.argsort(which, kind="stable") if distinct.size > 1 else None
 
@@ -132,6 +145,7 @@ class Gamma(Measurement):
     """Amounts with mean ``exp(eta)``."""
 
     outcome = "gamma"
+    of_many_forms = "; with mu and sigma it follows the mean, so pass alpha and beta=alpha / mu"
 
 
 class Located(Measurement):
@@ -156,6 +170,7 @@ class Heteroscedastic(Located):
     """The same, with a second predictor for the log of the scale."""
 
     joint = Pair
+    is_log_concave = False
 
     def read_shapes(self, rows: Rows, reader: Interpreter, anchor: bool) -> None:
         rows.by_row = {"known": np.ones(rows.entries)}
@@ -236,7 +251,7 @@ def _gamma(
     links = Links(predictors, powers=True)
     alpha, scale = (links.form(Entries.whole(own)) for own in parameters)
     mean, (factors, size) = alpha * scale, alpha.as_term()
-    odd = [atom for atom, power in factors if power % 2]
+    odd = [atom for atom, power in factors if power % 2 and atom.kind != "exp"]
     if size > 0 and [a.argument.operation if a.kind == "leaf" else "" for a in odd] == ["Sign"]:
         mean /= algebra.single(odd[0])  # PyMC's sign of sigma, which is 1 where alpha is valid.
     eta = log_link(algebra.log(mean), predictors, ndim)

@@ -21,6 +21,7 @@ class _Counts(Likelihood):
     """Rows of zero exposure say nothing, and are dropped."""
 
     linked = "the mean"
+    is_log_concave = True
 
     def choose_rows(self, rows: Rows, reader: Interpreter) -> Array | None:
         unexposed = np.isneginf(rows.flat(reader.values[self.etas[0]]))

@@ -1,7 +1,12 @@
 """Say why the normal form of a parameter is none that the package can sample."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_augment.reading.dependence import is_discrete
+from pymc_augment.reading.graph import quoted
 from pymc_augment.reading.likelihood.algebra import CDFS, Form, fold_odds, lone
 from pymc_augment.reading.likelihood.constants import constant_value
 from pymc_augment.reading.likelihood.links import CLIPS
@@ -46,10 +51,18 @@ def refuse_cloglog(form: Form) -> None:
                 raise Refusal("its link is the complementary log-log (cloglog) or the log-log")
 
 
-def probability_refusal(form: Form) -> Refusal:
-    """Explain a probability that is not a CDF."""
+def probability_refusal(form: Form, free: Collection[Variable]) -> Refusal:
+    """Explain a probability that is not a CDF. ``free`` are the model's sampled variables."""
     form = fold_odds(form)
     refuse_clipping([form])
+    if len(form.terms) == 1 and form.has(*CDFS):
+        factors = [atom.argument.variable for atom, _ in form.as_term()[0] if atom.kind == "leaf"]
+        if presences := [v for v in ancestors(factors, free) if v in free and is_discrete(v)]:
+            return Refusal(
+                f"{quoted(presences)} may turn its probability to zero in some rows, as a latent "
+                "presence does",
+                "If each has one row, sum it out with pm.ZeroInflatedBinomial",
+            )
     if form.has(*CDFS):
         return Refusal(
             "its probability is rescaled, shifted or mixed outside the link, as by a lapse rate"

@@ -35,6 +35,7 @@ class Categorical(Likelihood):
 
     outcome = "categorical"
     joint = Softmax
+    is_log_concave = True
 
     def split(self, rows: Rows, etas: list[Affine]) -> list[Affine]:
         check_levels(rows.name, levels := etas[0].shape[-1], rows.entries)

@@ -25,6 +25,7 @@ from pymc_augment.reading.likelihood.refusals import Refusal
 from pymc_augment.reading.outcomes import Likelihood, Observed, Rows
 
 _RELIABLE = -12.0  # Below this, PyMC's 1 - psi has lost digits.
+_CERTAIN = 700.0
 _MIXTURE = "it is a mixture, and the steps take only zero-inflated counts and hurdles"
 
 
@@ -32,7 +33,7 @@ class _Inflated(Likelihood):
     """A count's rule, with the gate as a second predictor. The link is the gate's."""
 
     joint = Pair
-    via_probability = False
+    via_probability = is_log_concave = False
 
     def doubts(self, values: graph.Values, theirs: Array) -> Array:
         is_zero = np.ravel(values[self.observed]) == 0
@@ -74,6 +75,7 @@ class PositivePoisson(_Positive, Poisson):
 
 class PositiveNegativeBinomial(_Positive, NegativeBinomial):
     outcome = "positive negative binomial"
+    is_log_concave = False
 
 
 class Gate(Binary):
@@ -128,7 +130,8 @@ def _parts(rv: TensorVariable, values: Values) -> tuple[str, TensorVariable, Lik
     found = as_cdf(Links(predictors).form(Entries.whole(psi)))
     if found and found.link != "t":
         return found.link, predictors.build(found.argument, psi.ndim), other
-    return "logit", pt.log(psi) - pt.log1p(-psi), other
+    # A psi of exactly 0 or 1 is valid, and gets log odds that no row can tell from infinite.
+    return "logit", pt.clip(pt.log(psi) - pt.log1p(-psi), -_CERTAIN, _CERTAIN), other
 
 
 def _stacked(weights: TensorVariable) -> list[TensorVariable]:

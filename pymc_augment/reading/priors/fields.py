@@ -71,14 +71,17 @@ class _Builder:
             mean = self.reader.registers(parameters[0], f"a mean of '{self.rv.name}'")
             self.add_normals(pieces, mean, self.inverse(parameters[1]))
 
-    def finish(self, stored: Affine | None = None) -> Coefficient:
-        """Return the coefficient, whose value is by default the field."""
+    def finish(self, stored: Affine | None = None, time_axis: int | None = None) -> Coefficient:
+        """Return the coefficient, whose value is by default the field. A map has no time."""
         scales, terms = (
             np.concatenate([np.empty(0, int), *map(np.ravel, own)])
             for own in (self.positive, self.terms)
         )
         stored = stored or Affine.of_source(STATE, self.coordinates)
-        links = Links(concatenate(self._parts), self.total)
+        in_time = np.empty(0, int)
+        if time_axis is not None:
+            in_time = np.moveaxis(self.coordinates, time_axis, -1).ravel()
+        links = Links(concatenate(self._parts), self.total, in_time)
         return Coefficient(
             self.rv, self.coordinates, FIELD, stored, scales, links=links, terms=terms
         )
@@ -89,7 +92,7 @@ def read_walk(rv: Variable, coordinates: Array, reader: Interpreter) -> Coeffici
     field, by_time = _Builder(rv, coordinates, reader), np.moveaxis(coordinates, -1, 0)
     field.add_part(rv.owner.inputs[0], [(by_time[:1], ONE, 1.0)])
     field.add_part(rv.owner.inputs[1], [(by_time[1:], ONE, 1.0), (by_time[:-1], ONE, -1.0)])
-    return field.finish()
+    return field.finish(time_axis=-1)
 
 
 def read_autoregression(rv: Variable, coordinates: Array, reader: Interpreter) -> Coefficient:
@@ -104,7 +107,7 @@ def read_autoregression(rv: Variable, coordinates: Array, reader: Interpreter) -
         pieces.append((earlier, registers[..., lag - 1 + rv.owner.op.constant_term, None], -1.0))
     mean = registers[..., :1] if rv.owner.op.constant_term else ZERO
     field.add_normals(pieces, mean, field.inverse(scale)[..., None])
-    return field.finish()
+    return field.finish(time_axis=-1)
 
 
 def read_differences(
@@ -118,7 +121,7 @@ def read_differences(
         pieces.append((earlier, np.where(times < lag, ZERO, ONE), weight))
         stored += Affine.of_source(STATE, earlier).scaled(weight).where(times >= lag)
     field.add_normals(pieces, ZERO, field.inverse(scale))
-    return field.finish(stored)
+    return field.finish(stored, time_axis=axis)
 
 
 def read_intrinsic(rv: Variable, coordinates: Array, reader: Interpreter) -> Coefficient:

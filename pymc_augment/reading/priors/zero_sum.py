@@ -19,7 +19,10 @@ from pymc_augment.reading.priors.coefficient import (
 )
 
 NOT_AN_INDEX = "it is not used as a plain index"
-SHARED = "it is shared by several classes of a softmax, which are drawn one at a time"
+SHARED_SUM = (
+    "its zero sum ties together entries that several classes of a softmax share, and the classes "
+    "are drawn one at a time; under a Normal prior it can be taken"
+)
 
 
 class OtherSums(Unreadable):
@@ -64,7 +67,7 @@ def check_mean_unseen(
             tolerance = 1e-13 * np.abs(first).max(initial=0)
             seen |= not rest or any((np.abs(shift - first) > tolerance).any() for shift in rest)
         if seen:
-            raise OtherSums([coefficient.rv], SHARED)
+            raise OtherSums([coefficient.rv], SHARED_SUM)
 
 
 def embed_zero_sum(free: Array) -> Array:
