@@ -35,7 +35,7 @@ def primitives(rng):
     yield "DESIGN_ENTRY", design.prediction(tile, effects[:1], base, eta[:1]), X.size
     yield "BATCH_ENTRY", design.prediction(tile, effects, base, eta), BATCH * X.size
     yield "GRAM_ENTRY", [design.adding_gram(tile, base, np.eye(COLUMNS))], COLUMNS * X.size
-    yield "CHOLESKY", [partial(triangular.cholesky, np.eye(81), base, np.arange(80))], 80**3
+    yield "CHOLESKY", [partial(triangular.cholesky, np.eye(81), np.zeros(81))], 80**3
 
 
 def families(rng):

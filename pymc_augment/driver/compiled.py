@@ -13,11 +13,12 @@ import pymc as pm
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
-from pymc_augment.driver.chains import Chains
+from pymc_augment.driver import alarms
+from pymc_augment.driver.chains import MOST_TUNE, Chains, Lengths
 from pymc_augment.driver.outputs import Outputs
 from pymc_augment.driver.request import Request
-from pymc_augment.driver.result import Trace, cut, fullest, joined
-from pymc_augment.driver.starts import Start, one_for_each
+from pymc_augment.driver.result import Trace, cut, fullest, joined, signed
+from pymc_augment.driver.starts import chain_starts
 from pymc_augment.steps.block import Block
 
 _log = logging.getLogger("pymc")
@@ -32,14 +33,15 @@ def sample_compiled(
     options |= request.idata_kwargs or {}
     _check_conversion(model, options, request.var_names)
     point, skipped = steps[0][0].source.start(), tune * request.discard_tuned_samples
-    rngs, initvals = request.generators(), one_for_each(request.initvals, request.chains)
+    rngs = request.generators()
     transformed, seed = bool(options.get("include_transformed")), int(rngs[0].integers(2**30))
     outputs = Outputs(model, request.var_names, transformed, point, seed)
     request.check_memory(outputs.sizes(), tune)
 
     began, interrupted = time.perf_counter(), False
-    starts = [Start(model, point, own, rng) for own, rng in zip(initvals, rngs, strict=True)]
-    chains = Chains(steps, outputs.needed, rngs, tune, skipped, tune + request.draws)
+    starts = chain_starts(model, point, request.initvals, rngs)
+    lengths = Lengths(tune, skipped, tune + request.draws, may_extend=request.tune is None)
+    chains = Chains(steps, point, outputs.needed, rngs, lengths)
     try:
         with _progress(chains.done, tune + request.draws, request.progressbar) as report:
             chains.run(starts, request.cores, report)
@@ -50,16 +52,16 @@ def sample_compiled(
     seconds = time.perf_counter() - began
 
     kept, length = fullest([max(done - skipped, 0) for done in chains.done])
-    statistics = cut(joined(chains.statistics), kept, slice(length))
+    statistics = cut(joined(chains.statistics) | {"lp": chains.log_densities}, kept, slice(length))
     count, tuned = len(statistics["sweeps"]), min(tune, skipped + length)
-    draws = skipped + length - tuned
+    draws, tuned = skipped + length - tuned, tuned + max(chains.extra_tuning)
     _log.info(
         f"Sampling {count} chains for {tuned:_} tune and {draws:_} draws took {seconds:.2f} s."
     )
     raw = cut(chains.values, kept, slice(length))
     try:
         if not interrupted:
-            chains.check(point)
+            chains.check()
         values = outputs.of(
             raw, count, length, began + seconds + (_GRACE if interrupted else math.inf)
         )
@@ -68,7 +70,12 @@ def sample_compiled(
         free = [rv.name for rv in model.free_RVs if model.rvs_to_values[rv].name in raw]
         values, interrupted = Outputs(model, free, False, point).of(raw, count, length), True
     summary = SimpleNamespace(n_draws=draws, n_tune=tuned, t_sampling=seconds)
-    result = pm.to_inference_data(Trace(values, statistics, summary), **options)
+    result = signed(pm.to_inference_data(Trace(values, statistics, summary), **options))
+    alarms.warn_of_drift(sorted(chains.drifting), MOST_TUNE)
+    if not interrupted and draws >= alarms.LEAST_DRAWS:
+        alarms.warn_of_modes(statistics["lp"][:, -draws:])
+        moved = {name: alarms.entries_that_moved(own[:, -draws:]) for name, own in raw.items()}
+        alarms.warn_of_stuck(model, moved, chains.last_point)
     has_free = any(rv.name in values for rv in model.free_RVs)  # PyMC checks no others.
     if request.compute_convergence_checks and has_free and not interrupted:
         log_warnings(run_convergence_checks(result, model))

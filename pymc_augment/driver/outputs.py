@@ -99,6 +99,8 @@ class Outputs:
         if self._replay is not None:
             with suppress(ValueError):  # A length that differs between draws.
                 for chunk in self._replay.chunks(values, _LEAST_WIDTH):
+                    if any(own.dtype.kind == "f" and not np.isfinite(own).all() for own in chunk):
+                        break  # PyTensor's rewrites may keep it from overflowing.
                     yield chunk
                     done += len(chunk[0])
         for row in range(done, draws):

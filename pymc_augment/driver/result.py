@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from pymc_augment.compiling import Array
+from pymc_augment.version import VERSION
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,14 @@ class _Handover:
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.asarray(self.array, dtype)
+
+
+def signed(result: Any) -> Any:
+    """Add the package's name and version to the attributes of a result's draws and statistics."""
+    for name in ("posterior", "sample_stats", "warmup_posterior", "warmup_sample_stats"):
+        if (group := getattr(result, name, None)) is not None:
+            group.attrs.update(sampling_library="pymc_augment", sampling_library_version=VERSION)
+    return result
 
 
 def cut(arrays: dict[str, Array], chains: Any, draws: slice) -> dict[str, Array]:

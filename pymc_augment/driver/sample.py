@@ -15,9 +15,10 @@ from pymc_augment.driver.request import Request
 from pymc_augment.driver.share import with_nuts
 from pymc_augment.driver.spawning import main_not_imported
 from pymc_augment.driver.starts import possible_starts
-from pymc_augment.errors import UnsupportedModelError
+from pymc_augment.driver.watcher import Watcher
+from pymc_augment.errors import ExactFitError, UnsupportedModelError
 from pymc_augment.reading.start import starting_point
-from pymc_augment.steps.augmented import independent_parts
+from pymc_augment.steps.augmented import exclusively, independent_parts
 from pymc_augment.steps.auto import auto_step
 from pymc_augment.steps.bambi import is_bambi, pymc_model
 from pymc_augment.steps.compat import ChainStep
@@ -53,8 +54,8 @@ def sample(
     draws : int
         How many draws to keep of each chain.
     tune : int, optional
-        How many draws before them tune the steps. By default 100 or 200, and PyMC's number where
-        its steps have a share.
+        How many draws before them tune the steps. By default 100 or 200, doubled for as long as a
+        chain still drifts, up to 3,200; and PyMC's number where its steps have a share.
     chains, cores : int, optional
         By default up to 4 cores, and as many chains but at least 2.
     random_seed : int, sequence of int or Generator, optional
@@ -66,7 +67,8 @@ def sample(
     var_names : list of str, optional
         The variables to keep. By default the free and the deterministic ones.
     initvals : dict or list of dict, optional
-        Starting values, for all chains or for each. Other variables start apart, at random.
+        Starting values, for all chains or for each. Other variables start apart, at random, unless
+        the model gives them an ``initval``.
     discard_tuned_samples, compute_convergence_checks, idata_kwargs
         As in ``pm.sample``.
     model : Model or Bambi model, optional
@@ -77,7 +79,7 @@ def sample(
     Returns
     -------
     InferenceData or DataTree
-        What ``pm.sample`` returns.
+        What ``pm.sample`` returns, with the model's log density as the statistic ``lp``.
 
     Examples
     --------
@@ -110,6 +112,12 @@ def sample(
         *(compute_convergence_checks, idata_kwargs),
     )
     steps = _steps(model, step)
+    with exclusively(steps):
+        return _run(model, bambi, steps, request)
+
+
+def _run(model: pm.Model, bambi: Any, steps: list[Any], request: Request) -> Any:
+    tune = request.tune
     parts = [own for own in map(independent_parts, steps) if own is not None]
     taken = [value for own in steps for value in own.vars]
     is_whole = len(taken) == len(model.value_vars) and set(taken) == set(model.value_vars)
@@ -124,20 +132,23 @@ def sample(
             return run(request.var_names)
         return fit(bambi, request.for_pymc() | {"step": steps, "tune": tuning}, run)
 
-    options = request.for_pymc()
+    options, watcher = request.for_pymc(), Watcher(model) if steps else None
     if steps:
         options |= {
+            "callback": watcher,
             "step": steps if is_whole or not _has_ours(steps) else with_nuts(model, steps),
-            "initvals": possible_starts(model, initvals, request.generators()),
+            "initvals": possible_starts(model, request.initvals, request.generators()),
         }
     if steps and is_whole and tune is None:
         options["tune"] = max(getattr(s, "default_tune_steps", None) or _USUAL_TUNE for s in steps)
     with main_not_imported():
         if bambi is not None:
-            return fit(bambi, options, None)
-        sizes = Outputs(model, request.var_names, True, starting_point(model)).sizes()
-        request.check_memory(sizes, options.get("tune", _USUAL_TUNE))
-        return pm.sample(model=model, **options)
+            result = fit(bambi, options, None)
+        else:
+            sizes = Outputs(model, request.var_names, True, starting_point(model)).sizes()
+            request.check_memory(sizes, options.get("tune", _USUAL_TUNE))
+            result = pm.sample(model=model, **options)
+    return result if watcher is None else watcher.finished(result)
 
 
 def _steps(model: pm.Model, step: Any) -> list[Any]:
@@ -145,6 +156,8 @@ def _steps(model: pm.Model, step: Any) -> list[Any]:
         return list(step) if isinstance(step, list | tuple) else [step]
     try:
         return auto_step(model)
+    except ExactFitError:
+        raise
     except UnsupportedModelError as error:
         reason = str(error).splitlines()[0]
         _log.warning(f"pymc_augment takes no variable, so pm.sample runs. {reason}")

@@ -12,6 +12,7 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.type import TensorType
 
+from pymc_augment.reading.claims import registered_steps
 from pymc_augment.reading.dependence import is_discrete
 from pymc_augment.reading.evaluate import kind
 from pymc_augment.reading.graph import Point
@@ -75,6 +76,6 @@ def _steady_parts(cost: Variable, own: set[Variable], others: set[Variable]) -> 
 
 def with_nuts(model: pm.Model, steps: Sequence[Any]) -> list[Any]:
     """Return the steps, and `NUTS` for whatever PyMC would give to its own."""
-    if left := assign_step_methods(model, list(steps))[1].get(pm.NUTS):
+    if left := assign_step_methods(model, list(steps), registered_steps())[1].get(pm.NUTS):
         return [*steps, NUTS(left, model=model)]
     return list(steps)

@@ -12,8 +12,9 @@ def main_not_imported() -> Iterator[None]:
     They lose nothing by it, since PyMC sends them by value whatever the script defines.
     """
     names = vars(sys.modules["__main__"])
+    # What another thread has hidden, that thread puts back.
     hidden: dict[str, object] = {
-        name: names[name] for name in ("__spec__", "__file__") if name in names
+        name: names[name] for name in ("__spec__", "__file__") if names.get(name) is not None
     }
     names.update(dict.fromkeys(hidden))
     try:

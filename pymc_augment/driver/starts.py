@@ -1,38 +1,48 @@
 """Where the chains start: apart, so that R-hat can tell whether they have met."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from pymc import Model
 from pymc.initial_point import convert_str_to_rv_dict
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.type import RandomType
 
+from pymc_augment.compiling import Array
+from pymc_augment.reading.claims import claimant
+from pymc_augment.reading.dependence import is_discrete
 from pymc_augment.reading.evaluate import evaluate
 from pymc_augment.reading.graph import Point
+from pymc_augment.reading.priors.distributions import distribution
 from pymc_augment.reading.start import starting_point
-
-_MOST_TRIES = 8
+from pymc_augment.steps.scatter import REACHES, scattered
 
 
 class Start:
-    """One chain's start: the model's, with the ``initvals`` given and every other value jittered.
+    """One chain's start: the model's, with the ``initvals`` given and every other value moved.
 
     Attributes
     ----------
+    centre : dict
+        The start before anything has moved.
     given : set of str
-        The value variables that ``initvals`` sets.
+        The value variables that ``initvals`` or the model's own ``initval`` sets.
+    uniforms : dict
+        For each entry of the others, a number that says where in its range the chain starts.
     """
 
     def __init__(
-        self, model: Model, usual: Point, initvals: Mapping | None, rng: np.random.Generator
+        self, model: Model, usual: Point, initvals: Mapping | None, uniforms: dict[str, Array]
     ) -> None:
         known = {variable.name for variable in (*model.free_RVs, *model.value_vars)}
         if unknown := [key for key in initvals or () if getattr(key, "name", key) not in known]:
             raise ValueError(f"initvals sets {unknown}. Choose among {sorted(known)}.")
         overrides = convert_str_to_rv_dict(model, dict(initvals or {}))
-        self.given = {model.rvs_to_values[rv].name for rv in overrides}
-        self._centre, self._rng = dict(usual), rng
+        overridden = {model.rvs_to_values[rv].name for rv in overrides}
+        self.centre = dict(usual)
         for rv, value in overrides.items():
             if not isinstance(value, str | Variable) and np.ndim(value) != rv.ndim:
                 raise ValueError(
@@ -44,46 +54,100 @@ class Start:
                     f"initvals gives '{name}' the shape {value.shape}. Pass values of shape "
                     f"{np.shape(usual[name])}."
                 )
-            if name in self.given or np.isfinite(value).all():
-                self._centre[name] = value
-
-    def point(self, reach: float = 1.0) -> Point:
-        """Return a point with uniform noise of up to ``reach`` on the unconstrained scale."""
-        point = dict(self._centre)
-        for name, value in point.items():
-            if name not in self.given and value.dtype.kind == "f":
-                noise = reach * self._rng.uniform(-1, 1, value.shape)
-                point[name] = np.asarray(value + noise, value.dtype)
-        return point
+            if name in overridden or np.isfinite(value).all():
+                self.centre[name] = value
+        # A strategy such as "prior" names no place, and would give every chain the same one.
+        self.given = {
+            model.rvs_to_values[rv].name
+            for rv, initval in (model.rvs_to_initial_values | overrides).items()
+            if initval is not None and not isinstance(initval, str)
+        }
+        self.uniforms = {name: own for name, own in uniforms.items() if name not in self.given}
 
 
-def one_for_each(initvals: Any, chains: int) -> Sequence[Mapping | None]:
-    """Return each chain's ``initvals``."""
+def chain_starts(
+    model: Model, usual: Point, initvals: Any, rngs: Sequence[np.random.Generator]
+) -> list[Start]:
+    """Return each chain's start.
+
+    Each start is uniform by itself, but together they cover every entry's range evenly: the first
+    two chains lie half of it apart, the first four a quarter, and so on.
+    """
     if initvals is None or isinstance(initvals, Mapping):
-        return [initvals] * chains
-    if len(initvals) != chains:
-        raise ValueError(f"initvals has {len(initvals)} items. Pass one dict, or {chains}.")
-    return initvals
+        initvals = [initvals] * len(rngs)
+    if len(initvals) != len(rngs):
+        raise ValueError(f"initvals has {len(initvals)} items. Pass one dict, or {len(rngs)}.")
+    names = [model.rvs_to_values[rv].name for rv in model.free_RVs if not claimant(rv)]
+    firsts = {name: rngs[0].random(np.shape(usual[name])) for name in names}
+    # An odd multiple keeps the spacing, and gives each entry an order of its own.
+    orders = {name: 2 * rngs[0].integers(2**10, size=np.shape(usual[name])) + 1 for name in names}
+    starts = []
+    for chain, own in enumerate(initvals):
+        fraction = int(f"{chain:b}"[::-1], 2) / 2 ** max(chain.bit_length(), 1)
+        uniforms = {name: (firsts[name] + orders[name] * fraction) % 1 for name in names}
+        starts.append(Start(model, usual, own, uniforms))
+    return starts
 
 
 def possible_starts(model: Model, initvals: Any, rngs: Sequence[np.random.Generator]) -> list[Any]:
     """Return ``initvals`` for ``pm.sample``, which does not jitter where it is given a step."""
-    usual, log_density, found = starting_point(model), model.logp(), []
-    constrained = model.replace_rvs_by_values(model.free_RVs)
-    for own, rng in zip(one_for_each(initvals, len(rngs)), rngs, strict=True):
-        start = Start(model, usual, own, rng)
-        for attempt in range(_MOST_TRIES):
-            point = start.point(0.5**attempt)
-            givens = {value: point[value.name] for value in model.value_vars}
-            try:
-                is_possible = np.isfinite(evaluate([log_density], givens)[0])
-            except (
-                Exception
-            ):  # An operation of the user's may fail in any way, away from its start.
-                continue
-            if is_possible:
-                values = evaluate(constrained, givens)
-                own = {rv.name: value for rv, value in zip(model.free_RVs, values, strict=True)}
-                break
-        found.append(own)
+    starts, mover = chain_starts(model, starting_point(model), initvals, rngs), _Mover(model)
+    given = initvals if isinstance(initvals, Sequence) else [initvals] * len(rngs)
+    found = []
+    for start, rng, own in zip(starts, rngs, given, strict=True):
+        point = mover.moved(start, rng)
+        found.append(own if point is None else mover.constrained(point))
     return found
+
+
+class _Mover:
+    """Moves the variables of a start as far as the model's own log density allows."""
+
+    def __init__(self, model: Model) -> None:
+        self._model, self._log_density = model, model.logp()
+        self._constrained = model.replace_rvs_by_values(model.free_RVs)
+
+    def moved(self, start: Start, rng: np.random.Generator) -> Point | None:
+        """Move the continuous variables, and then each discrete one; None if that fails."""
+        tries = (scattered(start.centre, start.uniforms, reach, flags=()) for reach in REACHES)
+        if (point := next(filter(self._is_possible, tries), None)) is None:
+            return None
+        for rv in filter(is_discrete, self._model.free_RVs):
+            if (name := self._model.rvs_to_values[rv].name) in start.uniforms:
+                tries = self._discrete_tries(point, rv, start.uniforms[name], rng)
+                point = next(filter(self._is_possible, tries), point)
+        return point
+
+    def _discrete_tries(
+        self, point: Point, rv: Variable, uniform: Array, rng: np.random.Generator
+    ) -> Iterator[Point]:
+        """Yield points with ever fewer of a variable's entries flipped, or drawn from its prior."""
+        name = self._model.rvs_to_values[rv].name
+        for reach in REACHES[:-1]:
+            if distribution(rv) == "BernoulliRV":
+                yield scattered(point, {name: uniform}, reach, flags=[name])
+            elif (drawn := self._from_prior(point, rv, rng)) is not None:
+                is_drawn = uniform < reach if drawn.size > 1 else True
+                yield point | {name: np.where(is_drawn, drawn, point[name])}
+
+    def _from_prior(self, point: Point, rv: Variable, rng: np.random.Generator) -> Array | None:
+        model, values = self._model, self.constrained(point)
+        givens = {other: values[other.name] for other in model.free_RVs if other is not rv}
+        behind = ancestors([rv], blockers=list(givens))
+        givens |= {v: rng.spawn(1)[0] for v in behind if isinstance(v.type, RandomType)}
+        with suppress(Exception):  # A distribution need not be able to draw.
+            return np.asarray(evaluate([rv], givens)[0], rv.dtype).reshape(values[rv.name].shape)
+        return None
+
+    def _at(self, graphs: Sequence[Variable], point: Point) -> list[Any]:
+        return evaluate(graphs, {value: point[value.name] for value in self._model.value_vars})
+
+    def _is_possible(self, point: Point) -> bool:
+        with suppress(Exception):  # An operation of the user's may fail in any way.
+            return bool(np.isfinite(self._at([self._log_density], point)[0]))
+        return False
+
+    def constrained(self, point: Point) -> dict[str, Any]:
+        """Return each free variable's own value."""
+        values = self._at(self._constrained, point)
+        return {rv.name: value for rv, value in zip(self._model.free_RVs, values, strict=True)}

@@ -1,6 +1,8 @@
 """What the augmentation steps share: taking variables, and PyMC's contract for a step."""
 
-from collections.abc import Iterable
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any, ClassVar
 
 import numpy as np
@@ -75,6 +77,7 @@ class AugmentedStep(ChainStep):
             self._rates = (("marginal_accept", 0), *self._rates)
         self.stats_dtypes_shapes: dict[str, Any] = {"sweeps": (int, [])}
         self.stats_dtypes_shapes |= {stat: (float, []) for stat, _ in self._rates}
+        self._thread: int | None = None  # The one that started the present chain.
         self._forget_chain()
 
     @property
@@ -98,10 +101,11 @@ class AugmentedStep(ChainStep):
         self.tallies = np.zeros(4)
 
     def start_chain(self) -> None:
-        self._block.look_inside_data()
-        self._follow_data()
-        self._forget_chain()
-        self._block.tuned = self._block.fitted
+        with self._block.lock:
+            self._block.look_inside_data()
+            self._follow_data()
+            self._forget_chain()
+            self._block.tuned, self._thread = self._block.fitted, threading.get_ident()
 
     @property
     def tuned(self) -> list[Tuned]:
@@ -115,6 +119,15 @@ class AugmentedStep(ChainStep):
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Draw the step's variables given the rest of the point."""
+        with self._block.lock:
+            if self._thread not in (None, threading.get_ident()):
+                raise RuntimeError(
+                    f"Another thread has started a chain with this {type(self).__name__}, and a "
+                    "step runs one chain at a time. Give each thread steps of its own."
+                )
+            return self._step(point)
+
+    def _step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         block = self._block
         if block.is_stale() or not self._cores:
             self._follow_data()
@@ -153,8 +166,18 @@ class AugmentedStep(ChainStep):
         ]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, _cores=0)
+        self.__dict__.update(state, _cores=0, _thread=None)
         self._block.wake(self.families)
+
+
+@contextmanager
+def exclusively(steps: Iterable[object]) -> Iterator[None]:
+    """Wait until no other thread is running any of these steps, and keep them from it."""
+    locks = {id(step): step._block.lock for step in steps if isinstance(step, AugmentedStep)}
+    with ExitStack() as held:
+        for _, lock in sorted(locks.items()):  # In one order, so that no two threads deadlock.
+            held.enter_context(lock)
+        yield
 
 
 def independent_parts(step: object) -> tuple[Block, dict[str, int]] | None:

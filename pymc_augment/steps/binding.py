@@ -1,34 +1,51 @@
 """A sampler for one connected part of a model, kept in step with PyMC's point."""
 
 import math
-import warnings
-from contextlib import nullcontext
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, nullcontext
 
 import numpy as np
 
 from pymc_augment.compiling import Array
-from pymc_augment.errors import UnsupportedModelError
+from pymc_augment.errors import ExactFitError, UnsupportedModelError
 from pymc_augment.gaussian.threads import serial_blas
-from pymc_augment.posterior.anchors import free_level, sinking_scale
-from pymc_augment.posterior.propriety import impropriety, unbounded_shape
 from pymc_augment.posterior.sufficient import summarised
 from pymc_augment.reading.component import Component
+from pymc_augment.reading.dependence import is_discrete
 from pymc_augment.reading.graph import Point, Unreadable, quoted
-from pymc_augment.reading.guard import check_against_model, other_variables
+from pymc_augment.reading.guard import (
+    check_against_model,
+    check_rejected,
+    check_tails,
+    other_variables,
+)
 from pymc_augment.reading.likelihood.continuous import Located
+from pymc_augment.reading.model_density import ModelDensity
+from pymc_augment.reading.modes import has_one_mode
 from pymc_augment.reading.outcomes import FamilyTable
 from pymc_augment.reading.probes import other_points
+from pymc_augment.steps.improper import check_proper
+from pymc_augment.steps.scatter import REACHES, scattered
 from pymc_augment.tuning.loop import Draws
 from pymc_augment.tuning.sampler import Sampler, Tuned
-from pymc_augment.tuning.settling import ExactFit
+from pymc_augment.tuning.search import Route
+from pymc_augment.tuning.settling import Collinear, ExactFit, check_fit
 
 # The draws of a chain that are checked against the model: the first, and some while tuning. With
 # no other step in play, the constructor has already looked where the chain will go.
 _CHECKED_DRAWS, _CHECKED_ALONE = (0, 10, 30, 90, 270, 810), (30, 90)
+_LEAST_PIVOT = 1e-13  # Ten times that at which a factor fails.
+_FIRST_LOOK = 32  # At the rejected states. The next come after twice as many draws each time.
 
 
 class Binding:
-    """Loads a point into a `Sampler`, re-reading only what other steps have changed."""
+    """Loads a point into a `Sampler`, re-reading only what other steps have changed.
+
+    Attributes
+    ----------
+    has_one_mode : bool
+        Its chains may all start from the constructor's fit. Otherwise each makes its own.
+    """
 
     def __init__(self, component: Component, table: FamilyTable, point: Point, accelerate: bool):
         self.component, self._table, self._accelerate = component, table, accelerate
@@ -40,7 +57,12 @@ class Binding:
         # What other steps' variables feed in may be any graph, such as a product with a design.
         self._calls_blas = self.sampler.needs_blas() or bool(self.context)
         self.others = other_variables(component)
+        part, self._usual_start = component.part, point
+        self.has_one_mode = not self.others and has_one_mode(
+            component.graph, component.description, part.likelihoods, part.hypers
+        )
         self._cores, self._finite, self._draws = 1, True, 0
+        self._constant: float | None = None
 
     def _variables(self) -> str:
         return quoted([*self.component.part.gaussians, *self.component.part.hypers])
@@ -51,38 +73,50 @@ class Binding:
         self.load(point)
         self.check_start()
         start = sampler.regression.state.copy()
-        self._check_proper()
-        try:
-            pivot = sampler.fit()
-        except ExactFit:
-            names = quoted(
-                r.likelihood.rv for r in self.component.rows if isinstance(r.likelihood, Located)
-            )
-            raise UnsupportedModelError(
-                f"Cannot sample {self._variables()}: the regression fits {names} exactly, so its "
-                "scale falls to zero and the posterior is improper. Check that the outcome is not "
-                "constant or among the covariates, or give the scale a prior such as "
-                "pm.InverseGamma, which keeps it from zero."
-            ) from None
-        if pivot < 1e-13:
-            raise UnsupportedModelError(
-                f"Cannot sample {self._variables()}: the design is collinear, and the prior is too "
-                "wide to make up for it in double precision. Drop a redundant column, or narrow "
-                "the prior."
-            )
+        check_proper(self.component, sampler.regression)
+        with self._refusing():
+            if sampler.fit(is_rehearsal=not self.has_one_mode) < _LEAST_PIVOT:
+                raise Collinear
         fitted, bulk = sampler.tuned, sampler.tuned.bulk
         sampler.restore(fitted)
         sampler.schedule.rehearse()
         spread = bulk + 2 * (sampler.regression.state - bulk)
-        self._check_around(point, [start, bulk, spread])
+        self._check_around(point, [bulk, spread, start])
         sampler.restore(fitted)
         return fitted
 
+    @contextmanager
+    def _refusing(self) -> Iterator[None]:
+        """Put into words what a search for the bulk has run into."""
+        try:
+            yield
+        except Collinear:
+            raise UnsupportedModelError(
+                f"Cannot sample {self._variables()}: the design is collinear, and the prior is too "
+                "wide to make up for it in double precision. Drop a redundant column, or narrow "
+                "the prior."
+            ) from None
+        except ExactFit:
+            names = quoted(
+                r.likelihood.rv for r in self.component.rows if isinstance(r.likelihood, Located)
+            )
+            raise ExactFitError(
+                f"Cannot sample {self._variables()}: the regression fits {names} exactly, so its "
+                "scale, or that of some rows, falls to zero and the posterior is improper. Check "
+                "that the outcome is not constant, tied or among the covariates, or give the scale "
+                "a prior such as pm.InverseGamma, which keeps it from zero."
+            ) from None
+
     def _check_around(self, point: Point, states: list[Array]) -> None:
-        """Compare with the model at some states, here and at other values of other variables."""
-        regression, owns = self.sampler.regression, []
-        check_against_model(self.component, regression, point, states, bool(self.others))
-        for state in states[1:]:
+        """Compare with the model at some states, here and at other values of other variables.
+
+        The first two are in the bulk.
+        """
+        component, regression, owns = self.component, self.sampler.regression, []
+        provisional = bool(self.others)
+        self._constant = check_against_model(component, regression, point, states, provisional)
+        check_tails(component, regression, point, states[0], provisional)
+        for state in states[:2]:
             # As the point holds them, since another reading may number its coordinates otherwise.
             regression.restore(state)
             owns.append(self.component.coordinates.point(regression.tape.memory, state))
@@ -94,37 +128,6 @@ class Binding:
     def _state_at(self, point: Point) -> Array:
         self.load(point)
         return self.sampler.regression.state.copy()
-
-    def _check_proper(self) -> None:
-        if (hyper := unbounded_shape(self.sampler.regression)) is not None:
-            raise UnsupportedModelError(
-                f"Cannot sample {quoted(self.component.hyper_variables([hyper]))}: under a flat "
-                "prior the posterior is improper, because the data do not bound it. Give it a "
-                "proper prior such as pm.HalfNormal."
-            )
-        if (hyper := sinking_scale(self.sampler.regression)) is not None:
-            # Data that favour the field keep any chain, NUTS's too, far from that corner.
-            warnings.warn(
-                f"{quoted(self.component.hyper_variables([hyper]))} scales a map of several parts, "
-                "whose gaps the ICAR prior leaves free. So the posterior is improper where the "
-                "scale is zero, and weak data let the chains sink there. Link the parts, or use a "
-                "prior that vanishes at zero, such as pm.LogNormal or pm.LogitNormal.",
-                stacklevel=2,
-            )
-        fault = impropriety(self.sampler.regression)
-        if fault is None and (loose := free_level(self.sampler.regression)) is not None:
-            fault = "rank", loose
-        if fault is not None:
-            cause = {
-                "rank": "the design is rank-deficient, so some combination is not in the data",
-                "separation": "the data are separated, so the likelihood has no maximum",
-            }[fault[0]]
-            culprits = self.component.gaussian_variables(fault[1]) or self.component.part.hypers
-            raise UnsupportedModelError(
-                f"Cannot sample {quoted(culprits)}: under a flat prior the posterior is improper, "
-                f"because {cause}. Give it a proper prior such as pm.Normal, or drop the columns "
-                "at fault."
-            )
 
     def check_start(self) -> None:
         """Refuse a loaded point that the model gives no density."""
@@ -194,6 +197,44 @@ class Binding:
             component.feed(point)
             regression.refresh()
 
+    def load_apart(self, centre: Point, uniforms: dict[str, Array]) -> None:
+        """Load a point with some of our variables `scattered`, as far as the density allows."""
+        graph, part = self.component.graph, self.component.part
+        own = {n: uniforms[n] for n in graph.names(part.variables) if n in uniforms}
+        flags = graph.names(filter(is_discrete, part.hypers))
+        for reach in REACHES:
+            self.load(scattered(centre, own, reach, flags))
+            if self._finite and math.isfinite(self.sampler.regression.log_density()):
+                return
+
+    def sets_any(self, names: Collection[str]) -> bool:
+        """Say whether any of these entries of the point is in the sampler's state."""
+        graph, part = self.component.graph, self.component.part
+        return any(name in names for name in graph.names([*part.gaussians, *part.hypers]))
+
+    def begin(self, sampler: Sampler, route: Route) -> None:
+        """Start a chain from a sampler's state. With one mode, it must hold the shared fit."""
+        if not self.has_one_mode:
+            start = sampler.regression.state.copy()
+            with self._refusing():
+                sampler.fit(route)
+            sampler.regression.restore(start)
+        sampler.leave_hopeless_start()
+        sampler.regression.rejected.take()  # The search goes anywhere.
+
+    def _begin_at(self, point: Point, seed: int, tuning: bool) -> None:
+        """Start a chain of ``pm.sample``, which gives all of them the same point by default."""
+        graph, part, rng = self.component.graph, self.component.part, np.random.default_rng(seed)
+        usual = self._usual_start
+        given = set(graph.names(graph.given_start))
+        given |= {n for n in graph.names(part.variables) if not np.allclose(point[n], usual[n])}
+        if tuning and not self.has_one_mode:
+            free = (name for name in graph.names(part.variables) if name not in given)
+            self.load_apart(point, {name: rng.random(np.shape(usual[name])) for name in free})
+        route = Route(int(rng.integers(2**63)), rng.random() < 0.5, self.sets_any(given))
+        with serial_blas():
+            self.begin(self.sampler, route)
+
     def draw(self, start: Point, seeds: Array, tuning: bool, started: bool) -> tuple[Point, Draws]:
         """Make a draw for each seed, going on from ``start``; also return the variables' values.
 
@@ -203,7 +244,8 @@ class Binding:
             self.load(start)
             if not (started and self._finite):
                 self.check_start()
-                self.sampler.leave_hopeless_start()
+            if not started:
+                self._begin_at(start, int(seeds[0]), tuning)
             self._draws = self._draws + 1 if started else 0
             due = self._draws in (_CHECKED_DRAWS if self.others else _CHECKED_ALONE)
             regression = self.sampler.regression
@@ -213,6 +255,8 @@ class Binding:
             values = self.values(draws, seeds, start)
             if due and (tuning or not started):
                 self.check(start, [before, draws.states[-1]])
+            if self._draws >= _FIRST_LOOK and self._draws.bit_count() == 1:
+                self.check_rejected(start, draws.states[-1], regression.rejected.take())
             return values, draws
 
     def check(self, point: Point, states: list[Array]) -> None:
@@ -221,11 +265,31 @@ class Binding:
             check_against_model(self.component, self.sampler.regression, point, states)
         self.sampler.regression.restore(states[-1])
 
+    def check_rejected(self, point: Point, state: Array, rejected: list[Array]) -> None:
+        """Ask the model about states that a chain has found impossible, and end in its own."""
+        regression = self.sampler.regression
+        with serial_blas():
+            check_rejected(self.component, regression, point, state, rejected)
+        regression.restore(state)
+        with self._refusing():
+            check_fit(regression)
+
+    def model_density(self, point: Point) -> ModelDensity:
+        """Return what turns the sampler's log densities into the model's."""
+        if self._constant is None:  # A copy has not been fitted.
+            regression, bulk = self.sampler.regression, self.sampler.tuned.bulk
+            self._constant = check_against_model(self.component, regression, point, [bulk])
+        return ModelDensity(self.component, point, self._constant)
+
+    def registers(self, draws: Draws) -> Array:
+        """Return the registers of some draws, or one row that serves them all."""
+        return (
+            draws.registers if draws.registers.size else self.sampler.regression.tape.memory[None]
+        )
+
     def values(self, draws: Draws, seeds: Array, point: Point) -> Point:
         """Return each variable's values in the draws of some seeds at a point, by rows."""
-        fixed = self.sampler.regression.tape.memory[None]
-        registers = draws.registers if draws.registers.size else fixed
-        values, finite = self.component.coordinates.values(registers, draws.states)
+        values, finite = self.component.coordinates.values(self.registers(draws), draws.states)
         if not finite:
             raise FloatingPointError(
                 f"The draw of {self._variables()} overflowed. Rescale the design, or give the "

@@ -1,6 +1,7 @@
 """The variables that one step owns, with samplers that follow the model's data."""
 
 import copy
+import threading
 import zlib
 from contextlib import suppress
 from typing import Any
@@ -20,12 +21,14 @@ from pymc_augment.tuning.sampler import Tuned
 class Block:
     """A `Binding` for each independent part, fitted at the model's own starting point.
 
-    No fit depends on where a chain starts, so chains draw the same in one process as in many.
+    That fit checks the model and compiles the kernels. Chains keep it only if there is one mode.
 
     Attributes
     ----------
-    fitted : list of dict
-        The tuning that every chain starts from.
+    fitted : list of Tuned
+        The constructor's fits.
+    lock : RLock
+        Held by whoever draws, since the samplers have one set of buffers.
     follows_others : bool
         Whether a draw depends on a variable of another step.
     """
@@ -33,7 +36,7 @@ class Block:
     def __init__(
         self, survey: Survey, components: list[Component], table: FamilyTable, accelerate: bool
     ) -> None:
-        self.source, self.accelerate = survey.source, accelerate
+        self.source, self.accelerate, self.lock = survey.source, accelerate, threading.RLock()
         owned = {rv for c in components for rv in c.part.variables}
         self._positions = [n for n, rv in enumerate(survey.graph.free) if rv in owned]
         self._fit(survey, components, table)
@@ -101,7 +104,11 @@ class Block:
         self.look_inside_data()
         stale = self.is_stale()
         asleep = None if stale else self.tuned
-        return {**vars(self), "bindings": [], "_data": [], "_stale": stale, "_asleep": asleep}
+        left_out: dict[str, Any] = {"bindings": [], "_data": [], "lock": None}
+        return {**vars(self), **left_out, "_stale": stale, "_asleep": asleep}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, lock=threading.RLock())
 
     def wake(self, table: FamilyTable) -> None:
         """Rebuild the samplers of a copy, with the tuning that they had."""

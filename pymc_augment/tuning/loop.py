@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_augment.calls.flow import Arrays, Call, Into, When, While, cell, copy, flat
+from pymc_augment.calls.flow import Arrays, Call, Calls, Into, When, While, cell, copy, flat
 from pymc_augment.calls.routine import Routine
 from pymc_augment.compiling import Array, kernel
+from pymc_augment.gaussian.design import add_up
 from pymc_augment.moves.move import Move
 from pymc_augment.tuning.plan import Movement
 
@@ -28,12 +29,16 @@ class Turn(NamedTuple):
 
 
 class Draws(NamedTuple):
-    """A row for each draw. ``registers`` has no columns if no hyperparameter can change them."""
+    """A row for each draw. ``registers`` has no columns if no hyperparameter can change them.
+
+    ``log_densities`` are up to a constant, and are zero unless `Setting.reports_density`.
+    """
 
     states: Array
     registers: Array
     tallies: Array
     sweeps: Array
+    log_densities: Array
 
 
 class Loop:
@@ -52,7 +57,7 @@ class Loop:
         widths = state.size, registers.size * (regression.hypers.size > 0), setting.tallies.size
         self.room = room = min(max(_MOST_VALUES // sum(widths), 1), _MOST_DRAWS)
         states, kept, tallies = (np.empty((room, width)) for width in widths)
-        self._draws = Draws(states, kept, tallies, np.empty(room, np.int64))
+        self._draws = Draws(states, kept, tallies, np.empty(room, np.int64), np.empty(room))
         self._seeds, self._cursor = np.empty(room, np.uint64), np.zeros(6, np.int64)
         most_turns = sum(2 if move.setup_work else int(move.counts[-1]) for move in moves)
         self._turns, self._written = np.empty((most_turns, 4), np.int64), list[Turn]()
@@ -63,13 +68,16 @@ class Loop:
         turn = Into(
             turning, partial(_turn, cursor, self._turns, due, setting.runs, state, watching)
         )
+        log_density = cell()
+        recorded = state, registers, tallies, log_density
         draw: list[Call] = [
             partial(_begin, cursor, self._seeds, regression.stream, tallies, due),
             *regression.drawing_idle(),
             turn,
             While(turning, [*(When(due[n:], moves[n].bind()) for n in sorted(bound)), turn]),
             When(regression.tuning, [partial(_add_moments, state, movement)]),
-            Into(self._drawing, partial(_end, cursor, state, registers, tallies, self._draws)),
+            *(_weighing(moves, log_density) if setting.reports_density else ()),
+            Into(self._drawing, partial(_end, cursor, recorded, self._draws)),
         ]
         self.routine = Routine([While(self._drawing, draw)])
 
@@ -81,6 +89,15 @@ class Loop:
         self._cursor[_TURNS:_SWEEPS], self._drawing[0] = (len(turns), 0, count, done), 1
         self.routine()
         return Draws(*(array[:count] for array in self._draws))
+
+
+def _weighing(moves: list[Move], out: Array) -> Calls:
+    """Return calls that write the state's log density."""
+    for move in moves:
+        if (calls := move.recalling(out)) is not None:
+            return calls
+    calls, terms = moves[0].regression.target(of_coordinates=True)
+    return [*calls, Into(out, partial(add_up, terms))]
 
 
 @kernel
@@ -130,9 +147,10 @@ def _add_moments(state: Array, movement: Movement) -> None:
 
 
 @kernel
-def _end(cursor: Array, state: Array, registers: Array, tallies: Array, draws: Draws) -> float:
+def _end(cursor: Array, recorded: Arrays, draws: Draws) -> float:
     """Record a draw; return how many are left."""
-    row = cursor[_DRAW]
+    (state, registers, tallies, log_density), row = recorded, cursor[_DRAW]
+    draws.log_densities[row] = log_density[0]
     copy(state, draws.states[row])
     copy(registers, draws.registers[row])
     copy(tallies, draws.tallies[row])

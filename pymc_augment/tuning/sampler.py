@@ -13,15 +13,12 @@ from pymc_augment.gaussian.threads import serial_blas
 from pymc_augment.moves.learnt import Learnt
 from pymc_augment.moves.move import Move
 from pymc_augment.moves.setting import Setting
-from pymc_augment.posterior.density import Density
 from pymc_augment.posterior.description import Description
-from pymc_augment.posterior.laplace import Laplace
-from pymc_augment.tuning.approach import approach_bulk
 from pymc_augment.tuning.catalogue import MOVES
 from pymc_augment.tuning.loop import Draws
 from pymc_augment.tuning.plan import Plan, first_plan
 from pymc_augment.tuning.schedule import Schedule
-from pymc_augment.tuning.settling import check_fit, settle_scales
+from pymc_augment.tuning.search import Route, find_bulk, search
 
 
 @dataclass(eq=False)
@@ -41,23 +38,24 @@ class Sampler:
         self.setting = Setting(description, accelerate)
         self.regression = self.setting.regression
 
-    def fit(self) -> float:
+    def fit(self, route: Route | None = None, is_rehearsal: bool = False) -> float:
         """From the current state, find the posterior's bulk, and fit the moves that apply there.
 
-        Returns the smallest pivot of the dense posterior's correlation-scaled precision.
+        Nothing of an earlier fit is used. Returns the smallest pivot of the dense posterior's
+        correlation-scaled precision.
         """
         setting, regression, moves = self.setting, self.regression, []
-        regression.stream[0] = 0
-        settle_scales(setting)
-        laplace = Laplace(setting.density or Density(regression, merge=False))
-        regression.restore(laplace.centre)
-        if not regression.roles.is_static:
-            approach_bulk(setting, laplace)
-        check_fit(regression)
+        self._drop_moves()
+        setting.is_rehearsal = is_rehearsal
+        setting.proposals_fit, regression.tuning[0] = False, 0
+        regression.precision[:] = regression.prior.unit_precision()
+        regression.stream[0] = 0 if route is None else route.seed
+        laplace = find_bulk(setting) if route is None else search(setting, route)
         for kind in MOVES:
             for learnt in kind.applying(setting, laplace):
                 moves.append(kind(setting, learnt))
                 moves[-1].fit(laplace)
+        setting.is_rehearsal = False
         states = [(type(move), move.learnt) for move in moves]
         self.tuned = Tuned(
             regression.state.copy(), setting.proposals_fit, states, first_plan(moves)
@@ -77,9 +75,12 @@ class Sampler:
         with serial_blas() if self.needs_blas() else nullcontext():
             self._build_moves()
 
-    def _build_moves(self) -> None:
+    def _drop_moves(self) -> None:
         if hasattr(self, "schedule"):
-            del self.moves, self.schedule  # Frees their buffers first.
+            del self.moves, self.schedule  # Frees their buffers before there are new ones.
+
+    def _build_moves(self) -> None:
+        self._drop_moves()
         self.setting.proposals_fit = self.tuned.proposals_fit
         self.moves = [kind(self.setting, learnt) for kind, learnt in self.tuned.moves]
         self.schedule = Schedule(self.moves, self.tuned.plan)
@@ -97,12 +98,12 @@ class Sampler:
         )
         return Sampler(own, self.setting.accelerate)
 
-    def leave_hopeless_start(self, keep: float = 0.0) -> None:
-        """From a state that the posterior would never produce, go towards the bulk.
+    def leave_hopeless_start(self) -> None:
+        """From a state that the posterior would never produce, go towards the bulk by halves.
 
-        Each jump keeps this share of the distance. Far out, Gaussian proposals and mixture
-        approximations are all but never accepted. The margin is so wide that a chain already in
-        its stationary distribution does not jump.
+        Far out, Gaussian proposals and mixture approximations are all but never accepted. The
+        margin is so wide that a chain already in its stationary distribution does not jump. The
+        bulk must be the one that this chain found from this state, or the posterior's only one.
         """
         regression, bulk = self.regression, self.tuned.bulk
         if bulk.size == (start := regression.state.copy()).size:
@@ -112,7 +113,7 @@ class Sampler:
             apart = np.nan_to_num(start - bulk, posinf=0, neginf=0)
             # It ends at the bulk itself, if not before.
             while math.isfinite(least) and not regression.log_density() >= least:
-                apart *= keep
+                apart /= 2
                 regression.restore(bulk + apart)
 
     def draw(self, seeds: Array, tuning: bool) -> Draws:

@@ -36,6 +36,7 @@ class Schedule:
             for number in numbers:
                 self._moves[number].choose(variant)
             loop.run([Turn(number) for number in numbers], np.full(1, variant, np.uint64), 0)
+        self._regression.tuning[0] = 0
         loop.routine.link()
 
     def work(self) -> float:
@@ -129,11 +130,15 @@ class Schedule:
         for number, (first, stop) in enumerate(pairwise(self._first_rows)):
             plan.trying[number] = int(plan.movement.runs[first:stop].argmin())
 
-    def _start_tuning(self) -> None:
+    def forget_movement(self) -> None:
+        """Measure the moves afresh, since a chain's way to the bulk says little of them."""
         watched, *sums, origin = self._plan.movement
         for total in sums:
             total.fill(0.0)
         origin[:] = self._regression.state.take(watched, mode="clip")
+
+    def _start_tuning(self) -> None:
+        self.forget_movement()
         self._plan.tuning, self._turns = True, None
 
     def _stop_tuning(self) -> None:

@@ -4,18 +4,28 @@ import math
 
 import numpy as np
 
+from pymc_augment.calls.flow import OFF
 from pymc_augment.calls.routine import Routine
+from pymc_augment.compiling import Array
 from pymc_augment.moves.setting import Setting
 from pymc_augment.moves.shapes import ShapeMove, along_axes
 from pymc_augment.moves.sweep import Sweep, SweepState
+from pymc_augment.posterior.conditional import Pace
 from pymc_augment.posterior.regression import Regression
 
 _MOST_ROUNDS, _MOST_STALLS = 400, 3
+_LONGER_LOOK = 300
 _REACH = 4.0
+_FAILING = 1e8  # Times the least scale: about where the squares of two scales no longer add.
+_FAINT_PRIOR, _FAINT_ROUNDS = 1e-8, 3
 
 
 class ExactFit(Exception):
     """An outcome's scale falls until only rounding holds it up."""
+
+
+class Collinear(Exception):
+    """The priors are too wide for double precision to part the dense coordinates."""
 
 
 def settle_scales(setting: Setting) -> None:
@@ -24,15 +34,68 @@ def settle_scales(setting: Setting) -> None:
     Newton's method would first blame a large outcome on the scale, and then see no slope in the
     coefficients of a t. A sweep is a step of reweighted least squares, which does not.
     """
-    regression, roles = setting.regression, setting.regression.roles
-    if not any(outcome.families[0].is_scaled for outcome in regression.likelihood.outcomes):
+    if not _has_scales(regression := setting.regression):
         return
-    count = regression.hypers.size
-    sweep = Sweep(setting, SweepState(np.zeros((len(roles.latent_cuts), count)), None))
-    calls = [*sweep.uncorrected()]
-    if roles.shape_hypers:
+    turn, dense = _sweeping(setting, Pace()), _dense(regression)
+    _repeat(regression, turn)
+    # A scale near zero may have paused on its way down, so it gets a longer look.
+    for _ in range(_LONGER_LOOK if _has_collapsed(regression, _FAILING) else 1):
+        before = regression.state.copy()
+        turn()
+        check_fit(regression)
+        if not np.isfinite(regression.state).all():
+            regression.restore(before)
+            return
+        if dense.size and np.array_equal(before[dense], regression.state[dense]):
+            # Their factor has failed, which holds a falling scale up long before its rounding does.
+            raise ExactFit if _has_collapsed(regression, _FAILING) else Collinear
+
+
+def settle_shapes(setting: Setting) -> None:
+    """Move the families' shapes alone, until the likelihood stops rising."""
+    if setting.regression.roles.shape_hypers:
+        move = ShapeMove(setting, along_axes(setting.regression, _REACH))
+        _repeat(setting.regression, Routine(move.bind()))
+
+
+def fit_outcomes(setting: Setting) -> None:
+    """Fit a continuous outcome and its scale with the dense coordinates' priors all but off."""
+    regression = setting.regression
+    dense = _dense(regression)
+    outcomes = sum(outcome.families[0].densities() for outcome in regression.likelihood.outcomes)
+    if not (
+        _has_scales(regression) and regression.roles.shape_hypers and outcomes > 2 * dense.size
+    ):
+        return
+    turn, start = _sweeping(setting, Pace(with_scales=OFF)), regression.state.copy()
+    usual = regression.precision.copy()
+    regression.precision[dense] *= _FAINT_PRIOR
+    for _ in range(_FAINT_ROUNDS):
+        turn()
+    regression.precision[:] = usual
+    if not math.isfinite(regression.log_density()):
+        regression.restore(start)
+
+
+def _dense(regression: Regression) -> Array:
+    return np.concatenate([equation.dense.coordinates for equation in regression.equations])
+
+
+def _has_scales(regression: Regression) -> bool:
+    return any(outcome.families[0].is_scaled for outcome in regression.likelihood.outcomes)
+
+
+def _sweeping(setting: Setting, pace: Pace) -> Routine:
+    regression = setting.regression
+    directions = np.zeros((len(regression.roles.latent_cuts), regression.hypers.size))
+    calls = [*Sweep(setting, SweepState(directions, None)).uncorrected(pace)]
+    if regression.roles.shape_hypers:
         calls += ShapeMove(setting, along_axes(regression, _REACH)).bind()
-    best, stalls, turn = -math.inf, 0, Routine(calls)
+    return Routine(calls)
+
+
+def _repeat(regression: Regression, turn: Routine) -> None:
+    best, stalls = -math.inf, 0
     for _ in range(_MOST_ROUNDS):
         safe = regression.state.copy()
         turn()
@@ -47,8 +110,15 @@ def settle_scales(setting: Setting) -> None:
 
 def check_fit(regression: Regression) -> None:
     """Raise `ExactFit` if a sampled scale has collapsed."""
+    if _has_collapsed(regression, 1.0):
+        raise ExactFit
+
+
+def _has_collapsed(regression: Regression, leniency: float) -> bool:
+    """Say whether a sampled scale is within a factor of the least that rounding allows."""
     for outcome in regression.likelihood.outcomes:
-        if least := outcome.families[0].resolution():
+        if least := leniency * outcome.families[0].resolution():
             scales = outcome.shape[1:]
             if regression.tape.hypers_behind(scales[regression.tape.registers[scales] < least]):
-                raise ExactFit
+                return True
+    return False

@@ -197,8 +197,11 @@ def test_an_unknown_layout_is_left_to_python(monkeypatch):
 @pytest.mark.parametrize("name", ["dense", "ordered", "grouped", "counts"])
 def test_linking_changes_no_draw(name, monkeypatch):
     [step] = pma.auto_step(model := getattr(contract, name)())
-    expected = contract.chain(model, step)[1]
-    planned = step._block.bindings[0].sampler.schedule._loop.routine
-    assert planned._code.size and len(planned._python) <= 4
+    point, expected = contract.chain(model, step)
+    planned, returns = step._block.bindings[0].sampler.schedule._loop.routine, set()
+    for at, call in list(planned._python.items()):  # A branch that is never taken costs nothing.
+        planned._python[at] = lambda at=at, call=call: (returns.add(at), call())
+    contract.advance(step, point, 16, first=90)
+    assert planned._code.size and len(returns) <= 4
     monkeypatch.setattr(routine, "_RUNS_BEFORE_LINKING", np.inf)
     assert_array_equal(contract.chain(model, pma.auto_step(model)[0])[1], expected)

@@ -74,12 +74,12 @@ def test_chains_start_apart_unless_told_where(monkeypatch):
 def test_an_interrupt_returns_the_draws_so_far(interruptible, monkeypatch):
     advance, sent = driver.Chains._advance, []
 
-    def interrupting(self, chain, samplers, totals, until):
-        advance(self, chain, samplers, totals, min(until, 150))
+    def interrupting(self, chain, samplers, totals, until, *path):
+        advance(self, chain, samplers, totals, min(until, 150), *path)
         if until > 150 and min(self.done[:2]) >= 150 and not sent:
             sent.append(chain)
             _thread.interrupt_main()
-        advance(self, chain, samplers, totals, until)
+        advance(self, chain, samplers, totals, until, *path)
 
     with contract.dense(rows=20_000):
         options = QUIET | {"chains": 3, "cores": 2, "step": pma.auto_step()}
@@ -87,7 +87,9 @@ def test_an_interrupt_returns_the_draws_so_far(interruptible, monkeypatch):
         monkeypatch.setattr(driver.Chains, "_advance", interrupting)
         result = pma.sample(10**6, **options)
     assert 50 <= result.posterior.sizes["draw"] < 10**5 and result.posterior.sizes["chain"] <= 2
-    assert_array_equal(result.posterior["beta"][0, :50], whole.posterior["beta"][0])
+    # A chain that has fallen far behind is dropped, and the others are renumbered.
+    first = result.posterior["beta"].values[0, :50]
+    assert any(np.array_equal(first, chain) for chain in whole.posterior["beta"].values[:2])
     assert np.isfinite(result.posterior["beta"]).all() and not chain_threads()
 
 

@@ -50,9 +50,15 @@ def assert_same_layout(ours, theirs):
     ours, theirs = groups(ours), groups(theirs)
     assert list(ours) == list(theirs)
     for name, expected in theirs.items():
-        assert ours[name].attrs.keys() == expected.attrs.keys()
+        signature = (
+            {"sampling_library", "sampling_library_version"}
+            if "draw" in expected.dims and name != "log_likelihood"
+            else set()
+        )
+        assert ours[name].attrs.keys() == expected.attrs.keys() | signature
         assert ours[name].attrs.get("tuning_steps") == expected.attrs.get("tuning_steps")
-        assert set(ours[name].variables) == set(expected.variables)
+        added = {"lp"} if name.endswith("sample_stats") else set()
+        assert set(ours[name].variables) == set(expected.variables) | added
         assert ours[name].coords.equals(expected.coords)
         for variable, values in expected.variables.items():
             found = ours[name].variables[variable]
@@ -68,7 +74,7 @@ def test_group_by_group():
     with labelled():
         steps = pma.auto_step()
         ours, theirs = (
-            pma.sample(1000, step=steps, **QUIET),
+            pma.sample(1000, tune=200, step=steps, **QUIET),
             pm.sample(1000, tune=200, step=steps, **QUIET),
         )
     assert type(ours) is type(theirs)
