@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from pymc_augment.analysis.audit import audit
     from pymc_augment.analysis.comparison import compare_with_nuts
     from pymc_augment.analysis.evidence import marginal_likelihood
     from pymc_augment.analysis.inclusion import inclusion_table, plot_inclusion
@@ -35,6 +36,7 @@ __all__ = [
     "PolyaGammaStep",
     "ScaleMixtureStep",
     "UnsupportedModelError",
+    "audit",
     "auto_step",
     "compare_with_nuts",
     "draw_latent_residuals",
@@ -55,6 +57,7 @@ __all__ = [
 
 # A name is imported at its first use, since Numba, ArviZ and the plots take seconds to load.
 _MODULES = {
+    "analysis.audit": ["audit"],
     "analysis.comparison": ["compare_with_nuts"],
     "analysis.evidence": ["marginal_likelihood"],
     "analysis.inclusion": ["inclusion_table", "plot_inclusion"],

@@ -8,9 +8,8 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "pymc_augment"
 WITH_PYMC = "__init__ analysis driver steps ordinal.model latent reading link"
-PLAIN = (
-    "ordinal.jump tuning moves posterior families gaussian variates calls costs compiling errors"
-)
+PLAIN = "ordinal.jump tuning moves posterior families gaussian variates calls"
+PLAIN += " costs compiling caching errors version"
 LAYERS = f"{WITH_PYMC} {PLAIN}".split()
 
 
