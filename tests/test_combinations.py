@@ -1,0 +1,39 @@
+"""Features in combination, on random small models."""
+
+import pytest
+
+from tests.combinations import OUTCOMES, TERMS, Recipe, check
+
+QUICK, MANY = range(6), range(6, 300)
+
+
+def assert_right(recipe, **options):
+    tests, ess, lp_error = check(recipe, **options)
+    if (tests["score"].abs() > tests["limit"]).any():
+        # Among hundreds of right models, one fails now and then. A fault fails a longer run too.
+        tests, *_ = check(recipe, draws=6000, **options)
+    wrong = tests[tests["score"].abs() > tests["limit"]]
+    assert wrong.empty, f"{recipe} is out of balance:\n{wrong}"
+    assert ess > 40, f"{recipe} has an ESS of {ess:.0f} in 4,000 draws"
+    assert lp_error < 1e-4, f"the lp of {recipe} is off by {lp_error:.2g}"
+
+
+@pytest.mark.parametrize("seed", [*QUICK, *(pytest.param(s, marks=pytest.mark.slow) for s in MANY)])
+def test_a_random_model(seed):
+    assert_right(Recipe(seed))
+
+
+def test_the_seeds_reach_every_feature_with_and_without_a_signal():
+    recipes = [Recipe(seed) for seed in (*QUICK, *MANY)]
+    for has_signal in (True, False):
+        some = [own for own in recipes if own.has_signal == has_signal]
+        assert {name for own in some for name in own.terms} == set(TERMS)
+        assert {own.outcome for own in some} == set(OUTCOMES)
+    assert not all(own.has_signal for own in recipes[: len(QUICK)])
+
+
+def test_draws_under_another_prior_are_caught():
+    recipe, other = Recipe(0), Recipe(0)
+    other.scale = lambda m, name, size=1.0: recipe.scale.__func__(other, m, name, 2 * size)
+    with pytest.raises(AssertionError, match="out of balance"):
+        assert_right(recipe, sampled=other)
