@@ -1,7 +1,7 @@
 """Ask whether draws, from any sampler, follow the model's own log density."""
 
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import pymc as pm
 from pymc_augment.analysis.balance import balance_table
 from pymc_augment.analysis.model_logp import ModelLogp, unconstrained_draws
 from pymc_augment.analysis.results import posterior_of
+from pymc_augment.analysis.uphill import Rise, impossible_rise
 
 _LEAST_DRAWS = 100  # In all.
 _USUAL_DRAWS, _FEWEST_USED, _ROWS_TIMES_DRAWS = 4000, 400, 20_000_000
@@ -26,9 +27,9 @@ class Audit:
     Attributes
     ----------
     passed : bool
-        Whether every score is within its limit, and the model allows every draw.
+        Whether every score is within its limit, and no single draw is all but impossible.
     worst : str
-        The variable whose score is furthest towards its limit, or beyond it.
+        The variable whose score is furthest towards its limit, or that makes a draw impossible.
     table : DataFrame
         A row for each variable, worst first. ``score`` is its worst test in standard errors, and
         ``limit`` what chance allows that. ``could_miss`` is the largest shift in a mean, in
@@ -54,8 +55,9 @@ def audit(idata: Any, model: pm.Model | None = None, *, max_draws: int | None = 
     """Test whether draws follow the model's own ``logp``, with no second sampler.
 
     If they do, one Metropolis step from each draw leaves every mean as it is. This tries steps in
-    a few entries of every variable, alone and with the others. Right draws pass 999 times in 1,000.
-    It cannot weigh distant modes against each other.
+    a few entries of every variable, alone and with the others. It also looks for a far higher
+    density next to single draws. Right draws pass 999 times in 1,000. It cannot weigh distant modes
+    against each other.
 
     Parameters
     ----------
@@ -104,8 +106,21 @@ def audit(idata: Any, model: pm.Model | None = None, *, max_draws: int | None = 
         return Audit(False, name, pd.DataFrame(), summary)
     variables = {name: entries for name, entries in logp.variables.items() if entries.size}
     draws = states.reshape(chains, -1, states.shape[1])
-    tests = balance_table(logp, draws, here.reshape(chains, -1), variables, logp.is_discrete)
-    return _verdict(tests, {name: entries.size for name, entries in variables.items()})
+    evidence = logp, draws, here.reshape(chains, -1), variables, logp.is_discrete
+    sizes = {name: entries.size for name, entries in variables.items()}
+    verdict = _verdict(balance_table(*evidence), sizes)
+    if verdict.passed and (rise := impossible_rise(*evidence)) is not None:
+        return replace(verdict, passed=False, worst=rise.variable, summary=_in_words(rise))
+    return verdict
+
+
+def _in_words(rise: Rise) -> str:
+    return (
+        f"The draws FAIL the audit: they do not follow the model's logp. At a draw of chain "
+        f"{rise.chain}, one move of {rise.variable!r} raises it by {rise.amount:.3g}, which no "
+        "draw of the posterior allows. Unless that chain had yet to converge, the sampler is wrong "
+        f"for this model, so use another. {_CANNOT_WEIGH}"
+    )
 
 
 def _default_draws(model: pm.Model) -> int:

@@ -13,6 +13,7 @@ from scipy import special
 
 import pymc_augment as pma
 from pymc_augment.analysis import balance
+from pymc_augment.analysis.uphill import impossible_rise
 
 RNG = np.random.default_rng(0)
 
@@ -104,8 +105,36 @@ def test_a_scale_that_has_sunk_fails_though_its_field_is_right_given_it():
     assert not found and found.worst == "sd"
 
 
+@pytest.mark.parametrize("stuck", [1, 5])
+def test_chains_that_are_stuck_in_rounding_noise_fail(stuck):
+    """As 0.2.0 left them: each at a tiny scale and a huge level of its own, beside right ones."""
+    rng = np.random.default_rng(0)
+    sd, first = np.abs(rng.normal(0, 0.3, (6, 400))), rng.normal(size=(6, 400))
+    sd[:stuck] = np.exp(rng.normal(-17, 0.5, (stuck, 1)) + rng.normal(0, 0.02, (stuck, 400)))
+    first[:stuck] = rng.normal(0, 6000, (stuck, 1))
+    series = np.dstack([first, sd[..., None] * rng.normal(size=(6, 400, 39))])
+    for time in range(1, 40):
+        series[..., time] += 0.8 * series[..., time - 1]
+    with pm.Model():
+        pm.AR("f", [0.8], pm.HalfNormal("sd", 0.3), init_dist=pm.Normal.dist(), shape=40)
+        found = pma.audit(result_of(sd=sd.ravel(), f=series.reshape(-1, 40)))
+    assert not found and "FAIL" in found.summary
+
+
+@pytest.mark.parametrize("spread", [1, 3])
+def test_a_stuck_chain_is_judged_by_where_it_is_stuck(spread):
+    draws = np.repeat(np.random.default_rng(0).normal(0, spread, (4, 1, 500)), 250, axis=1)
+
+    def log_density(x):
+        return -(x**2).sum(axis=-1) / 2
+
+    entries = {"a": np.arange(500)}, np.zeros(500, bool)
+    rise = impossible_rise(log_density, draws, log_density(draws), *entries)
+    assert (rise is None) == (spread == 1)
+
+
 def test_it_shares_no_code_with_the_reader():
-    for name in ("audit", "balance", "model_logp"):
+    for name in ("audit", "balance", "uphill", "model_logp"):
         tree = ast.parse(Path(balance.__file__).with_name(f"{name}.py").read_text("utf-8"))
         imported = [node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
         assert not any(".reading" in module or ".steps" in module for module in imported)
