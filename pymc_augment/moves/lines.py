@@ -18,6 +18,7 @@ from pymc_augment.compiling import Array, kernel
 from pymc_augment.costs import CALL, SCALAR
 from pymc_augment.gaussian.loadings import Buffers
 from pymc_augment.gaussian.prior import log_prior
+from pymc_augment.gaussian.stacking import side_by_side
 from pymc_augment.moves.learnt import Learnt
 from pymc_augment.moves.move import Move
 from pymc_augment.moves.setting import Setting
@@ -130,7 +131,7 @@ class LineMove(Move[Bundle]):
         on_ray = vectors[whole if required else whole[:0]].indices
         self._ray = np.setdiff1d(on_ray, np.concatenate([[], *grouped])).astype(int)
         self._batches = []
-        for batch in independent(np.flatnonzero(is_local), sparse.hstack([moved, vectors], "csr")):
+        for batch in independent(np.flatnonzero(is_local), side_by_side([moved, vectors])):
             own = moved[batch].tocoo()
             order = np.argsort(own.col)
             line, rows = own.row[order].astype(int), own.col[order].astype(int)

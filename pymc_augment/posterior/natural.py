@@ -17,6 +17,7 @@ from pymc_augment.gaussian.factor import Factor
 from pymc_augment.gaussian.loadings import CONSTANT
 from pymc_augment.gaussian.prior import FIELD
 from pymc_augment.gaussian.sparse import SparseColumns
+from pymc_augment.gaussian.stacking import side_by_side
 from pymc_augment.gaussian.tape import ONE
 from pymc_augment.posterior.description import Predictor
 from pymc_augment.posterior.regression import Regression
@@ -116,7 +117,7 @@ def row_slopes(regression: Regression, directions: sparse.csr_array) -> list[spa
             line, row = np.nonzero(np.abs(slopes) > _ROUNDING * (abs(effects[dense]) @ abs(block)))
             shape = directions.shape[0], block.shape[1]
             tiles.append(sparse.csr_array((slopes[line, row], (dense[line], row)), shape))
-        found.append(sparse.hstack(tiles, format="csr"))
+        found.append(side_by_side(tiles))
         if np.isin(directions.indices, coordinate, invert=True).any():
             columns = group_columns(predictor, registers, regression.size)
             total = found[-1] + directions @ columns

@@ -17,6 +17,7 @@ from pymc_augment.families.base import Joint
 from pymc_augment.gaussian.design import widen
 from pymc_augment.gaussian.factor import Factor
 from pymc_augment.gaussian.prior import NORMAL
+from pymc_augment.gaussian.stacking import side_by_side, stacked
 from pymc_augment.posterior.density import Density
 from pymc_augment.posterior.equation import Equation
 from pymc_augment.posterior.laplace import Laplace
@@ -64,7 +65,7 @@ def loose_directions(laplace: Laplace) -> Directions:
     centre, slopes = natural.values(regression.tape.registers, laplace.centre)
     dense, falls = _dense_directions(laplace, natural)
     levels = _open_levels(regression, natural)
-    vectors = sparse.vstack([dense @ sparse.diags_array(slopes), levels], format="csr")
+    vectors = stacked([dense @ sparse.diags_array(slopes), levels])
     return Directions(vectors, np.r_[falls, np.zeros(levels.shape[0])], centre, regression.size)
 
 
@@ -221,7 +222,7 @@ def _open_levels(regression: Regression, natural: Natural) -> sparse.csr_array:
                 mean = _mean_less_intercept(equation, regression, natural, members)
                 lines = lines - sparse.csr_array(mean[None])[np.zeros(chosen.size, int)]
             found.append(lines * (registers[natural.gain[chosen]] / reach[chosen])[:, None])
-    return sparse.vstack(found, format="csr")
+    return stacked(found)
 
 
 def _mean_less_intercept(
@@ -230,8 +231,8 @@ def _mean_less_intercept(
     """Return a direction that raises a factor's sum by one, and no row if an intercept allows."""
     mean, dense = np.zeros(regression.state.size), equation.dense.coordinates
     mean[members], dense = 1 / members.size, dense[natural.steady[dense]]
-    each = sparse.vstack([sparse.csr_array(mean[None]), sparse.eye_array(mean.size).tocsr()[dense]])
-    slopes = sparse.hstack(row_slopes(regression, each.tocsr())).toarray()
+    each = stacked([sparse.csr_array(mean[None]), sparse.eye_array(mean.size).tocsr()[dense]])
+    slopes = side_by_side(row_slopes(regression, each)).toarray()
     solution = np.linalg.lstsq(slopes[1:].T, slopes[0])[0]
     if np.allclose(solution @ slopes[1:], slopes[0], atol=0):
         mean[dense] = -solution * (np.abs(solution) > 1e-9 * np.abs(solution).max())
