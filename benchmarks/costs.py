@@ -64,9 +64,9 @@ def main():
     header("model", "move", "counted, µs", "measured")
     for name in MODELS:
         [step] = pma.auto_step(getattr(models, name)())
-        sampler = step._block.bindings[0].sampler
-        sampler.regression.restore(sampler.tuned.bulk)
-        for move in sampler.moves:
+        block = step._parts.bindings[0].block
+        block.regression.restore(block.tuned.bulk)
+        for move in block.moves:
             times = move.work, nanoseconds(move.bind())
             row(name, type(move).__name__, *(figure(time / 1000) for time in times))
 

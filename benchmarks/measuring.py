@@ -92,13 +92,13 @@ def timed(build, draws, sampler, is_warm=False, **options):
 def pass_seconds(model):
     """Return the time of one pass of the likelihood over every row, on one core."""
     steps = pma.auto_step(model)
-    return sum(_pass_seconds(own.sampler) for step in steps for own in step._block.bindings)
+    return sum(_pass_seconds(own.block) for step in steps for own in step._parts.bindings)
 
 
-def _pass_seconds(sampler):
-    sampler.regression.restore(sampler.tuned.bulk)
-    once = Routine(sampler.regression.target(of_coordinates=False).calls)
-    repeats = 1 + 200_000 // sampler.regression.equations[0].design.rows
+def _pass_seconds(block):
+    block.regression.restore(block.tuned.bulk)
+    once = Routine(block.regression.target(moved=[], of_coordinates=False).calls)
+    repeats = 1 + 200_000 // block.regression.equations[0].design.rows
     return min(timeit.repeat(Routine([*once.calls] * repeats), number=1, repeat=30)) / repeats
 
 

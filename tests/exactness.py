@@ -5,12 +5,13 @@ from functools import lru_cache
 import numpy as np
 from scipy import optimize, special, stats
 
-from pymc_augment.calls.routine import Routine
-from pymc_augment.moves.sweep import Sweep
-from pymc_augment.posterior import small
+from pymc_augment.blocks.regression.moves.sweep import Sweep
+from pymc_augment.blocks.regression.posterior import small
+from pymc_augment.calls.flow import cell, copying
+from pymc_augment.chain.learnt import Learnt
+from pymc_augment.chain.move import Move
 from pymc_augment.reading import limits
 from pymc_augment.reading.layout import shrinkage
-from pymc_augment.tuning.loop import Draws
 from tests import chains
 from tests.programs import Numeric, build
 
@@ -125,30 +126,30 @@ def assert_chain_matches(
 
 
 def binding_of(step):
-    """Return what joins a step's only sampler to the point."""
-    (binding,) = step._block.bindings
+    """Return what joins a step's only block to the point."""
+    (binding,) = step._parts.bindings
     return binding
 
 
-def move_of(sampler, kind):
-    """Return a sampler's only move of a kind."""
-    (move,) = (move for move in sampler.moves if isinstance(move, kind))
+def move_of(block, kind):
+    """Return a block's only move of a kind."""
+    (move,) = (move for move in block.moves if isinstance(move, kind))
     return move
 
 
 def alone(kind):
     """Return a ``move`` for `assert_invariant` that runs one kind of move."""
-    return lambda sampler: [*sampler.regression.drawing_idle(), *move_of(sampler, kind).bind()]
+    return lambda block: [*block.regression.drawing_idle(), *move_of(block, kind).bind()]
 
 
 def sweeps(correlation=0.0):
     """Return a ``move`` for `assert_invariant` that sweeps, over-relaxed if asked."""
 
-    def move(sampler):
-        sweep = move_of(sampler, Sweep)
+    def move(block):
+        sweep = move_of(block, Sweep)
         sweep.choose(0)
         sweep._correlation[0] = correlation
-        return alone(Sweep)(sampler)
+        return alone(Sweep)(block)
 
     return move
 
@@ -157,7 +158,7 @@ def assert_invariant(program, make_step, move=None, moved=None, starts=1000, tim
     """Start from many posterior draws: after a move they must still be posterior draws.
 
     The move need not be ergodic, and the step need not own every variable. ``move`` takes the
-    step's sampler and returns the calls to make in place of a draw. ``moved`` names the
+    step's block and returns the calls to make in place of a draw. ``moved`` names the
     variables that must really move, by default all of the step's.
     """
     model, posterior = build(program), posterior_of(program)
@@ -170,11 +171,11 @@ def assert_invariant(program, make_step, move=None, moved=None, starts=1000, tim
         {value: np.array(posterior.values[name][..., draw]) for name, value in names.items()}
         for draw in chosen
     ]
-    for point in points[:tune]:
+    for point in points[: max(tune, 1)]:  # A chain makes its moves at its first draw.
         step.step(point)
     step.stop_tuning()
     if move is not None:
-        _replace_draw(binding_of(step).sampler, move)
+        _run_only(binding_of(step), move)
     ends = points[tune:]
     for _ in range(times if move is not None else 1):
         ends = [step.step(point)[0] for point in ends]
@@ -187,22 +188,26 @@ def assert_invariant(program, make_step, move=None, moved=None, starts=1000, tim
     _assert_no_drift(posterior.squash(before), posterior.squash(after), posterior.ess)
 
 
-def _replace_draw(sampler, move):
-    run, regression = Routine(move(sampler)), sampler.regression
+class _Given(Move):
+    """Some calls, as the one move of a block. A move with a set-up cost makes two runs."""
 
-    def draw(seeds, tuning):
-        (regression.stream[0],) = seeds
-        run()
-        now = (
-            regression.state.copy(),
-            regression.tape.memory.copy(),
-            np.zeros(4),
-            np.ones((), int),
-            np.zeros(()),
-        )
-        return Draws(*(array[None] for array in now))
+    needs_no_fit, counts, work = True, (1,), 1e9
 
-    sampler.draw, sampler.setting.runs[0] = draw, 2
+    def __init__(self, block, calls):
+        super().__init__(Learnt())
+        self._calls = [copying(cell(2), block.controls.runs), *calls]
+        self._forgetting = [call for move in block.moves for call in move.forgetting()]
+
+    def bind(self):
+        return self._calls
+
+    def forgetting(self):
+        return self._forgetting
+
+
+def _run_only(binding, move):
+    binding.block.adopt([_Given(binding.block, move(binding.block))])
+    binding.forget_chain()
 
 
 def _assert_no_drift(before, after, reference_ess):

@@ -8,8 +8,8 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "pymc_augment"
 WITH_PYMC = "__init__ analysis driver steps ordinal.model latent reading link"
-PLAIN = "ordinal.jump tuning moves posterior families gaussian variates calls"
-PLAIN += " costs compiling caching errors version"
+PLAIN = "ordinal.jump blocks families gaussian chain kernels tape variates calls"
+PLAIN += " sums costs compiling caching errors version"
 LAYERS = f"{WITH_PYMC} {PLAIN}".split()
 
 
@@ -43,7 +43,7 @@ def check(imports):
     for module, names in imports.items():
         for name in names:
             assert rank(module) <= rank(name), f"{module} imports {name}, which is above it"
-    for depth in (2, None):  # A sub-folder as a whole, then each file.
+    for depth in (2, 3, None):  # A sub-folder as a whole, then each file.
         graph = {}
         for module, names in imports.items():
             cut = [".".join(name.split(".")[:depth]) for name in (module, *names)]
@@ -53,16 +53,44 @@ def check(imports):
 
 def test_the_package_keeps_its_layers():
     imports = read_imports()
-    assert "moves.sweep" in imports["tuning.catalogue"]
+    assert "blocks.regression.moves.sweep" in imports["blocks.regression.table"]
     check(imports)
+
+
+def reached_from(folder, imports):
+    """Return all that a folder's modules import, however indirectly."""
+    found, waiting = set(), [module for module in imports if module.startswith(f"{folder}.")]
+    while waiting:
+        new = imports.get(waiting.pop(), set()) - found
+        found |= new
+        waiting += new
+    return found
+
+
+@pytest.mark.parametrize("folder", ["chain", "kernels"])
+def test_the_chain_and_the_kernels_know_nothing_of_a_regression(folder):
+    layers = {module.split(".")[0] for module in reached_from(folder, read_imports())}
+    assert "calls" in layers
+    assert layers <= {folder, "variates", "calls", "sums", "costs", "compiling", "caching"}
+
+
+def test_a_regressions_posterior_knows_no_move():
+    reached = reached_from("blocks.regression.posterior", read_imports())
+    of_blocks = {module for module in reached if module.startswith("blocks.")}
+    assert all(module.startswith("blocks.regression.posterior.") for module in of_blocks)
+    assert {m for m in reached if m.startswith("kernels.")} == {
+        "kernels.target",
+        "kernels.rejected",
+    }
 
 
 @pytest.mark.parametrize(
     ("module", "name", "error"),
     [
-        ("posterior.density", "moves.move", AssertionError),
-        ("tuning.sampler", "pytensor", AssertionError),
-        ("posterior.equation", "posterior.laplace", CycleError),
+        ("chain.turn", "blocks.regression.block", AssertionError),
+        ("blocks.regression.block", "pytensor", AssertionError),
+        ("blocks.regression.posterior.density", "blocks.regression.moves.move", CycleError),
+        ("chain.plan", "chain.block", CycleError),
     ],
 )
 def test_a_wrong_import_is_caught(module, name, error):

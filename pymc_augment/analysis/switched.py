@@ -13,8 +13,8 @@ from pymc_augment.compiling import Array
 from pymc_augment.gaussian.scan import CENTRE, GAIN, PLACE
 from pymc_augment.gaussian.threads import serial_blas
 from pymc_augment.reading.replay import Replay, observed_values
-from pymc_augment.steps.binding import Binding
 from pymc_augment.steps.mixed import MixedFamilyStep
+from pymc_augment.steps.regression import RegressionBinding
 from pymc_augment.steps.source import Source
 from pymc_augment.steps.survey import Survey
 
@@ -88,12 +88,9 @@ def read_switched(
         found = survey.select(table, model.free_RVs, True).components
         if not (found := [own for own in found if model[name] in own.part.hypers]):
             return None
-        binding, positions = (
-            Binding(found[0], table, survey.point, True),
-            found[0].positions(model[name]),
-        )
-    regression = binding.sampler.regression
-    columns = np.hstack([own.bank.table for own in regression.roles.shrunk])
+        binding = RegressionBinding(found[0], table, survey.point, accelerate=True)
+    regression, positions = binding.block.regression, found[0].positions(model[name])
+    columns = np.hstack([own.bank.table for own in regression.description.shrunk])
     columns = columns[:, np.argsort(columns[PLACE])]
     gains, centres = (
         regression.tape.ancestry.table(columns[row], regression.hypers.size)[:, positions]

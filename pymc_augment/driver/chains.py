@@ -8,24 +8,26 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import nullcontext
+from dataclasses import dataclass
 from queue import Empty, SimpleQueue
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_augment.chain.block import Block
+from pymc_augment.chain.chain import Chain
+from pymc_augment.chain.drift import is_drifting
+from pymc_augment.chain.state import State
+from pymc_augment.chain.statistics import draw_statistics
+from pymc_augment.chain.turn import Draws
 from pymc_augment.compiling import Array
 from pymc_augment.costs import DRIVER_DRAW
-from pymc_augment.driver.starts import Start
+from pymc_augment.driver.log_density import LogDensity
 from pymc_augment.gaussian.threads import serial_blas
-from pymc_augment.reading.graph import ModelGraph, Point
-from pymc_augment.steps.binding import Binding
-from pymc_augment.steps.block import Block
+from pymc_augment.reading.graph import Point
+from pymc_augment.steps.binding import Beginning, Binding, Ending, Start
 from pymc_augment.steps.lookahead import longest_run
-from pymc_augment.steps.statistics import draw_statistics
-from pymc_augment.tuning.drift import is_drifting, telling_entries
-from pymc_augment.tuning.loop import Draws
-from pymc_augment.tuning.sampler import Sampler
-from pymc_augment.tuning.search import Route
+from pymc_augment.steps.step import Share
 
 _POLL_SECONDS = 0.1
 _LIGHT_WORK = 40_000  # Nanoseconds a draw, below which tuning is mostly Python.
@@ -46,13 +48,27 @@ class Lengths(NamedTuple):
     may_extend: bool
 
 
+def dependent_ones(bindings: Sequence[Binding]) -> list[bool]:
+    """Say of each block whether it reads another's variables, or another reads its own."""
+    read = {name for binding in bindings for name in binding.reads}
+    return [bool(b.reads) or not read.isdisjoint(b.writes) for b in bindings]
+
+
+@dataclass
+class _Running:
+    """A chain under way, with each step's tallies so far and its latest point."""
+
+    number: int
+    chain: Chain
+    tallies: Array
+    point: Point
+
+
 class Chains:
-    """The chains of some steps that need no other.
+    """The chains of some steps that take a whole model between them.
 
     Parameters
     ----------
-    steps : list of tuple
-        Each step's `independent_parts`.
     point : dict
         The model's own start.
     shapes : dict
@@ -76,50 +92,45 @@ class Chains:
 
     def __init__(
         self,
-        steps: Sequence[tuple[Block, dict[str, int]]],
+        shares: Sequence[Share],
         point: Point,
         shapes: Point,
         rngs: Sequence[np.random.Generator],
         lengths: Lengths,
     ) -> None:
-        self._steps, self._point, self._rngs, self._lengths = steps, point, rngs, lengths
+        self._shares, self._point, self._rngs, self._lengths = shares, point, rngs, lengths
+        self._bindings = [binding for share in shares for binding in share.bindings]
+        self._fitted = [fitted for share in shares for fitted in share.fitted]
+        self._is_dependent = dependent_ones(self._bindings)
         shape = len(rngs), lengths.total - lengths.skipped
-        self._bindings = [binding for block, _ in steps for binding in block.bindings]
-        self._fitted = [tuned for block, _ in steps for tuned in block.fitted]
         self.values = {name: np.empty(shape + v.shape, v.dtype) for name, v in shapes.items()}
         self.statistics = [
-            {"sweeps": np.empty(shape, int)} | {stat: np.empty(shape) for stat in rates}
-            for _, rates in steps
+            {"sweeps": np.empty(shape, int)} | {name: np.empty(shape) for name in share.rates}
+            for share in shares
         ]
         self.log_densities, self.last_point = np.empty(shape), point
         self.done, self.extra_tuning = [0] * len(rngs), [0] * len(rngs)
         self.drifting: set[int] = set()
-        self._rejected: list[list[list[Array]]] = [[] for _ in rngs]
+        self._endings: dict[int, list[Ending]] = {}
         self._stop, self._python_turn = threading.Event(), threading.Lock()
-        self._is_light = sum(b.sampler.schedule.work() for b in self._bindings) < _LIGHT_WORK
+        self._is_light = sum(binding.block.work() for binding in self._bindings) < _LIGHT_WORK
 
     def run(self, starts: Sequence[Start], cores: int, report: Callable[[], None]) -> None:
         """Run every chain, and call ``report`` now and then. No thread outlives this call."""
+        waiting, workers = SimpleQueue[int](), min(cores, len(starts))
+        for number in range(len(starts)):
+            waiting.put(number)
+        self._cores_per_chain = cores if cores > workers else 1
         with serial_blas():
-            self._densities = [binding.model_density(self._point) for binding in self._bindings]
-            self._constant = _constant_terms(self._bindings[0].component.graph, self._point)
-            self._starts = starts
-            self._states = [[_first_state(b, start) for b in self._bindings] for start in starts]
-            waiting, workers = SimpleQueue[int](), min(cores, len(starts))
-            for chain in range(len(starts)):
-                waiting.put(chain)
-            spare_cores = cores if cores > workers else 1
+            self._log_density = LogDensity(self._bindings, self._is_dependent, self._point)
+            self._starts = [self._scatter(start) for start in starts]
             with ThreadPoolExecutor(workers, thread_name_prefix="pymc_augment_chain") as pool:
                 try:
-                    jobs = [
-                        pool.submit(self._work, waiting, n, spare_cores) for n in range(workers)
-                    ]
+                    jobs = [pool.submit(self._work, waiting, n == 0) for n in range(workers)]
                     while not self._stop.is_set() and wait(jobs, _POLL_SECONDS, FIRST_EXCEPTION)[1]:
                         report()
                 finally:
                     self._stop.set()
-            for binding in self._bindings:
-                binding.sampler.setting.reports_density = False
         for job in jobs:
             job.result()
         report()
@@ -127,122 +138,112 @@ class Chains:
     def check(self) -> None:
         """Compare with the model's own log density: where chains ended, and what they rejected."""
         for number, binding in enumerate(self._bindings):
-            binding.check(self._point, [self._states[0][number], self._states[-1][number]])
-            for states, rejected in zip(self._states, self._rejected, strict=True):
-                binding.check_rejected(self._point, states[number], rejected[number])
+            binding.check_endings([self._endings[chain][number] for chain in sorted(self._endings)])
 
-    def _work(self, waiting: SimpleQueue[int], worker: int, cores: int) -> None:
-        samplers: list[Sampler] = []
+    def _scatter(self, start: Start) -> tuple[Start, list[Array]]:
+        """Move each block's variables in turn. Return where they all are, and their positions."""
+        positions = []
+        for binding in self._bindings:
+            position, values = binding.first_position(start)
+            positions.append(position)
+            start = start._replace(centre=start.centre | values)
+        return start, positions
+
+    def _work(self, waiting: SimpleQueue[int], is_first_thread: bool) -> None:
+        state, blocks = State(self._point), list[Block]()
         tune, total = self._lengths.tune, self._lengths.total
         try:
             with serial_blas():
                 while not self._stop.is_set():
-                    chain = waiting.get_nowait()
+                    number = waiting.get_nowait()
                     # Two threads that both run Python spend their time handing over its lock.
                     with self._python_turn if self._is_light else nullcontext():
-                        samplers = samplers or [
-                            b.sampler.twin() if worker else b.sampler for b in self._bindings
-                        ]
-                        self._begin(chain, samplers, cores)
-                        totals = np.zeros((len(self._steps), 4))
-                        self._tune(chain, samplers, totals)
-                        self._advance(chain, samplers, totals, min(tune + 2, total))
-                    self._advance(chain, samplers, totals, total)
-                    self._states[chain] = [sampler.regression.state.copy() for sampler in samplers]
-                    self._rejected[chain] = [s.regression.rejected.take() for s in samplers]
+                        blocks = blocks or self._new_blocks(state, is_first_thread)
+                        running = self._begin(number, state, blocks)
+                        self._tune(running)
+                        self._advance(running, until=min(tune + 2, total))
+                    self._advance(running, until=total)
+                    self._endings[number] = [
+                        binding.ending(block, running.point)
+                        for binding, block in zip(self._bindings, blocks, strict=True)
+                    ]
+                    del running  # Frees its buffers before the next chain has any.
         except Empty:
             return
         except BaseException:
             self._stop.set()
             raise
 
-    def _begin(self, chain: int, samplers: list[Sampler], cores: int) -> None:
-        parts = zip(self._bindings, samplers, self._fitted, self._states[chain], strict=True)
-        for binding, sampler, fitted, state in parts:
-            sampler.setting.reports_density = True
-            sampler.use_cores(cores)
-            if binding.has_one_mode:
-                sampler.restore(fitted)
-            sampler.regression.restore(state)
-            seed = int(self._rngs[chain].integers(2**63))
-            is_given = binding.sets_any(self._starts[chain].given)
-            binding.begin(sampler, Route(seed, scales_first=chain % 2 == 1, is_given=is_given))
-            sampler.tuned.plan.overhead = DRIVER_DRAW
+    def _new_blocks(self, state: State, is_first_thread: bool) -> list[Block]:
+        return [
+            binding.block_for(state, is_first_thread, is_dependent)
+            for binding, is_dependent in zip(self._bindings, self._is_dependent, strict=True)
+        ]
 
-    def _tune(self, chain: int, samplers: list[Sampler], totals: Array) -> None:
+    def _begin(self, number: int, state: State, blocks: list[Block]) -> _Running:
+        start, positions = self._starts[number]
+        state.load(start.centre)
+        for n, (binding, block) in enumerate(zip(self._bindings, blocks, strict=True)):
+            seed = int(self._rngs[number].integers(2**63))
+            beginning = Beginning(number, seed, start.given, self._cores_per_chain)
+            binding.begin_chain(block, positions[n], self._fitted[n], beginning)
+            block.plan.overhead = DRIVER_DRAW
+        tallies = np.zeros((len(self._shares), 4))
+        return _Running(number, Chain(blocks, weighs=True), tallies, start.centre)
+
+    def _tune(self, running: _Running) -> None:
         tune, path = self._lengths.tune, list[Array]()
-        self._advance(chain, samplers, totals, tune, path)
+        self._advance(running, until=tune, path=path)
         while self._lengths.may_extend and not self._stop.is_set():
-            if not is_drifting(so_far := np.concatenate(path)):
+            so_far = np.concatenate(path)
+            if not is_drifting(so_far):
                 return
             if len(so_far) >= MOST_TUNE:
-                self.drifting.add(chain)
+                self.drifting.add(running.number)
                 return
-            for sampler in samplers:
-                sampler.schedule.forget_movement()
+            for block in running.chain.blocks:  # The way to the bulk says little of the moves.
+                block.plan.movement.forget(block.position)
             for _ in range(len(so_far) // tune):  # Each round overwrites the last one's rows.
                 if not self._stop.is_set():
-                    self.done[chain], self.extra_tuning[chain] = 0, self.extra_tuning[chain] + tune
-                    self._advance(chain, samplers, totals, tune, path)
+                    self.done[running.number] = 0
+                    self.extra_tuning[running.number] += tune
+                    self._advance(running, until=tune, path=path)
 
-    def _advance(
-        self,
-        chain: int,
-        samplers: list[Sampler],
-        totals: Array,
-        until: int,
-        path: list[Array] | None = None,
-    ) -> None:
+    def _advance(self, running: _Running, until: int, path: list[Array] | None = None) -> None:
         """Draw until a chain has done so many, and add what would show a drift to ``path``."""
-        size = sum(s.regression.state.size + s.regression.tape.kept for s in samplers)
-        while (first := self.done[chain]) < until and not self._stop.is_set():
-            work = sum(sampler.schedule.work() for sampler in samplers)
-            count, tuning = min(until - first, longest_run(work, size)), first < self._lengths.tune
-            seeds = self._rngs[chain].integers(2**64, size=(count, len(samplers)), dtype=np.uint64)
-            runs = [s.draw(own, tuning) for s, own in zip(samplers, seeds.T, strict=True)]
+        blocks, rng = running.chain.blocks, self._rngs[running.number]
+        size = sum(block.position.size + block.derived.size for block in blocks)
+        while (done := self.done[running.number]) < until and not self._stop.is_set():
+            count = min(until - done, longest_run(sum(block.work() for block in blocks), size))
+            seeds = rng.integers(2**64, size=(count, len(blocks)), dtype=np.uint64)
+            runs = running.chain.draw(seeds, tuning=done < self._lengths.tune)
             if path is not None:
-                path.append(np.hstack([*map(_telling, samplers, runs)]))
-            self._record(chain, runs, seeds.T, totals)
-            self.done[chain] += count
+                path.append(np.hstack([*map(_showing_drift, blocks, runs)]))
+            self._record(running, runs, seeds)
+            self.done[running.number] += count
 
-    def _record(self, chain: int, runs: list[Draws], seeds: Array, totals: Array) -> None:
-        row = self.done[chain] - self._lengths.skipped
-        rows, log_density = slice(row, row + len(seeds.T)), np.full(len(seeds.T), self._constant)
-        found = []
-        for binding, density, run, own in zip(
-            self._bindings, self._densities, runs, seeds, strict=True
-        ):
-            found.append((self.values, values := binding.values(run, own, {})))
-            if row >= 0:
-                log_density += density(
-                    run.log_densities, binding.registers(run), run.states, values
-                )
-            if chain == 0:
-                self.last_point = self.last_point | {name: v[-1] for name, v in values.items()}
-        for (block, rates), kept, own in zip(self._steps, self.statistics, totals, strict=True):
-            parts, runs = runs[: len(block.bindings)], runs[len(block.bindings) :]
-            found.append((kept, draw_statistics(parts, rates, own)))
-        if row >= 0:
-            self.log_densities[chain, rows] = log_density
-            for kept, new in found:
-                for name in kept.keys() & new.keys():
-                    kept[name][chain, rows] = new[name]
+    def _record(self, running: _Running, runs: list[Draws], seeds: Array) -> None:
+        values: Point = {}
+        for binding, draws, of_block in zip(self._bindings, runs, seeds.T, strict=True):
+            values |= binding.values(draws, of_block, {})
+        running.point = running.point | {name: by_draw[-1] for name, by_draw in values.items()}
+        if running.number == 0:
+            self.last_point = running.point
+        statistics, first = [], 0
+        for share, tallies in zip(self._shares, running.tallies, strict=True):
+            of_step = runs[first : first + len(share.bindings)]
+            statistics.append(draw_statistics(of_step, share.rates, tallies))
+            first += len(of_step)
 
-
-def _telling(sampler: Sampler, run: Draws) -> Array:
-    return np.column_stack([run.log_densities, run.states[:, telling_entries(sampler.regression)]])
+        row = self.done[running.number] - self._lengths.skipped
+        if row < 0:
+            return
+        rows = running.number, slice(row, row + len(seeds))
+        self.log_densities[rows] = self._log_density(runs, values)
+        for kept, new in zip([self.values, *self.statistics], [values, *statistics], strict=True):
+            for name in kept:
+                kept[name][rows] = new[name]
 
 
-def _constant_terms(graph: ModelGraph, point: Point) -> float:
-    """Return the sum of the model's terms that hold no variable."""
-    owners = [owner for owner, term in graph.terms.items() if not graph.depends(term)]
-    return float(sum(np.sum(term) for term in graph.log_densities(point, owners)))
-
-
-def _first_state(binding: Binding, start: Start) -> Array:
-    """Return the state at a chain's start."""
-    if binding.sets_any(start.given):
-        binding.load(start.centre)
-        binding.check_start()
-    binding.load_apart(start.centre, start.uniforms)
-    return binding.sampler.regression.state.copy()
+def _showing_drift(block: Block, draws: Draws) -> Array:
+    return np.column_stack([draws.log_densities, draws.positions[:, block.showing_drift()]])

@@ -1,4 +1,4 @@
-"""Sample a model that the augmentation steps take whole."""
+"""Sample a model that this package's steps take whole."""
 
 import logging
 import math
@@ -19,20 +19,18 @@ from pymc_augment.driver.outputs import Outputs
 from pymc_augment.driver.request import Request
 from pymc_augment.driver.result import Trace, cut, fullest, joined, signed
 from pymc_augment.driver.starts import chain_starts
-from pymc_augment.steps.block import Block
+from pymc_augment.steps.step import Share
 
 _log = logging.getLogger("pymc")
 _GRACE = 0.4  # Seconds for the deterministics of an interrupted run.
 
 
-def sample_compiled(
-    model: pm.Model, steps: Sequence[tuple[Block, dict[str, int]]], request: Request, tune: int
-) -> Any:
+def sample_compiled(model: pm.Model, shares: Sequence[Share], request: Request, tune: int) -> Any:
     """Run the chains, and return what ``pm.sample`` would."""
     options = {"model": model, "save_warmup": not request.discard_tuned_samples}
     options |= request.idata_kwargs or {}
     _check_conversion(model, options, request.var_names)
-    point, skipped = steps[0][0].source.start(), tune * request.discard_tuned_samples
+    point, skipped = shares[0].source.start(), tune * request.discard_tuned_samples
     rngs = request.generators()
     transformed, seed = bool(options.get("include_transformed")), int(rngs[0].integers(2**30))
     outputs = Outputs(model, request.var_names, transformed, point, seed)
@@ -41,7 +39,7 @@ def sample_compiled(
     began, interrupted = time.perf_counter(), False
     starts = chain_starts(model, point, request.initvals, rngs)
     lengths = Lengths(tune, skipped, tune + request.draws, may_extend=request.tune is None)
-    chains = Chains(steps, point, outputs.needed, rngs, lengths)
+    chains = Chains(shares, point, outputs.needed, rngs, lengths)
     try:
         with _progress(chains.done, tune + request.draws, request.progressbar) as report:
             chains.run(starts, request.cores, report)

@@ -9,6 +9,7 @@ from typing import Any
 import pymc as pm
 
 from pymc_augment.driver.bambi import fit
+from pymc_augment.driver.chains import dependent_ones
 from pymc_augment.driver.compiled import sample_compiled
 from pymc_augment.driver.outputs import Outputs, chosen_names
 from pymc_augment.driver.request import Request
@@ -18,10 +19,11 @@ from pymc_augment.driver.starts import possible_starts
 from pymc_augment.driver.watcher import Watcher
 from pymc_augment.errors import ExactFitError, UnsupportedModelError
 from pymc_augment.reading.start import starting_point
-from pymc_augment.steps.augmented import exclusively, independent_parts
 from pymc_augment.steps.auto import auto_step
 from pymc_augment.steps.bambi import is_bambi, pymc_model
 from pymc_augment.steps.compat import ChainStep
+from pymc_augment.steps.step import Share, exclusively, share_of
+from pymc_augment.steps.ties import warn_of_ties
 
 _log = logging.getLogger("pymc")
 _USUAL_TUNE = 1000
@@ -100,16 +102,17 @@ def sample(
     bambi, model = model if is_bambi(model) else None, pymc_model(model)
     cores = min(4, _cpu_count()) if cores is None else cores
     request = Request(
-        *(
-            draws,
-            tune,
-            max(2, cores) if chains is None else chains,
-            cores,
-            random_seed,
-            progressbar,
-        ),
-        *(chosen_names(model, var_names), initvals, discard_tuned_samples),
-        *(compute_convergence_checks, idata_kwargs),
+        draws=draws,
+        tune=tune,
+        chains=max(2, cores) if chains is None else chains,
+        cores=cores,
+        random_seed=random_seed,
+        progressbar=progressbar,
+        var_names=chosen_names(model, var_names),
+        initvals=initvals,
+        discard_tuned_samples=discard_tuned_samples,
+        compute_convergence_checks=compute_convergence_checks,
+        idata_kwargs=idata_kwargs,
     )
     steps = _steps(model, step)
     with exclusively(steps):
@@ -118,15 +121,17 @@ def sample(
 
 def _run(model: pm.Model, bambi: Any, steps: list[Any], request: Request) -> Any:
     tune = request.tune
-    parts = [own for own in map(independent_parts, steps) if own is not None]
-    taken = [value for own in steps for value in own.vars]
+    taken = [value for step in steps for value in step.vars]
     is_whole = len(taken) == len(model.value_vars) and set(taken) == set(model.value_vars)
-    if parts and len(parts) == len(steps) and is_whole:
-        tuning = max(own.default_tune_steps for own in steps) if tune is None else tune
+    shares = [share for share in map(share_of, steps) if share is not None]
+    for share in shares:
+        warn_of_ties(model, share.bindings, share.source.start)
+    if shares and len(shares) == len(steps) and is_whole and _fit_one_chain(shares):
+        tuning = max(step.default_tune_steps for step in steps) if tune is None else tune
 
         def run(names: Sequence[str] | None) -> Any:
             named = replace(request, var_names=chosen_names(model, names))
-            return sample_compiled(model, parts, named, tuning)
+            return sample_compiled(model, shares, named, tuning)
 
         if bambi is None:
             return run(request.var_names)
@@ -149,6 +154,13 @@ def _run(model: pm.Model, bambi: Any, steps: list[Any], request: Request) -> Any
             request.check_memory(sizes, options.get("tune", _USUAL_TUNE))
             result = pm.sample(model=model, **options)
     return result if watcher is None else watcher.finished(result)
+
+
+def _fit_one_chain(shares: list[Share]) -> bool:
+    """Say whether every block that depends on another can follow it in compiled code."""
+    bindings = [binding for share in shares for binding in share.bindings]
+    pairs = zip(bindings, dependent_ones(bindings), strict=True)
+    return all(binding.has_exchange for binding, is_dependent in pairs if is_dependent)
 
 
 def _steps(model: pm.Model, step: Any) -> list[Any]:

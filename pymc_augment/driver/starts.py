@@ -18,51 +18,40 @@ from pymc_augment.reading.evaluate import evaluate
 from pymc_augment.reading.graph import Point
 from pymc_augment.reading.priors.distributions import distribution
 from pymc_augment.reading.start import starting_point
+from pymc_augment.steps.binding import Start
 from pymc_augment.steps.scatter import REACHES, scattered
 
 
-class Start:
-    """One chain's start: the model's, with the ``initvals`` given and every other value moved.
-
-    Attributes
-    ----------
-    centre : dict
-        The start before anything has moved.
-    given : set of str
-        The value variables that ``initvals`` or the model's own ``initval`` sets.
-    uniforms : dict
-        For each entry of the others, a number that says where in its range the chain starts.
-    """
-
-    def __init__(
-        self, model: Model, usual: Point, initvals: Mapping | None, uniforms: dict[str, Array]
-    ) -> None:
-        known = {variable.name for variable in (*model.free_RVs, *model.value_vars)}
-        if unknown := [key for key in initvals or () if getattr(key, "name", key) not in known]:
-            raise ValueError(f"initvals sets {unknown}. Choose among {sorted(known)}.")
-        overrides = convert_str_to_rv_dict(model, dict(initvals or {}))
-        overridden = {model.rvs_to_values[rv].name for rv in overrides}
-        self.centre = dict(usual)
-        for rv, value in overrides.items():
-            if not isinstance(value, str | Variable) and np.ndim(value) != rv.ndim:
-                raise ValueError(
-                    f"initvals gives '{rv.name}' {np.ndim(value)} dimensions. Pass {rv.ndim}."
-                )
-        for name, value in starting_point(model, overrides).items() if overrides else ():
-            if value.shape != np.shape(usual[name]):
-                raise ValueError(
-                    f"initvals gives '{name}' the shape {value.shape}. Pass values of shape "
-                    f"{np.shape(usual[name])}."
-                )
-            if name in overridden or np.isfinite(value).all():
-                self.centre[name] = value
-        # A strategy such as "prior" names no place, and would give every chain the same one.
-        self.given = {
-            model.rvs_to_values[rv].name
-            for rv, initval in (model.rvs_to_initial_values | overrides).items()
-            if initval is not None and not isinstance(initval, str)
-        }
-        self.uniforms = {name: own for name, own in uniforms.items() if name not in self.given}
+def _start(
+    model: Model, usual: Point, initvals: Mapping | None, uniforms: dict[str, Array]
+) -> Start:
+    """Return the model's start, with the ``initvals`` given and every other value to be moved."""
+    known = {variable.name for variable in (*model.free_RVs, *model.value_vars)}
+    if unknown := [key for key in initvals or () if getattr(key, "name", key) not in known]:
+        raise ValueError(f"initvals sets {unknown}. Choose among {sorted(known)}.")
+    overrides = convert_str_to_rv_dict(model, dict(initvals or {}))
+    overridden = {model.rvs_to_values[rv].name for rv in overrides}
+    centre = dict(usual)
+    for rv, value in overrides.items():
+        if not isinstance(value, str | Variable) and np.ndim(value) != rv.ndim:
+            raise ValueError(
+                f"initvals gives '{rv.name}' {np.ndim(value)} dimensions. Pass {rv.ndim}."
+            )
+    for name, value in starting_point(model, overrides).items() if overrides else ():
+        if value.shape != np.shape(usual[name]):
+            raise ValueError(
+                f"initvals gives '{name}' the shape {value.shape}. Pass values of shape "
+                f"{np.shape(usual[name])}."
+            )
+        if name in overridden or np.isfinite(value).all():
+            centre[name] = value
+    # A strategy such as "prior" names no place, and would give every chain the same one.
+    given = {
+        model.rvs_to_values[rv].name
+        for rv, initval in (model.rvs_to_initial_values | overrides).items()
+        if initval is not None and not isinstance(initval, str)
+    }
+    return Start(centre, given, {name: u for name, u in uniforms.items() if name not in given})
 
 
 def chain_starts(
@@ -85,7 +74,7 @@ def chain_starts(
     for chain, own in enumerate(initvals):
         fraction = int(f"{chain:b}"[::-1], 2) / 2 ** max(chain.bit_length(), 1)
         uniforms = {name: (firsts[name] + orders[name] * fraction) % 1 for name in names}
-        starts.append(Start(model, usual, own, uniforms))
+        starts.append(_start(model, usual, own, uniforms))
     return starts
 
 
@@ -114,8 +103,8 @@ class _Mover:
             return None
         for rv in filter(is_discrete, self._model.free_RVs):
             if (name := self._model.rvs_to_values[rv].name) in start.uniforms:
-                tries = self._discrete_tries(point, rv, start.uniforms[name], rng)
-                point = next(filter(self._is_possible, tries), point)
+                redrawn = self._discrete_tries(point, rv, start.uniforms[name], rng)
+                point = next(filter(self._is_possible, redrawn), point)
         return point
 
     def _discrete_tries(

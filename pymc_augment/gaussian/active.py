@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_augment.calls.flow import Arrays
 from pymc_augment.compiling import Array, lean_kernel, summing_kernel
-from pymc_augment.gaussian.design import dot
+from pymc_augment.sums import dot
 from pymc_augment.variates.normal import next_normal
 
 COORDINATE, SLOT, COUNT = range(3)

@@ -10,6 +10,7 @@ import numpy as np
 
 from pymc_augment.calls.flow import Call, Calls, run
 from pymc_augment.compiling import Array, kernel, summing_kernel
+from pymc_augment.sums import dot
 
 Tile: TypeAlias = tuple[tuple[Array, int], ...]
 """Some rows of a design: for each storage type, a columns x rows array and its first column."""
@@ -176,24 +177,6 @@ def _add_product(part: Array, first: int, effects: Array, base: Array, eta: Arra
             x0, e0 = part[c], effect[first + c]
             for i in range(rows):
                 out[i] += e0 * x0[i]
-
-
-@summing_kernel
-def dot(left: Array, right: Array) -> float:
-    """Return the inner product over the length of ``left``, without waking BLAS."""
-    total = 0.0
-    for i in range(left.size):
-        total += left[i] * right[i]
-    return total
-
-
-@summing_kernel
-def add_up(values: Array) -> float:
-    """Return a vector's sum."""
-    total = 0.0
-    for i in range(values.size):
-        total += values[i]
-    return total
 
 
 @kernel

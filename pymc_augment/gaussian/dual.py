@@ -13,7 +13,7 @@ from pymc_augment.gaussian.loadings import Buffers
 from pymc_augment.gaussian.rounding import LEAST_PIVOT
 from pymc_augment.gaussian.scan import CENTRE, GAIN, PLACE
 from pymc_augment.gaussian.shrunk import ShrunkColumns
-from pymc_augment.gaussian.tape import ZERO
+from pymc_augment.tape.tape import ZERO
 from pymc_augment.variates.normal import fill_normal
 
 _FAINT = 1e-10  # Of the largest curvature. Such a row's slope is not divided by its own.

@@ -13,11 +13,11 @@ from pymc_augment.calls.flow import ON, Arrays, Call, Calls, Into, When, cell, c
 from pymc_augment.compiling import Array, inlined, kernel, lean_kernel
 from pymc_augment.costs import ELIMINATION, PIVOT, SCALAR
 from pymc_augment.gaussian import elimination, rank_one, series
-from pymc_augment.gaussian.design import dot
 from pymc_augment.gaussian.factor import Curvature, Factor, FactorBlock
 from pymc_augment.gaussian.loadings import Buffers, concatenate, select
 from pymc_augment.gaussian.prior import log_field_prior
 from pymc_augment.gaussian.rounding import LEAST_PIVOT
+from pymc_augment.sums import dot
 from pymc_augment.variates.normal import fill_normal, next_normal
 
 # A value this many of its conditional sds from zero holds only four digits of its deviate.

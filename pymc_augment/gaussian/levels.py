@@ -9,9 +9,9 @@ import numpy as np
 
 from pymc_augment.calls.flow import Arrays
 from pymc_augment.compiling import Array, internal, kernel
-from pymc_augment.gaussian.design import add_up, dot
 from pymc_augment.gaussian.loadings import Buffers
 from pymc_augment.gaussian.rounding import LEAST_PIVOT
+from pymc_augment.sums import add_up, dot
 from pymc_augment.variates.elementary import log, select
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_augment.calls.flow import Arrays, Call, together
 from pymc_augment.compiling import Array, inlined, kernel
 from pymc_augment.gaussian.loadings import CONSTANT, Buffers, Loadings
-from pymc_augment.gaussian.tape import ZERO
+from pymc_augment.tape.tape import ZERO
 from pymc_augment.variates.gamma import next_gamma
 from pymc_augment.variates.normal import next_normal
 from pymc_augment.variates.stream import next_uniform

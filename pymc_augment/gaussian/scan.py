@@ -20,9 +20,9 @@ import numpy as np
 from pymc_augment.calls.flow import Arrays
 from pymc_augment.compiling import Array, inlined, lean_kernel
 from pymc_augment.gaussian.active import COUNT, join, leave, project, weighted_dot
-from pymc_augment.gaussian.design import dot
 from pymc_augment.gaussian.rounding import LEAST_PIVOT
-from pymc_augment.gaussian.tape import FIRST_HYPER, ZERO, execute
+from pymc_augment.sums import dot
+from pymc_augment.tape.tape import FIRST_HYPER, ZERO, execute
 from pymc_augment.variates.normal import next_normal
 from pymc_augment.variates.stream import next_uniform
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from pymc_augment.calls.flow import Arrays
 from pymc_augment.compiling import Array, internal, kernel
-from pymc_augment.gaussian.design import dot
 from pymc_augment.gaussian.rounding import LEAST_PIVOT
+from pymc_augment.sums import dot
 
 ENTRY = np.dtype([("column", "i4"), ("local", "i4"), ("gain", "i4"), ("weight", "f8")], align=True)
 """An entry of ``T``: its column of the design, its coordinate in the block, and its `Loadings`."""

@@ -7,7 +7,7 @@ The sum of ``x`` is the inner product of ``L'x`` with the inverse pivots, whose 
 import numpy as np
 
 from pymc_augment.compiling import Array, kernel
-from pymc_augment.gaussian.design import dot
+from pymc_augment.sums import dot
 
 
 @kernel

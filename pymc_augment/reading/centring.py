@@ -10,14 +10,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_augment.blocks.regression.posterior.description import Inner
 from pymc_augment.calls.flow import cell, run
-from pymc_augment.gaussian.tape import FIRST_HYPER, OPERATIONS, Tape
-from pymc_augment.posterior.description import Inner
 from pymc_augment.reading.affine.interpreter import Interpreter
-from pymc_augment.reading.outcomes import Rows
+from pymc_augment.reading.outcomes import Observations
+from pymc_augment.tape.tape import FIRST_HYPER, OPERATIONS, Tape
 
 
-def centre_cutpoints(tape: Tape, every: list[Rows], reader: Interpreter, inner: Inner) -> Tape:
+def centre_cutpoints(
+    tape: Tape, every: list[Observations], reader: Interpreter, inner: Inner
+) -> Tape:
     """Return the tape with the `Tape.shifts` that help.
 
     The choice never depends on the step's own variables, so reading a model again is exact.
@@ -45,7 +47,7 @@ def centre_cutpoints(tape: Tape, every: list[Rows], reader: Interpreter, inner: 
     return _shifted(tape, shifts) if shifts else tape
 
 
-def _information(every: list[Rows], reader: Interpreter) -> dict[int, int]:
+def _information(every: list[Observations], reader: Interpreter) -> dict[int, int]:
     """Count, for each cut-point's register, the observed outcomes on its emptier side."""
     found: dict[int, int] = defaultdict(int)
     for rows in every:

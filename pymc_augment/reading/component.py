@@ -9,13 +9,16 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
 
+from pymc_augment.blocks.regression.posterior.description import (
+    Description,
+    Follows,
+    Inner,
+    Outcome,
+)
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.families.base import Joint
 from pymc_augment.gaussian.loadings import CONSTANT
-from pymc_augment.gaussian.tape import ZERO, Tape
-from pymc_augment.posterior.description import Description, Inner, Outcome
-from pymc_augment.reading import roles
 from pymc_augment.reading.affine import rules
 from pymc_augment.reading.affine.assembly import Wanted, assemble
 from pymc_augment.reading.affine.flatten import TooDense
@@ -27,12 +30,13 @@ from pymc_augment.reading.coordinates import Coordinates
 from pymc_augment.reading.formula import Formula
 from pymc_augment.reading.graph import ModelGraph, Point, Unreadable, Values, quoted
 from pymc_augment.reading.hypers import Hypers
-from pymc_augment.reading.inner import settle
+from pymc_augment.reading.inner import Uses, batched
 from pymc_augment.reading.layout.predictors import build_predictors
+from pymc_augment.reading.layout.sharing import check_coordinates
 from pymc_augment.reading.layout.shrinkage import shrink
 from pymc_augment.reading.layout.terms import Layout
 from pymc_augment.reading.limits import ROW_BY_ROW, check_dense
-from pymc_augment.reading.outcomes import CUTPOINTS, FamilyTable, Likelihood, Rows
+from pymc_augment.reading.outcomes import CUTPOINTS, FamilyTable, Likelihood, Observations
 from pymc_augment.reading.predictive import Predictive, validity
 from pymc_augment.reading.priors.coefficient import Coefficient, Sums, joint_prior
 from pymc_augment.reading.priors.distributions import (
@@ -42,6 +46,7 @@ from pymc_augment.reading.priors.distributions import (
     student_constant,
 )
 from pymc_augment.reading.priors.zero_sum import OtherSums, check_mean_unseen
+from pymc_augment.tape.tape import ZERO, Tape
 
 
 @dataclass(frozen=True)
@@ -127,7 +132,7 @@ class Component:
             self.coefficients.append(read_prior(rv, size, reader, sums))
             size += self.coefficients[-1].coordinates.size
         every = [
-            Rows(piece, table, reader, accelerate)
+            Observations(piece, table, reader, accelerate)
             for own in part.likelihoods
             for piece in own.pieces
         ]
@@ -149,7 +154,7 @@ class Component:
             Layout(parts, self.coefficients, reader, indicators)
             for parts in zip(*(rows.predictors for rows in self.rows), strict=True)
         ]
-        roles.check_coordinates(self.coefficients, layouts)
+        check_coordinates(self.coefficients, layouts)
         terms = self._log_prior(reader)
         self._shrink(layouts, reader, terms)
         dense = np.concatenate([layout.columns.loadings.coordinate for layout in layouts])
@@ -159,12 +164,11 @@ class Component:
         self.coordinates = Coordinates(graph, self.coefficients, self._hypers, recorder)
         inner, kept = Inner(), self.coordinates.loadings.gain
         if part.hypers:
-            read = self.coefficients, self.rows, layouts
-            inner = roles.sort_hypers(self._hypers, *read, recorder, kept)
+            inner = Uses(self.coefficients, self.rows, layouts, recorder, kept).inner(self._hypers)
         tape, number = self._assemble(layouts, reader, terms, size)
         tape = centre_cutpoints(tape, self.rows, reader, inner)
         self.feeds = Formula(graph, list(reader.feeds), reader.values)
-        self._fed = [number[registers.ravel()] for registers in reader.feeds.values()]
+        self.fed_registers = [number[registers.ravel()] for registers in reader.feeds.values()]
         self.predictive = Predictive(graph, [own.rv for own in part.predicted], reader.values)
         self.design_names = graph.names(reader.baked)
         self.outcome_names = sorted({name for rows in self.rows for name in rows.formula.names})
@@ -178,13 +182,19 @@ class Component:
             recorder.hypers.size,
             predictors,
             *self.outcomes(point, tape),
-            design_moves=bool(self.design_names),
-            outcomes_move=bool(self.outcome_names),
+            follows=self._follows(tape),
         )
         self._check_offsets()
         if part.hypers:
-            inner = settle(self.description, inner, self._hypers, self.coefficients, self._first)
+            inner = batched(self.description, inner, self._hypers, self.coefficients, self._first)
             self.description = replace(self.description, inner=inner)
+
+    def _follows(self, tape: Tape) -> Follows:
+        if self.design_names:
+            return Follows.DESIGN
+        if self.outcome_names:
+            return Follows.OUTCOMES
+        return Follows.NUMBERS if tape.moving.any() else Follows.NOTHING
 
     def _beside_predictors(self) -> list[Array]:
         """Return the registers that the families and the priors' degrees of freedom read."""
@@ -307,7 +317,7 @@ class Component:
     def feed(self, point: Point) -> None:
         """Write what depends on other steps' variables to the tape."""
         tape, infinite = self.description.tape, False
-        for where, values in zip(self._fed, self.feeds(point), strict=True):
+        for where, values in zip(self.fed_registers, self.feeds(point), strict=True):
             tape.memory[where] = np.ravel(values)
             infinite = infinite or np.isinf(values).any()
         if infinite:

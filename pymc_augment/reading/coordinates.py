@@ -1,23 +1,24 @@
-"""Translate between PyMC's point and a sampler's state."""
+"""Translate between PyMC's point and a regression's state."""
 
 import math
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
-from pymc_augment.calls.flow import Arrays
+from pymc_augment.calls.flow import Arrays, Call, Calls, copying
+from pymc_augment.chain.state import State
 from pymc_augment.compiling import Array, kernel
-from pymc_augment.gaussian.design import dot
 from pymc_augment.gaussian.loadings import CONSTANT, apply_loadings, concatenate, select
-from pymc_augment.gaussian.tape import FIRST_HYPER, Tape
 from pymc_augment.reading.affine.flatten import entries_of
 from pymc_augment.reading.affine.recorder import Recorder
 from pymc_augment.reading.graph import ModelGraph, Point
 from pymc_augment.reading.hypers import Hypers, from_shares, to_shares
 from pymc_augment.reading.priors.coefficient import Coefficient, Sums
 from pymc_augment.reading.priors.zero_sum import embed_zero_sum, project_zero_sum
+from pymc_augment.sums import dot
+from pymc_augment.tape.tape import FIRST_HYPER, Tape
 
 _Maps = tuple[Callable[[Array], Array], Callable[[Array], Array]]
 """From a variable's value in the point to its entries in the state, and back."""
@@ -76,6 +77,36 @@ class Coordinates:
     def solve(self, registers: Array, state: Array) -> bool:
         """Write the loaded point's coordinates, and say whether they are all finite."""
         return _solve(tuple(self.loadings), registers, self._gaussian, state)
+
+    @property
+    def are_stored_plainly(self) -> bool:
+        """Whether each value variable has one entry for each of its coordinates, and no other."""
+        return not self._unseen and all(maps is _PLAIN for *_, maps in self._slots)
+
+    def solving(self, shared: State, tape: Tape, state: Array) -> Calls:
+        """Return calls that `solve` for the values in a chain's state, if `are_stored_plainly`."""
+        values, calls = np.empty(self._gaussian.shape), []
+        for name, span in self._spans():
+            if span.start < values.size:
+                calls.append(copying(shared[name], values[0, span]))
+        return [*calls, partial(_solve, tuple(self.loadings), tape.memory, values, state)]
+
+    def publishing(self, tape: Tape, state: Array, shared: State) -> Calls:
+        """Return calls that write the values to a chain's state, if `are_stored_plainly`."""
+        values, count = np.empty(self._values.shape), self._hypers.size
+        rows = tape.memory[None], state[None], values
+        calls: list[Call] = [partial(apply_loadings, tuple(self.loadings), *rows)]
+        if count:
+            calls.append(
+                copying(tape.memory[FIRST_HYPER : FIRST_HYPER + count], values[0, -count:])
+            )
+        return [*calls, *(copying(values[0, span], shared[name]) for name, span in self._spans())]
+
+    def _spans(self) -> Iterator[tuple[str, slice]]:
+        start = 0
+        for name, view, *_ in self._slots:
+            yield name, slice(start, start + view.size)
+            start += view.size
 
     def draw_unseen(self, seed: int, state: Array) -> None:
         """After `solve`, draw the means of `Sums.IGNORED`, which the point does not hold."""

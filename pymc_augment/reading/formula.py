@@ -16,7 +16,7 @@ class Formula:
 
     def __init__(self, graph: ModelGraph, outputs: Sequence[Variable], values: Values) -> None:
         self.names = graph.names(graph.depends(*outputs))
-        self._outputs, self._definitions = outputs, dict(graph.definitions)
+        self.outputs, self._definitions = outputs, dict(graph.definitions)
         self._inputs: list[Variable] = []
         self._fixed: dict[Variable, Any] = {}
         self._order: list[Variable] = []
@@ -50,4 +50,4 @@ class Formula:
             else:
                 node = variable.owner
                 known[variable] = perform(node, [known[v] for v in node.inputs])[variable.index]
-        return [known[output] for output in self._outputs]
+        return [known[output] for output in self.outputs]

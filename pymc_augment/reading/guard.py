@@ -14,12 +14,12 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_augment.blocks.regression.posterior.regression import Regression
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
-from pymc_augment.posterior.regression import Regression
 from pymc_augment.reading.component import Component
 from pymc_augment.reading.graph import Point, Values, quoted
-from pymc_augment.reading.outcomes import Rows
+from pymc_augment.reading.outcomes import Observations
 from pymc_augment.reading.tails import Tails, Wall
 
 # Below this a probability computed as 1 - p has lost its digits in the model's own graph.
@@ -230,7 +230,7 @@ def _on_all_rows(regression: Regression) -> Regression:
     return Regression(replace(whole, tape=regression.tape.copy(), outcomes=outcomes))
 
 
-def _row_noise(rows: Rows, theirs: Array, counts: Array, dtype: str) -> Array:
+def _row_noise(rows: Observations, theirs: Array, counts: Array, dtype: str) -> Array:
     reliable, size = np.isfinite(theirs), 1 + counts * np.log(2 + counts) + np.abs(theirs)
     if rows.likelihood.via_probability:
         reliable &= theirs > _RELIABLE[dtype]
@@ -238,7 +238,7 @@ def _row_noise(rows: Rows, theirs: Array, counts: Array, dtype: str) -> Array:
     return np.where(reliable, 200 * np.finfo(dtype).eps * size, np.nan)
 
 
-def _may_have_rounded(rows: Rows, values: Values) -> bool:
+def _may_have_rounded(rows: Observations, values: Values) -> bool:
     """Say whether the model's own probabilities or means have reached an end of their range."""
     node = rows.likelihood.rv.owner
     if not isinstance(node.op, RandomVariable):

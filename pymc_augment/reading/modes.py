@@ -9,8 +9,8 @@ from collections.abc import Sequence
 from pymc.distributions.transforms import Ordered
 from pytensor.graph.basic import Variable
 
+from pymc_augment.blocks.regression.posterior.description import Description
 from pymc_augment.gaussian.prior import STUDENT
-from pymc_augment.posterior.description import Description
 from pymc_augment.reading.evaluate import kind
 from pymc_augment.reading.graph import ModelGraph
 from pymc_augment.reading.outcomes import CUTPOINTS, Likelihood
@@ -26,7 +26,7 @@ def has_one_mode(
     """Say whether the joint posterior of a part of a model is proven to have one mode."""
     pieces = [piece for likelihood in likelihoods for piece in likelihood.pieces]
     return (
-        not description.context_moves
+        not description.follows
         and not (description.prior.kind == STUDENT).any()
         and all(piece.is_log_concave and piece.link != "t" for piece in pieces)
         and all(_are_plain_cutpoints(graph, rv, pieces) for rv in hypers)

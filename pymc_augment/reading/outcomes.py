@@ -10,18 +10,18 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 import numpy as np
 from pytensor.tensor.variable import TensorVariable
 
+from pymc_augment.blocks.regression.posterior.description import Outcome
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.families.base import Family, Joint, Section
 from pymc_augment.families.pair import Paired
 from pymc_augment.families.weighted import weighted
-from pymc_augment.gaussian.tape import ZERO
-from pymc_augment.posterior.description import Outcome
 from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.affine.tensor import Affine
 from pymc_augment.reading.formula import Formula
 from pymc_augment.reading.graph import Point, Unreadable, Values, quoted
 from pymc_augment.reading.lasting import switches
+from pymc_augment.tape.tape import ZERO
 
 CUTPOINTS, FREEDOM = "the cut-points", "nu"
 
@@ -108,25 +108,25 @@ class Likelihood(ABC):
         """Those of them that are not predictors."""
         return [*self.shapes.values(), *(own for key, own in self.givens.items() if key == FREEDOM)]
 
-    def split(self, rows: "Rows", etas: list[Affine]) -> list[Affine]:
+    def split(self, rows: "Observations", etas: list[Affine]) -> list[Affine]:
         """Return each predictor as a vector over the model's rows."""
         return [rows.spread(eta).view(lambda array: array.reshape(-1)) for eta in etas]
 
-    def choose_rows(self, rows: "Rows", reader: Interpreter) -> Array | None:
-        """Return `Rows.source`."""
+    def choose_rows(self, rows: "Observations", reader: Interpreter) -> Array | None:
+        """Return `Observations.source`."""
         return None
 
-    def read_shapes(self, rows: "Rows", reader: Interpreter, anchor: bool) -> None:
+    def read_shapes(self, rows: "Observations", reader: Interpreter, anchor: bool) -> None:
         """Record the shapes. With ``anchor``, part of them may move into the predictor."""
         registers = [reader.registers(graph, name).ravel() for name, graph in self.shapes.items()]
         rows.shape = np.concatenate([np.empty(0, int), *registers])
 
-    def positive_by_row(self, rows: "Rows", reader: Interpreter) -> list[Array]:
+    def positive_by_row(self, rows: "Observations", reader: Interpreter) -> list[Array]:
         """Return each of the model's rows' register, for each parameter that must be positive."""
         return []
 
     @abstractmethod
-    def observe(self, rows: "Rows", data: Observed) -> list[Observed]:
+    def observe(self, rows: "Observations", data: Observed) -> list[Observed]:
         """Check the model's own values, and return each predictor's, on the chosen rows."""
 
     def magnitudes(self, family: Family, shape: Array) -> Array:
@@ -180,7 +180,7 @@ def accepts(table: FamilyTable, likelihood: Likelihood) -> bool:
     )
 
 
-class Rows:
+class Observations:
     """One likelihood, read at a point.
 
     Attributes
@@ -199,7 +199,7 @@ class Rows:
     by_row : dict
         What a rule keeps of the model's rows, for its `Likelihood.observe`.
     absent : ndarray
-        Rows x classes of a softmax that are not on offer.
+        Observations x classes of a softmax that are not on offer.
     shape, cutpoints, link
         The registers of `Outcome`. The first two may have a row for each of several outcomes, which
         then have ``counts`` rows.

@@ -6,12 +6,12 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_augment.compiling import Array
-from pymc_augment.gaussian.tape import ZERO
 from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.affine.tensor import ABSENT, Affine, Product
 from pymc_augment.reading.formula import Formula
 from pymc_augment.reading.graph import ModelGraph, Point, Values
 from pymc_augment.reading.outcomes import CUTPOINTS, Likelihood
+from pymc_augment.tape.tape import ZERO
 
 
 def validity(likelihood: Likelihood, reader: Interpreter) -> Iterator[Array]:

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_augment.blocks.regression.posterior.regression import Regression
 from pymc_augment.calls.routine import Routine
 from pymc_augment.compiling import Array
-from pymc_augment.posterior.regression import Regression
 from pymc_augment.reading.component import Component
 
 _TAIL = 15.0  # The fall in log density from the bulk that no run of a usual length goes beyond.
@@ -33,10 +33,10 @@ class Tails:
 
     def __init__(self, regression: Regression, bulk: Array) -> None:
         self._regression, self._bulk = regression, bulk
-        calls, self._terms = regression.target(of_coordinates=True)
+        calls, self._terms = regression.target(moved=[])
         self._weigh = Routine(calls)
         self._top = self._log_density(bulk)
-        # Other entries would follow one that moves, so a wall counts well below a tail's height.
+        # Other entries would follow one that moves, so a wall counts well below a tail's density.
         self._negligible = self._top - 4 * _TAIL - 5 * math.sqrt(bulk.size)
 
     def _log_density(self, state: Array) -> float:

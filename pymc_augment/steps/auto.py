@@ -8,26 +8,27 @@ from pytensor.graph.basic import Variable
 
 from pymc_augment.gaussian.threads import serial_blas
 from pymc_augment.steps.albert_chib import AlbertChibStep
-from pymc_augment.steps.augmented import AugmentedStep
 from pymc_augment.steps.auxiliary_mixture import AuxiliaryMixtureStep
 from pymc_augment.steps.bambi import pymc_model
 from pymc_augment.steps.holmes_held import HolmesHeldStep
 from pymc_augment.steps.jump import OrdinalJumpStep, jump_variables
-from pymc_augment.steps.mixed import MixedFamilyStep, mixed_variables
+from pymc_augment.steps.mixed import MixedFamilyStep
 from pymc_augment.steps.polya_gamma import PolyaGammaStep
 from pymc_augment.steps.scale_mixture import ScaleMixtureStep
 from pymc_augment.steps.source import Source
-from pymc_augment.steps.survey import Survey, refusal
+from pymc_augment.steps.step import BlockStep
+from pymc_augment.steps.survey import Offer, Survey, refusal
 
 # Pólya-Gamma comes before Kolmogorov-Smirnov mixing, because it mixes faster where both apply.
-_STEPS = (
+STEPS: list[type[BlockStep]] = [
     MixedFamilyStep,
     AlbertChibStep,
     PolyaGammaStep,
     HolmesHeldStep,
     AuxiliaryMixtureStep,
     ScaleMixtureStep,
-)
+]
+"""Every kind of step that runs blocks, in the order in which each is offered what is left."""
 
 
 def auto_step(model: Any = None, *, accelerate: bool = True) -> list[BlockedStep]:
@@ -70,30 +71,29 @@ def auto_step(model: Any = None, *, accelerate: bool = True) -> list[BlockedStep
     reasons: dict[Variable, str] = {}
     with serial_blas():
         survey = Survey(Source(model))
-        steps += selections(survey, jumping, accelerate, reasons)
+        for step, offer in offers(survey, jumping, accelerate, reasons):
+            step.adopt(survey, offer.bindings, rng=None, accelerate=accelerate)
+            steps.append(step)
     if not steps:
         raise refusal({rv: reasons.get(rv) or survey.unreached(rv) for rv in model.free_RVs})
     return steps
 
 
-def selections(
+def offers(
     survey: Survey, taken: list[Variable], accelerate: bool, reasons: dict[Variable, str]
-) -> Iterator[AugmentedStep]:
-    """Offer each kind of step what is left, and yield it if it takes anything."""
+) -> Iterator[tuple[BlockStep, Offer]]:
+    """Offer each kind of step what is left, and yield a blank one if it takes anything.
+
+    ``reasons`` gains the first reason that any of them gives for leaving a variable.
+    """
     left = set(survey.graph.free) - set(taken)
-    for kind in _STEPS:
-        if not left:
-            return
+    for kind in STEPS:
         step = kind.__new__(kind)
-        offered = left & mixed_variables(survey) if kind is MixedFamilyStep else left
-        if not offered:
+        if not (allowed := left and left & step.candidates(survey)):
             continue
-        selection = survey.select(step.families, offered, accelerate)
-        for rv, reason in selection.reasons.items():
+        offer = step.offer(survey, allowed, accelerate)
+        for rv, reason in offer.reasons.items():
             reasons.setdefault(rv, reason)
-        if selection.taken:
-            # What one step leaves of a likelihood, a second would only take turns on.
-            read = (found for own in selection.components for found in own.part.likelihoods)
-            left -= {*selection.taken, *survey.graph.depends(*(g for f in read for g in f.graphs))}
-            step.adopt(survey, selection.components, None, accelerate)
-            yield step
+        if offer.bindings:
+            left -= offer.taken | offer.spoken_for
+            yield step, offer

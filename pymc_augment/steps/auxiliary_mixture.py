@@ -55,7 +55,7 @@ class AuxiliaryMixtureStep(AugmentedStep):
     """
 
     name = "auxiliary_mixture"
-    _rates = (("correction_accept", 1),)
+    _always_reports_correction = True
     _scheme = "last_arrival"
 
     def __init__(

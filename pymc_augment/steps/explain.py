@@ -1,32 +1,39 @@
 """Say who samples each variable, and why."""
 
-import warnings
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import pandas as pd
+from pymc import Model
 from pytensor.graph.basic import Variable
 
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.gaussian.threads import serial_blas
-from pymc_augment.posterior.roles import Roles
-from pymc_augment.reading.component import Component
-from pymc_augment.reading.dependence import is_discrete
-from pymc_augment.steps.augmented import AugmentedStep
-from pymc_augment.steps.auto import selections
+from pymc_augment.steps.auto import offers
 from pymc_augment.steps.bambi import pymc_model
+from pymc_augment.steps.binding import Binding
 from pymc_augment.steps.explanation import GIVEN, LEFT, Explanation
 from pymc_augment.steps.jump import OrdinalJumpStep, jump_variables
 from pymc_augment.steps.source import Source
+from pymc_augment.steps.step import BlockStep
 from pymc_augment.steps.survey import Survey
-from pymc_augment.steps.ties import ties
+from pymc_augment.steps.ties import warn_of_ties
 
-_CLOSE_TIE = 10  # Draws for one effective draw, from which taking turns counts as slow.
 _JUMPING = "part of a CumulativeRegression"
 
 
-def explain(model: Any = None, *, step: Any = None) -> pd.DataFrame:
+class _Row(NamedTuple):
+    step: str
+    reason: str
+    block: str = ""
+    moves: str = ""
+
+
+def explain(model: Any = None, *, step: Any = None, moves: bool = False) -> pd.DataFrame:
     """Tabulate who would sample each free variable.
+
+    It reads the model, and compiles and fits nothing. A step's constructor also checks the numbers,
+    and may yet refuse, as it does an exact fit. Pass ``step=auto_step()`` to include that.
 
     Parameters
     ----------
@@ -34,6 +41,9 @@ def explain(model: Any = None, *, step: Any = None) -> pd.DataFrame:
         By default the model on the context stack.
     step : step or list of steps, optional
         What you would pass to ``pm.sample``. By default `auto_step`'s.
+    moves : bool, default False
+        Whether to add the columns ``block`` and ``moves``: the block that holds each variable, and
+        the moves that may update it. Tuning decides how often each of those runs.
 
     Returns
     -------
@@ -45,7 +55,8 @@ def explain(model: Any = None, *, step: Any = None) -> pd.DataFrame:
     Warns
     -----
     UserWarning
-        If a variable that is left is tied so closely to a step's that taking turns will be slow.
+        If a variable is tied so closely to a given step's that taking turns will be slow. This
+        needs a fit, so without ``step`` it is `sample` that warns.
 
     Examples
     --------
@@ -66,49 +77,55 @@ def explain(model: Any = None, *, step: Any = None) -> pd.DataFrame:
     >>> table["step"].to_dict()
     {'alpha': 'PolyaGammaStep', 'extra': 'PyMC'}
     """
-    model, reasons = pymc_model(model), dict[Variable, str]()
-    rows: dict[str, tuple[str, str]] = {}
-    steps: Sequence[Any] = [] if step is None else step if isinstance(step, Sequence) else [step]
+    model = pymc_model(model)
     with serial_blas():
-        survey = Survey(Source(model))
-        if step is not None:
-            reasons = dict.fromkeys(model.free_RVs, "it is not among the given steps' variables")
+        if step is None:
+            rows = _as_offered(model, moves)
         else:
-            jumping = jump_variables(model)
-            rows = {rv.name: (OrdinalJumpStep.__name__, _JUMPING) for rv in jumping}
-            try:
-                steps = list(selections(survey, jumping, True, reasons))
-            except UnsupportedModelError as error:
-                reasons = dict.fromkeys(model.free_RVs, str(error))
-        closeness: dict[str, float] = {}
-        for own in steps:
-            role = _JUMPING if isinstance(own, OrdinalJumpStep) else GIVEN
-            rows |= {model.values_to_rvs[v].name: (type(own).__name__, role) for v in own.vars}
-            for binding in own._block.bindings if isinstance(own, AugmentedStep) else ():
-                rows |= {rv.name: (type(own).__name__, r) for rv, r in _roles(binding.component)}
-                closeness |= ties(binding, survey.point) if binding.context else {}
-    table = []
-    for rv in model.free_RVs:
-        name, reason = rows.get(rv.name) or (LEFT, reasons.get(rv) or survey.unreached(rv))
-        if (tie := closeness.get(model.rvs_to_values[rv].name, 1)) > _CLOSE_TIE:
-            slow = f"taking turns with the block needs about {tie:,.0f} draws for an effective one"
-            reason += f"; {slow}"
-            remedy = "Let the step take it too, or compare with NUTS alone"
-            warnings.warn(f"'{rv.name}' will mix slowly: {slow}. {remedy}.", stacklevel=2)
-        table.append((name, reason))
+            rows = _as_given(model, step if isinstance(step, Sequence) else [step], moves)
     index = pd.Index([rv.name for rv in model.free_RVs], name="variable")
-    return Explanation(table, index, ["step", "reason"])
+    columns = list(_Row._fields if moves else _Row._fields[:2])
+    return Explanation([rows[name][: len(columns)] for name in index], index, columns)
 
 
-def _roles(component: Component) -> Iterator[tuple[Variable, str]]:
-    part, inner = component.part, component.inner_variables
-    for own in component.coefficients:
-        yield own.rv, "Gaussian block" if own.links is None else "Markov field"
-    shrunk = Roles(component.description).shrunk
-    in_units = {hyper for own in shrunk for hyper in own.units.hypers[0].tolist()}
-    for rv in part.hypers:
-        if in_units.issuperset(component.positions(rv).tolist()):
-            yield rv, "indicator" if is_discrete(rv) else "local scale"
-        else:
-            yield rv, "moved with the block" if rv in inner else "scale, mean or shape"
-    yield from ((found.rv, "missing outcome") for found in part.predicted)
+def _as_offered(model: Model, with_moves: bool) -> dict[str, _Row]:
+    survey, jumping = Survey(Source(model)), jump_variables(model)
+    rows = {rv.name: _Row(OrdinalJumpStep.__name__, _JUMPING) for rv in jumping}
+    reasons: dict[Variable, str] = {}
+    try:
+        offered = list(offers(survey, jumping, True, reasons))
+        bindings = [(step, binding) for step, offer in offered for binding in offer.bindings]
+        for _, binding in bindings:
+            binding.check_structure(survey.point)
+    except UnsupportedModelError as error:
+        bindings, reasons = [], dict.fromkeys(model.free_RVs, str(error))
+    rows |= _rows_of(bindings, with_moves)
+    for rv in model.free_RVs:
+        if rv.name not in rows:
+            rows[rv.name] = _Row(LEFT, reasons.get(rv) or survey.unreached(rv))
+    return rows
+
+
+def _as_given(model: Model, steps: Sequence[Any], with_moves: bool) -> dict[str, _Row]:
+    left = _Row(LEFT, "it is not among the given steps' variables")
+    rows = {rv.name: left for rv in model.free_RVs}
+    for step in steps:
+        row = _Row(type(step).__name__, _JUMPING if isinstance(step, OrdinalJumpStep) else GIVEN)
+        rows |= {model.values_to_rvs[value].name: row for value in step.vars}
+    ours = [step for step in steps if isinstance(step, BlockStep)]
+    rows |= _rows_of([(s, b) for s in ours for b in s._parts.bindings], with_moves)
+    for step in ours:
+        slow = warn_of_ties(model, step._parts.bindings, step._parts.source.start)
+        for name, words in slow.items():
+            rows[name] = rows[name]._replace(reason=f"{rows[name].reason}; {words}")
+    return rows
+
+
+def _rows_of(bindings: list[tuple[BlockStep, Binding]], with_moves: bool) -> dict[str, _Row]:
+    rows = {}
+    for number, (step, binding) in enumerate(bindings, start=1):
+        block = f"{type(binding.block).__name__} {number}"
+        moves = binding.moves() if with_moves else {}
+        for rv, role in binding.roles().items():
+            rows[rv.name] = _Row(type(step).__name__, role, block, ", ".join(moves.get(rv, [])))
+    return rows

@@ -9,6 +9,8 @@ import pandas as pd
 LEFT, GIVEN = "PyMC", "given to this step"
 """The step of a variable that none takes, and the reason of one that another package's takes."""
 _WIDEST = 100
+_BRIEF, _WITH_MOVES = ["step", "reason"], ["step", "reason", "block", "moves"]
+_TUNING_DECIDES = "Tuning decides how often each move runs, and drops one that has nothing to do."
 # The table's own words are kept for programs that look for them.
 _PLAINLY = {"Gaussian block": "coefficients", "moved with the block": "inner parameter"}
 
@@ -34,6 +36,13 @@ class Explanation(pd.DataFrame):  # type: ignore[misc]
                 lines += textwrap.wrap(
                     text, width, initial_indent=lead, subsequent_indent=rest, break_long_words=False
                 )
+        for block, by_moves in self._by_block().items():
+            lines += ["", block]
+            for moves, members in by_moves.items():
+                text = f"{', '.join(members)}: {moves}"
+                lines += textwrap.wrap(text, width, initial_indent="  ", subsequent_indent="    ")
+        if self._by_block():
+            lines += ["", *textwrap.wrap(_TUNING_DECIDES, width)]
         return "\n".join(lines)
 
     def _repr_html_(self) -> str | None:
@@ -43,10 +52,26 @@ class Explanation(pd.DataFrame):  # type: ignore[misc]
         for step, groups in self._grouped().items():
             for n, (reason, names) in enumerate(groups.items()):
                 rows.append(_cells("td", "" if n else step, names, reason))
-        return f"<p>{escape(self._headline())}</p><table>{''.join(rows)}</table>"
+        html = f"<p>{escape(self._headline())}</p><table>{''.join(rows)}</table>"
+        if not self._by_block():
+            return html
+        rows = [_cells("th", "block", "variables", "moves")]
+        for block, by_moves in self._by_block().items():
+            for n, (moves, members) in enumerate(by_moves.items()):
+                rows.append(_cells("td", "" if n else block, ", ".join(members), moves))
+        return f"{html}<table>{''.join(rows)}</table><p>{_TUNING_DECIDES}</p>"
+
+    def _by_block(self) -> dict[str, dict[str, list[str]]]:
+        """Return the names of each block and list of moves, if the table has those."""
+        found: dict[str, dict[str, list[str]]] = {}
+        if "moves" in self.columns:
+            for name, block, moves in zip(self.index, self["block"], self["moves"], strict=True):
+                if block:
+                    found.setdefault(block, {}).setdefault(moves, []).append(str(name))
+        return found
 
     def _is_intact(self) -> bool:
-        return list(self.columns) == ["step", "reason"] and len(self) > 0
+        return list(self.columns) in (_BRIEF, _WITH_MOVES) and len(self) > 0
 
     def _headline(self) -> str:
         total, left = len(self), int(((self["step"] == LEFT) | (self["reason"] == GIVEN)).sum())
@@ -61,7 +86,8 @@ class Explanation(pd.DataFrame):  # type: ignore[misc]
     def _grouped(self) -> dict[str, dict[str, str]]:
         """Return the names of each step and reason. PyMC's come last, where the eye ends."""
         groups: dict[str, dict[str, list[str]]] = {}
-        for name, step, reason in sorted(self.itertuples(), key=lambda row: row[1] == LEFT):
+        rows = zip(self.index, self["step"], self["reason"], strict=True)
+        for name, step, reason in sorted(rows, key=lambda row: row[1] == LEFT):
             role = _PLAINLY.get(reason, str(reason))
             groups.setdefault(str(step), {}).setdefault(role, []).append(str(name))
         return {

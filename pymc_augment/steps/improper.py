@@ -2,10 +2,10 @@
 
 import warnings
 
+from pymc_augment.blocks.regression.posterior.anchors import free_level, sinking_scale
+from pymc_augment.blocks.regression.posterior.propriety import impropriety, unbounded_shape
+from pymc_augment.blocks.regression.posterior.regression import Regression
 from pymc_augment.errors import UnsupportedModelError
-from pymc_augment.posterior.anchors import free_level, sinking_scale
-from pymc_augment.posterior.propriety import impropriety, unbounded_shape
-from pymc_augment.posterior.regression import Regression
 from pymc_augment.reading.component import Component
 from pymc_augment.reading.graph import quoted
 
@@ -32,6 +32,11 @@ def check_proper(component: Component, regression: Regression) -> None:
             "prior that vanishes at zero, such as pm.LogNormal or pm.LogitNormal.",
             stacklevel=2,
         )
+    check_flat_coefficients(component, regression)
+
+
+def check_flat_coefficients(component: Component, regression: Regression) -> None:
+    """Raise if the data leave some direction of the flat coefficients unbounded."""
     fault = impropriety(regression)
     if fault is None and (loose := free_level(regression)) is not None:
         fault = "rank", loose

@@ -14,7 +14,7 @@ from pytensor.tensor import TensorVariable
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.ordinal.jump.proposals import MOVE_NAMES
 from pymc_augment.ordinal.jump.sampler import Tuning
-from pymc_augment.ordinal.model.block import RegressionBlock
+from pymc_augment.ordinal.model.block import CumulativeBlock
 from pymc_augment.ordinal.model.dependence import TRANSFORMS, own_variables
 from pymc_augment.ordinal.model.regression import Regression, find_regressions
 from pymc_augment.reading.start import starting_point
@@ -97,7 +97,7 @@ class OrdinalJumpStep(ChainStep):
         model = modelcontext(model)
         self.rng = get_random_generator(rng)
         self._blocks = [
-            RegressionBlock(model, name, regression, accelerate, accelerate and vars is None)
+            CumulativeBlock(model, name, regression, accelerate, accelerate and vars is None)
             for name, regression in _choose(model, vars).items()
         ]
         self.vars = [value for block in self._blocks for value in block.values.values()]

@@ -13,7 +13,10 @@ class MixedFamilyStep(AugmentedStep):
 
     name = "mixed_family"
     families = {key: make for table in reversed(TABLES.values()) for key, make in table.items()}
-    _rates = (("correction_accept", 1),)
+    _always_reports_correction = True
+
+    def candidates(self, survey: Survey) -> set[Variable]:
+        return mixed_variables(survey)
 
 
 def mixed_variables(survey: Survey) -> set[Variable]:

@@ -1,16 +1,41 @@
 """Which of a model's variables a step can take, and in words, why not the others."""
 
 from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field
 
 from pymc import Model
 from pytensor.graph.basic import Variable
 
 from pymc_augment.errors import UnsupportedModelError
-from pymc_augment.reading.component import Component
 from pymc_augment.reading.outcomes import FamilyTable, Likelihood, accepts
 from pymc_augment.reading.selection import Selection, in_potential, read_likelihoods
+from pymc_augment.steps.binding import Binding
 from pymc_augment.steps.source import Source
 from pymc_augment.steps.tables import TABLES
+
+
+@dataclass
+class Offer:
+    """What one kind of step would take of some variables, before anything is compiled.
+
+    Attributes
+    ----------
+    bindings : list of Binding
+        One for each block.
+    reasons : dict
+        Why it leaves some variables that it has looked at.
+    spoken_for : set of Variable
+        Those that no later kind of step should be offered, though this one may leave them.
+    """
+
+    bindings: list[Binding]
+    reasons: dict[Variable, str] = field(default_factory=dict)
+    spoken_for: set[Variable] = field(default_factory=set)
+
+    @property
+    def taken(self) -> set[Variable]:
+        """The variables that it samples."""
+        return {rv for binding in self.bindings for rv in binding.variables}
 
 
 class Survey:
@@ -25,17 +50,6 @@ class Survey:
     ) -> Selection:
         """Take as many of the allowed variables as these families can."""
         return Selection(self.graph, self.likelihoods, table, set(allowed), self.point, accelerate)
-
-    def take(
-        self, table: FamilyTable, wanted: list[Variable] | None, accelerate: bool
-    ) -> list[Component]:
-        """Read exactly the wanted variables, or with None, all that can be; else refuse."""
-        asked = self.graph.free if wanted is None else wanted
-        selection = self.select(table, asked, accelerate)
-        left = [rv for rv in asked if rv not in selection.taken]
-        if selection.taken and (wanted is None or not left):
-            return selection.components
-        raise refusal({rv: selection.reasons.get(rv) or self.unreached(rv, table) for rv in left})
 
     def unreached(self, rv: Variable, table: FamilyTable | None = None) -> str:
         """Say why a variable is not even a candidate for a step with these families."""

@@ -198,7 +198,7 @@ def test_an_unknown_layout_is_left_to_python(monkeypatch):
 def test_linking_changes_no_draw(name, monkeypatch):
     [step] = pma.auto_step(model := getattr(contract, name)())
     point, expected = contract.chain(model, step)
-    planned, returns = step._block.bindings[0].sampler.schedule._loop.routine, set()
+    planned, returns = step._parts.bindings[0]._chain.loop, set()
     for at, call in list(planned._python.items()):  # A branch that is never taken costs nothing.
         planned._python[at] = lambda at=at, call=call: (returns.add(at), call())
     contract.advance(step, point, 16, first=90)

@@ -11,8 +11,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import pymc_augment as pma
+from pymc_augment.chain.chain import Chain
 from pymc_augment.driver import chains as driver
-from pymc_augment.tuning.sampler import Sampler
+from pymc_augment.steps.regression import RegressionBinding
 from tests import small_models as models
 from tests.exactness import assert_chain_matches, treat_as_large
 from tests.steps import contract
@@ -61,8 +62,14 @@ def test_a_step_is_the_same_after_the_driver_and_follows_new_data():
 
 
 def test_chains_start_apart_unless_told_where(monkeypatch):
-    starts, first_state = [], driver._first_state
-    monkeypatch.setattr(driver, "_first_state", lambda *a: starts.append(s := first_state(*a)) or s)
+    starts, first_position = [], RegressionBinding.first_position
+
+    def noting(self, start):
+        position, values = first_position(self, start)
+        starts.append(position)
+        return position, values
+
+    monkeypatch.setattr(RegressionBinding, "first_position", noting)
     with contract.dense(rows=5000):
         draws = pma.sample(100, chains=8, **QUIET).posterior["beta"].values / 2
         assert (np.std(starts, axis=0) > draws.std(axis=(0, 1))).all()
@@ -74,12 +81,12 @@ def test_chains_start_apart_unless_told_where(monkeypatch):
 def test_an_interrupt_returns_the_draws_so_far(interruptible, monkeypatch):
     advance, sent = driver.Chains._advance, []
 
-    def interrupting(self, chain, samplers, totals, until, *path):
-        advance(self, chain, samplers, totals, min(until, 150), *path)
+    def interrupting(self, running, until, path=None):
+        advance(self, running, min(until, 150), path)
         if until > 150 and min(self.done[:2]) >= 150 and not sent:
-            sent.append(chain)
+            sent.append(running.number)
             _thread.interrupt_main()
-        advance(self, chain, samplers, totals, until, *path)
+        advance(self, running, until, path)
 
     with contract.dense(rows=20_000):
         options = QUIET | {"chains": 3, "cores": 2, "step": pma.auto_step()}
@@ -94,7 +101,7 @@ def test_an_interrupt_returns_the_draws_so_far(interruptible, monkeypatch):
 
 
 def test_an_error_in_one_chain_stops_all(monkeypatch):
-    draw, failed = Sampler.draw, []
+    draw, failed = Chain.draw, []
 
     def failing(self, seeds, tuning):
         if not tuning and not failed:
@@ -102,7 +109,7 @@ def test_an_error_in_one_chain_stops_all(monkeypatch):
             raise ArithmeticError("the cause")
         return draw(self, seeds, tuning)
 
-    monkeypatch.setattr(Sampler, "draw", failing)
+    monkeypatch.setattr(Chain, "draw", failing)
     with pytest.raises(ArithmeticError, match="the cause"):
         pma.sample(10**7, chains=4, cores=2, model=contract.dense(rows=20_000), **QUIET)
     assert not chain_threads()

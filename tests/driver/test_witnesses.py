@@ -10,11 +10,11 @@ import pytest
 from scipy import stats
 
 import pymc_augment as pma
+from pymc_augment.blocks.regression.block import RegressionBlock
+from pymc_augment.chain.drift import is_drifting
 from pymc_augment.driver import chains as driver
 from pymc_augment.driver.starts import chain_starts, possible_starts
 from pymc_augment.reading.start import starting_point
-from pymc_augment.tuning.drift import is_drifting
-from pymc_augment.tuning.sampler import Sampler
 from pymc_augment.version import VERSION
 from tests import chains, inner_models, prior_models
 from tests import small_models as models
@@ -170,9 +170,9 @@ def fixed_scales(m):
 def test_chains_share_a_fit_only_where_there_is_one_mode(program, has_one_mode, monkeypatch):
     [step] = pma.auto_step(model := build(program))
     assert binding_of(step).has_one_mode == has_one_mode
-    routes, fit = [], Sampler.fit
+    routes, fit = [], RegressionBlock.fit
     monkeypatch.setattr(
-        Sampler, "fit", lambda self, route: routes.append(route) or fit(self, route)
+        RegressionBlock, "fit", lambda self, route: routes.append(route) or fit(self, route)
     )
     pma.sample(1, tune=1, chains=3, step=step, model=model, **QUIET)
     assert len(set(routes)) == (0 if has_one_mode else 3)

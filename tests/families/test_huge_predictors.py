@@ -55,7 +55,7 @@ def test_no_huge_predictor_beats_the_best_ordinary_one(name, is_weighted):
     with pm.Model():
         law, y = LAWS[name](*(pm.Normal(own) * X for own in "bc"))
         pm.Potential("y", (WEIGHTS if is_weighted else 1) * pm.logp(law, y * 1))
-        likelihood = binding_of(pma.auto_step()[0]).sampler.regression.likelihood
+        likelihood = binding_of(pma.auto_step()[0]).block.regression.likelihood
     rows, predictors = np.arange(likelihood.row_values.size), len(likelihood.equations)
 
     def best(values):
@@ -100,7 +100,7 @@ def test_nor_does_a_huge_or_tiny_shape(name):
         found = []
         for own in logs:
             binding.load({"b": np.array(0.3), "shape_log__": np.array(own)})
-            found.append(binding.sampler.regression.likelihood.by_row().sum())
+            found.append(binding.block.regression.likelihood.by_row().sum())
         return np.nanmax(found)
 
     far = np.geomspace(15, 700, 60)

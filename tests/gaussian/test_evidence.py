@@ -7,6 +7,9 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_augment as pma
+from pymc_augment.blocks.regression.conditionals.translation import Shift
+from pymc_augment.blocks.regression.moves import nested
+from pymc_augment.blocks.regression.posterior.regression import Regression
 from pymc_augment.calls.flow import ON, cell, run
 from pymc_augment.gaussian.anchored import Anchored
 from pymc_augment.gaussian.dense import DenseBlock
@@ -15,9 +18,6 @@ from pymc_augment.gaussian.factor import FactorBlock
 from pymc_augment.gaussian.field import FieldBlock
 from pymc_augment.gaussian.loadings import CONSTANT, Buffers, Loadings, concatenate
 from pymc_augment.gaussian.scan import GAIN
-from pymc_augment.moves import nested
-from pymc_augment.moves.translation import Shift
-from pymc_augment.posterior.regression import Regression
 from pymc_augment.reading import limits
 from pymc_augment.steps.source import Source
 from pymc_augment.steps.survey import Survey
@@ -57,7 +57,8 @@ def regression_of(term):
     """Read a logit on one term, and fit nothing."""
     with pm.Model() as model:
         pm.Bernoulli("y", logit_p=term(pm.LogNormal("sd")), observed=X > 0)
-    [component] = Survey(Source(model)).take(pma.PolyaGammaStep.families, None, accelerate=True)
+    survey, families = Survey(Source(model)), pma.PolyaGammaStep.families
+    [component] = survey.select(families, model.free_RVs, accelerate=True).components
     return Regression(component.description)
 
 
@@ -235,7 +236,7 @@ def test_the_evidence_of_more_columns_than_rows(repeats_a_row):
     design = np.random.default_rng(0).normal(size=(ROWS, 40))
     design[1] = design[0] if repeats_a_row else design[1]
     regression = regression_of(lambda sd: design @ pm.Normal("b", 0, sd, shape=40))
-    [columns], gaps = regression.roles.shrunk, []
+    [columns], gaps = regression.description.shrunk, []
     dual = Dual(columns, regression.buffers, CURVATURE, SLOPE)
     for scale in SCALES:
         regression.hypers[:] = np.log(scale)

@@ -24,7 +24,7 @@ def test_many_tiles(family, predictor, monkeypatch):
 
     def tiled_step():
         step = make_step()
-        assert len(binding_of(step).sampler.regression.equations[0].stripes) > 1
+        assert len(binding_of(step).block.regression.equations[0].stripes) > 1
         return step
 
     assert_invariant(program, tiled_step, starts=600)

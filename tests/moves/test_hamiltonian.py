@@ -8,7 +8,7 @@ from scipy import special
 
 from pymc_augment.calls.flow import Into, When, While, cell, copying
 from pymc_augment.calls.routine import Routine
-from pymc_augment.moves import hamiltonian as hmc
+from pymc_augment.kernels import hamiltonian as hmc
 from pymc_augment.variates.stream import new_stream
 from tests.ordinal.reference import largest_error
 
@@ -31,7 +31,7 @@ def chain(density, step_size, draws, tune=0, corrected=True):
     stream = new_stream(np.random.default_rng(0))
 
     def evaluate():
-        path[hmc.HEIGHT], gradient[:] = density(point)
+        path[hmc.LOG_DENSITY], gradient[:] = density(point)
 
     def drift():
         point[:] += path[hmc.STEP] * momentum

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 import pymc_augment as pma
-from pymc_augment.moves import carried, local, priors, symmetry
-from pymc_augment.moves.carried import Carried
-from pymc_augment.moves.local import LocalMove
-from pymc_augment.moves.priors import PriorMove
-from pymc_augment.moves.symmetry import SymmetryMove
-from pymc_augment.posterior.target import Target
+from pymc_augment.blocks.regression.moves import carried, local, priors, symmetry
+from pymc_augment.blocks.regression.moves.carried import Carried
+from pymc_augment.blocks.regression.moves.local import LocalMove
+from pymc_augment.blocks.regression.moves.priors import PriorMove
+from pymc_augment.blocks.regression.moves.symmetry import SymmetryMove
+from pymc_augment.kernels.target import Target
 from tests import inner_models as models
 from tests.exactness import (
     WRONG,
@@ -60,20 +60,20 @@ def test_a_move_alone_leaves_the_posterior_invariant(kind, program, moved):
     assert_invariant(program, whole(), alone(kind), moved, starts=600)
 
 
-@pytest.mark.parametrize(("redraws", "turns"), [(True, 0), (False, 2), (False, 0)])
-def test_each_way_to_carry_a_process(redraws, turns):
-    def carrying(sampler):
-        move = move_of(sampler, Carried)
-        move.learnt.redraws, move._turns = redraws, turns
-        return alone(Carried)(sampler)
+@pytest.mark.parametrize(("redraws", "slices"), [(True, 0), (False, 2), (False, 0)])
+def test_each_way_to_carry_a_process(redraws, slices):
+    def carrying(block):
+        move = move_of(block, Carried)
+        move.learnt.redraws, move._slices = redraws, slices
+        return alone(Carried)(block)
 
     # With neither, the coordinates that no row informs are left to the sweep.
-    moved = ["length", "f_rotated_"] if redraws or turns else ["length"]
+    moved = ["length", "f_rotated_"] if redraws or slices else ["length"]
     assert_invariant(models.rotated_kernel, whole(), carrying, moved, starts=600)
 
 
 def test_carrying_without_its_jacobian_is_caught(monkeypatch):
-    monkeypatch.setattr(carried, "_height", lambda parts, root, z: parts[0].sum() + z @ z / 2)
+    monkeypatch.setattr(carried, "_log_density", lambda parts, root, z: parts[0].sum() + z @ z / 2)
     with pytest.raises(AssertionError, match=WRONG):
         assert_invariant(models.rotated_kernel, whole(), alone(Carried), [], starts=2000, times=8)
 

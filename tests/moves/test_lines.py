@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import pymc_augment as pma
-from pymc_augment.moves import lines
-from pymc_augment.moves.lines import LineMove
-from pymc_augment.posterior.regression import Regression
+from pymc_augment.blocks.regression.moves import lines
+from pymc_augment.blocks.regression.moves.lines import LineMove
+from pymc_augment.blocks.regression.posterior.regression import Regression
 from tests.exactness import WRONG, assert_invariant, treat_as_large
 
 GROUP = np.arange(12) % 4
@@ -60,8 +60,8 @@ CASES = {
 }
 
 
-def only_lines(sampler):
-    moves = [move for move in sampler.moves if isinstance(move, LineMove)]
+def only_lines(block):
+    moves = [move for move in block.moves if isinstance(move, LineMove)]
     assert moves
     return [call for move in moves for call in move.bind()]
 

@@ -5,13 +5,14 @@ import pymc as pm
 import pytest
 from scipy import stats
 
-from pymc_augment.moves import independence, paths, sites, translation
-from pymc_augment.moves import nested as nested_move
-from pymc_augment.moves.independence import Independence
-from pymc_augment.moves.interweave import Interweave
-from pymc_augment.moves.shapes import ShapeMove
-from pymc_augment.moves.sites import SiteMove
-from pymc_augment.posterior import target
+from pymc_augment.blocks.regression.conditionals import translation
+from pymc_augment.blocks.regression.moves import independence, paths, sites
+from pymc_augment.blocks.regression.moves import nested as nested_move
+from pymc_augment.blocks.regression.moves.independence import Independence
+from pymc_augment.blocks.regression.moves.interweave import Interweave
+from pymc_augment.blocks.regression.moves.shapes import ShapeMove
+from pymc_augment.blocks.regression.moves.sites import SiteMove
+from pymc_augment.kernels import metropolis
 from pymc_augment.variates.stream import new_stream
 from tests import small_models as models
 from tests.exactness import WRONG, alone, assert_invariant, move_of, treat_as_large
@@ -52,9 +53,9 @@ def test_a_wrong_proposal_density_is_caught(monkeypatch):
 
 
 def check_lighter_tails(monkeypatch):
-    def move(sampler):
-        assert move_of(sampler, Independence).learnt.student.freedom[0] >= 40
-        return alone(Independence)(sampler)
+    def move(block):
+        assert move_of(block, Independence).learnt.student.freedom[0] >= 40
+        return alone(Independence)(block)
 
     for threshold in ("_NEARLY_NORMAL", "_ALL_BUT_EXACT"):
         monkeypatch.setattr(independence, threshold, 0)
@@ -71,13 +72,13 @@ def test_lighter_tails_without_their_density_are_caught(monkeypatch):
         check_lighter_tails(monkeypatch)
 
 
-def poor_sites(sampler):
+def poor_sites(block):
     """Any sites are valid, and good ones would hide a fault in their correction."""
-    move = move_of(sampler, SiteMove)
+    move = move_of(block, SiteMove)
     for number, (curvature, slope) in enumerate(move.learnt.quadratics.copy()):
         move.learnt.set(number, 0.6 * slope + 0.2 * np.sqrt(curvature), 0.6 * curvature, 0.0)
-        move._conditionals[number].forget()
-    return alone(SiteMove)(sampler)
+        move._conditionals[number].note_new_precision()
+    return alone(SiteMove)(block)
 
 
 SITE_CASES = [
@@ -97,18 +98,18 @@ def test_site_move(family, predictor):
     assert_invariant(*case(family, predictor), poor_sites)
 
 
-def levels_only(sampler):
-    move_of(sampler, SiteMove)._moving_stage = lambda *_: []
-    return poor_sites(sampler)
+def levels_only(block):
+    move_of(block, SiteMove)._moving_stage = lambda *_: []
+    return poor_sites(block)
 
 
-def stages_only(sampler):
+def stages_only(block):
     """Also take short steps, as a large model would."""
-    move = move_of(sampler, SiteMove)
+    move = move_of(block, SiteMove)
     move._moving_levels = lambda *_: []
     for step in move.learnt.steps.values():
         step[:, 0] = 0.7, np.sqrt(1 - 0.7**2)
-    return poor_sites(sampler)
+    return poor_sites(block)
 
 
 @pytest.mark.parametrize("predictor", [models.centred, models.correlated])
@@ -126,16 +127,16 @@ def beside_local_scales(m, tag=""):
     return models.fixed(m, tag) + COLUMNS @ effects
 
 
-def travelling(sampler):
-    move = move_of(sampler, SiteMove)
-    move.choose(move._kinds.index(sites._TRAVELLING))
-    return poor_sites(sampler)
+def along_a_path(block):
+    move = move_of(block, SiteMove)
+    move.choose(move._ways.index(sites._Way.ALONG_A_PATH))
+    return poor_sites(block)
 
 
 def check_dense_paths(family, predictor, monkeypatch):
-    monkeypatch.setattr(sites, "_LEAST_TRAVELLING", 1)
+    monkeypatch.setattr(sites, "_LEAST_FOR_A_PATH", 1)
     monkeypatch.setattr(independence, "GOOD_EFFICIENCY", 2)
-    assert_invariant(*case(family, predictor), travelling)
+    assert_invariant(*case(family, predictor), along_a_path)
 
 
 @pytest.mark.parametrize(
@@ -153,8 +154,8 @@ def test_paths_of_dense_coordinates(family, predictor, monkeypatch):
 
 
 def test_a_dense_path_with_a_wrong_energy_is_caught(monkeypatch):
-    height = paths._height
-    monkeypatch.setattr(paths, "_height", lambda *inputs: 3 * height(*inputs))
+    right = paths._log_density
+    monkeypatch.setattr(paths, "_log_density", lambda *inputs: 3 * right(*inputs))
     with pytest.raises(AssertionError, match=WRONG):
         check_dense_paths("Poisson", models.shifted, monkeypatch)
 
@@ -177,9 +178,9 @@ def test_levels_without_their_correction_are_caught(monkeypatch):
 
 
 def test_sites_without_their_correction_are_caught(monkeypatch):
-    def uncorrected(sampler):
-        monkeypatch.setattr(target, "_decide", lambda *_: 1.0)
-        return stages_only(sampler)
+    def uncorrected(block):
+        monkeypatch.setattr(metropolis, "_decide", lambda *_: 1.0)
+        return stages_only(block)
 
     with pytest.raises(AssertionError, match=WRONG):
         assert_invariant(*case("Poisson", models.zero_sum), uncorrected, times=4)
@@ -198,24 +199,26 @@ def test_shape_move(family, predictor, moved):
 
 
 def test_a_shape_move_that_overweights_its_prior_is_caught():
-    def broken(sampler):
-        right = sampler.regression.target
-        sampler.regression.target = lambda **kind: reweighted(right(**kind), slice(1), 2)
-        return alone(ShapeMove)(sampler)
+    def broken(block):
+        right = block.regression.target
+        block.regression.target = lambda *moved, **kind: reweighted(
+            right(*moved, **kind), slice(1), 2
+        )
+        return alone(ShapeMove)(block)
 
     with pytest.raises(AssertionError, match=WRONG):
         assert_invariant(*case("negative binomial", models.fixed), broken, moved=["alpha"])
 
 
-def centred_half(sampler):
-    move = move_of(sampler, Interweave)
-    each = [move._centred(hyper, *scaled) for hyper, scaled in move._scaled.items()]
-    return sum(each, sampler.regression.drawing_prior_precision())
+def centred_half(block):
+    move = move_of(block, Interweave)
+    each = [move._centred(hyper, scaled) for hyper, scaled in move._scaled.items()]
+    return sum(each, block.regression.drawing_prior_precision())
 
 
-def non_centred_half(sampler):
-    move_of(sampler, Interweave)._scaled = {}
-    return alone(Interweave)(sampler)
+def non_centred_half(block):
+    move_of(block, Interweave)._scaled = {}
+    return alone(Interweave)(block)
 
 
 @pytest.mark.parametrize("half", [centred_half, non_centred_half])
@@ -228,9 +231,9 @@ def test_each_half_of_interweaving(predictor, half):
 
 
 def test_a_zero_sum_counted_with_all_its_levels_is_caught():
-    def broken(sampler):
-        move_of(sampler, Interweave)._freedom[:] = 1
-        return centred_half(sampler)
+    def broken(block):
+        move_of(block, Interweave)._freedom[:] = 1
+        return centred_half(block)
 
     with pytest.raises(AssertionError, match=WRONG):
         assert_invariant(*case("binomial", models.zero_sum), broken, moved=["sd"])
@@ -242,9 +245,9 @@ def nested(m, tag=""):
     return schools[models.GROUP // 2] - 2 * classes[models.GROUP]
 
 
-def translations(sampler):
-    assert sampler.setting.translations.shifts
-    return [*sampler.regression.drawing_prior_precision(), *sampler.setting.translations.drawing()]
+def translations(block):
+    assert block.setting.translations.shifts
+    return [*block.regression.drawing_prior_precision(), *block.setting.translations.drawing()]
 
 
 @pytest.mark.parametrize(
@@ -292,10 +295,10 @@ def test_sites_that_reflect_beside_another_step(predictor, names, monkeypatch):
     treat_as_large(monkeypatch)
     program, step = case("binomial", predictor)
 
-    def reflecting(sampler):
-        assert move_of(sampler, SiteMove).variants == 2
-        move_of(sampler, SiteMove).choose(1)
-        return alone(SiteMove)(sampler)
+    def reflecting(block):
+        assert move_of(block, SiteMove).variants == 2
+        move_of(block, SiteMove).choose(1)
+        return alone(SiteMove)(block)
 
     assert_invariant(
         program, lambda: step([pm.modelcontext(None)[n] for n in names]), reflecting, times=3

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import pymc_augment as pma
+from pymc_augment.blocks.regression.moves.carried import Carried
+from pymc_augment.blocks.regression.moves.sites import SiteMove
 from pymc_augment.families import log_gamma, weighted, zeros
 from pymc_augment.gaussian import levels
-from pymc_augment.moves.carried import Carried
-from pymc_augment.moves.sites import SiteMove
 from tests import small_models as models
 from tests.exactness import (
     WRONG,
@@ -102,5 +102,5 @@ def test_summarised_rows_give_the_posterior_of_all(predictor):
         m.observe("Normal", y, predictor(m)[again], sigma)
 
     step = pma.ScaleMixtureStep(model=build(repeated))
-    assert binding_of(step).sampler.regression.equations[0].design.rows <= 30
+    assert binding_of(step).block.regression.equations[0].design.rows <= 30
     assert_chain_matches(repeated, pma.auto_step, draws=4000, driven=True)

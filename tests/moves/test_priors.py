@@ -4,21 +4,21 @@ import numpy as np
 import pytest
 
 import pymc_augment as pma
+from pymc_augment.blocks.regression.moves import paths, stretch
+from pymc_augment.blocks.regression.moves.carried import Carried
+from pymc_augment.blocks.regression.moves.global_scales import GlobalScales
+from pymc_augment.blocks.regression.moves.sites import SiteMove
+from pymc_augment.blocks.regression.moves.stretch import Stretch
+from pymc_augment.blocks.regression.moves.symmetry import SymmetryMove
 from pymc_augment.calls.flow import cell, run
 from pymc_augment.gaussian import centring, field, shrunk
 from pymc_augment.gaussian.dense import DenseBlock
 from pymc_augment.gaussian.dual import Dual
 from pymc_augment.gaussian.field import FieldBlock
 from pymc_augment.gaussian.shrunk import ShrunkBlock
-from pymc_augment.gaussian.tape import ZERO
-from pymc_augment.moves import paths, stretch
-from pymc_augment.moves.carried import Carried
-from pymc_augment.moves.global_scales import GlobalScales
-from pymc_augment.moves.sites import SiteMove
-from pymc_augment.moves.stretch import Stretch
-from pymc_augment.moves.symmetry import SymmetryMove
-from pymc_augment.posterior import reflecting
+from pymc_augment.kernels import reflecting
 from pymc_augment.reading.layout import units
+from pymc_augment.tape.tape import ZERO
 from tests import prior_models as models
 from tests.exactness import (
     WRONG,
@@ -46,7 +46,7 @@ def as_if_large(monkeypatch):
 def whole(program, **options):
     def make():
         [step] = pma.auto_step(**options)
-        groups = [g for e in binding_of(step).sampler.regression.equations for g in e.groups]
+        groups = [g for e in binding_of(step).block.regression.equations for g in e.groups]
         wanted = ShrunkBlock if program in models.SHRUNK else FieldBlock
         assert any(isinstance(group, wanted) for group in groups)
         return step
@@ -115,11 +115,11 @@ def test_reflections_alone(kind, program, name, monkeypatch):
 
 
 def reflecting_widely(kind):
-    def move(sampler):
-        for key, learnt in move_of(sampler, kind).learnt.widths.items():
+    def move(block):
+        for key, learnt in move_of(block, kind).learnt.widths.items():
             if key.startswith("anchors"):  # Wide apart, they make any conditional look narrow.
                 learnt[0] = learnt[0, 1] + np.array([-1.2, 0, 1.2])
-        return alone(kind)(sampler)
+        return alone(kind)(block)
 
     return move
 
@@ -171,7 +171,7 @@ BROKEN = {
     "joint draw": (Dual, "evidence", returning_zero, models.wide_with_a_kink, sweeps()),
     "stretch": (stretch, "_flow", returning_zero, models.local_scales, alone(Stretch)),
     "field": (field, "_log_volume", returning_zero, models.drifting_walk, sweeps()),
-    "path": (paths, "_height", returning_zero, models.disease_map, alone(SiteMove)),
+    "path": (paths, "_log_density", returning_zero, models.disease_map, alone(SiteMove)),
     "reflection": (
         reflecting,
         "_reflect",
@@ -211,14 +211,14 @@ def test_a_normal_outcomes_rows_are_summarised_beside_shrunk_columns(with_indica
         sigma = m.log_normal("sigma", 0.7, 0.05) * m.column(1 + again / 6)
         m.observe("Normal", models.MEASURED[again] + np.sin(np.arange(48)), eta, sigma)
 
-    [equation] = binding_of(pma.auto_step(build(repeated))[0]).sampler.regression.equations
+    [equation] = binding_of(pma.auto_step(build(repeated))[0]).block.regression.equations
     assert equation.design.rows < 10 and isinstance(equation.groups[0], ShrunkBlock)
     assert_chain_matches(repeated, pma.auto_step, draws=6000, driven=True)
 
 
 def test_a_trial_that_overflows_leaves_no_trace_in_the_centred_columns():
-    sampler = binding_of(pma.auto_step(build(models.wide_local))[0]).sampler
-    [own], state = move_of(sampler, GlobalScales)._centrings, sampler.regression.state
+    block = binding_of(pma.auto_step(build(models.wide_local))[0]).block
+    [own], state = move_of(block, GlobalScales)._centrings, block.regression.state
     before = state.copy()
     run(own.holding())
     state[own.columns.coordinates] = np.nan

@@ -5,7 +5,7 @@ import pytest
 
 import pymc_augment as pma
 from pymc_augment.calls.flow import run
-from pymc_augment.gaussian.tape import Tape
+from pymc_augment.tape.tape import Tape
 from tests import chains, inner_models, prior_models, small_models
 from tests.exactness import binding_of, by_name, treat_as_large, treat_priors_as_large
 from tests.programs import build
@@ -26,9 +26,9 @@ def test_every_move_leaves_the_registers_current(program, monkeypatch):
     treat_priors_as_large(monkeypatch)
     [step] = pma.auto_step(model := build(program))
     chains.run(model, step, draws=1, tune=10)
-    sampler = binding_of(step).sampler
-    regression, registers = sampler.regression, sampler.regression.tape.registers
-    for move in sampler.moves:
+    block = binding_of(step).block
+    regression, registers = block.regression, block.regression.tape.registers
+    for move in block.moves:
         for variant in range(move.variants):
             move.choose(variant)
             calls = move.bind()

@@ -2,7 +2,7 @@
 
 import pytest
 
-from pymc_augment.moves import scaled_independence as scaled
+from pymc_augment.blocks.regression.moves import scaled_independence as scaled
 from tests import small_models as models
 from tests.exactness import WRONG, alone, assert_invariant, sweeps
 from tests.small_models import case
@@ -10,9 +10,9 @@ from tests.small_models import case
 marginal = alone(scaled.ScaledIndependence)
 
 
-def sweep(sampler):
-    assert not sampler.regression.equations[0].groups
-    return sweeps(-0.7)(sampler)
+def sweep(block):
+    assert not block.regression.equations[0].groups
+    return sweeps(-0.7)(block)
 
 
 @pytest.mark.parametrize("move", [marginal, sweep])

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import pymc_augment as pma
+from pymc_augment.blocks.regression.moves import cutpoints, sweep
+from pymc_augment.blocks.regression.posterior.description import Description
 from pymc_augment.families import logistic, multinomial
 from pymc_augment.gaussian.factor import FactorBlock
 from pymc_augment.gaussian.prior import Prior
-from pymc_augment.moves import cutpoints, sweep
-from pymc_augment.posterior import target
-from pymc_augment.posterior.roles import Roles
+from pymc_augment.kernels import metropolis
 from tests import small_models as models
 from tests.exactness import WRONG, assert_invariant, sweeps, treat_as_large
 from tests.small_models import FAMILIES, case
@@ -27,8 +27,8 @@ def test_textbook_sweep(family):
     assert_invariant(*case(family, models.shifted, accelerate=False), times=3, move=textbook)
 
 
-def textbook(sampler):
-    return [call for move in sampler.moves for call in move.bind()]
+def textbook(block):
+    return [call for move in block.moves for call in move.bind()]
 
 
 @pytest.mark.parametrize(
@@ -41,17 +41,17 @@ def textbook(sampler):
     ],
 )
 def test_scale_move(family, predictor):
-    def rescale_only(sampler):
-        assert sampler.moves[0]._rescales
-        augmenting = sampler.moves[0]._augmenting(sampler.moves[0]._conditionals[0])
-        return [*sampler.regression.drawing_prior_precision(), *augmenting]
+    def rescale_only(block):
+        assert block.moves[0]._rescales
+        augmenting = block.moves[0]._augmenting(block.moves[0]._conditionals[0])
+        return [*block.regression.drawing_prior_precision(), *augmenting]
 
     assert_invariant(*case(family, predictor), rescale_only, times=4)
 
 
 def test_scale_move_is_wrong_with_an_offset(monkeypatch):
     assert_invariant(*case("probit", models.shifted), sweeps(), times=4)
-    monkeypatch.setattr(Roles, "has_offset", False)
+    monkeypatch.setattr(Description, "has_offset", False)
     with pytest.raises(AssertionError, match=WRONG):
         assert_invariant(*case("probit", models.shifted), sweeps(-0.7), times=4, starts=3000)
 
@@ -91,9 +91,9 @@ def test_a_prior_precision_that_is_never_drawn_is_caught(monkeypatch):
 
 
 def test_idle_coordinates_follow_their_prior():
-    def move(sampler):
-        assert sampler.regression.roles.idle.size == 1
-        return sampler.regression.drawing_idle()
+    def move(block):
+        assert block.regression.description.idle.size == 1
+        return block.regression.drawing_idle()
 
     def program(m):
         effects = m.student("u", 4, m.log_normal("sd"), 5)
@@ -102,9 +102,9 @@ def test_idle_coordinates_follow_their_prior():
     assert_invariant(program, pma.AlbertChibStep, move, moved=[])
 
 
-def cutpoints_only(sampler):
-    augmenting = sampler.moves[0]._augmenting(sampler.moves[0]._conditionals[0])
-    return [*augmenting, *sampler.moves[0]._cutpoints.updating(sampler.moves[0].learnt.directions)]
+def cutpoints_only(block):
+    augmenting = block.moves[0]._augmenting(block.moves[0]._conditionals[0])
+    return [*augmenting, *block.moves[0]._cutpoints.updating(block.moves[0].learnt.directions)]
 
 
 @pytest.mark.parametrize("accelerate", [False, True], ids=["confined", "stretched"])
@@ -136,7 +136,7 @@ def test_the_poisson_correction_is_needed_and_enough(scheme, monkeypatch):
         return pma.AuxiliaryMixtureStep(accelerate=False, scheme=scheme)
 
     assert_invariant(overdispersed, step, sweeps(), times=4)
-    monkeypatch.setattr(target, "_decide", lambda *_: 1.0)
+    monkeypatch.setattr(metropolis, "_decide", lambda *_: 1.0)
     with pytest.raises(AssertionError, match=WRONG):
         assert_invariant(overdispersed, step, sweeps(), times=4)
 

@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 
 import pymc_augment as pma
-from pymc_augment.posterior.density import Density
+from pymc_augment.blocks.regression.posterior.density import Density
 from tests.exactness import binding_of
 
 
@@ -19,7 +19,7 @@ def test_likelihoods_whose_outcomes_differ_in_width(order):
             lambda: pm.NegativeBinomial("z", mu=pm.math.exp(eta), alpha=2, observed=y),
         ][::order]:
             observe()
-        regression = binding_of(pma.PolyaGammaStep()).sampler.regression
+        regression = binding_of(pma.PolyaGammaStep()).block.regression
     merged, whole = (Density(regression, merge) for merge in (True, False))
     assert sum(part.repeats.size for part in merged.parts) == 12
     states = np.linspace(-2, 2, 5)[:, None]

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from pymc_augment.blocks.regression.moves.sites import SiteMove
 from pymc_augment.calls.flow import copying
 from pymc_augment.gaussian.sparse import SparseBlock
-from pymc_augment.moves.sites import SiteMove
 from pymc_augment.reading.layout import terms
 from tests import small_models as models
 from tests.exactness import WRONG, alone, assert_chain_matches, assert_invariant, sweeps
@@ -30,10 +30,10 @@ def contests(m):
 
 
 def only(name, correlation=0.0):
-    def move(sampler):
-        (columns,) = sampler.regression.equations[0].groups
+    def move(block):
+        (columns,) = block.regression.equations[0].groups
         assert isinstance(columns, SparseBlock)
-        return (sweeps(correlation) if name == "sweep" else alone(SiteMove))(sampler)
+        return (sweeps(correlation) if name == "sweep" else alone(SiteMove))(block)
 
     return move
 
@@ -48,9 +48,9 @@ def test_sparse_columns(family, name, correlation):
 
 @pytest.mark.parametrize("predictor", [memberships, contests])
 def test_translation_of_all_the_columns(predictor):
-    def move(sampler):
-        only("sweep")(sampler)
-        return sampler.setting.translations.drawing()
+    def move(block):
+        only("sweep")(block)
+        return block.setting.translations.drawing()
 
     assert_invariant(*case("binomial", predictor), move, moved=["u"], times=1)
 

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from pymc_augment.blocks.regression.posterior.regression import Regression
+from pymc_augment.blocks.regression.posterior.roles import NOT_SWEPT, Role
+from pymc_augment.calls.flow import run
 from pymc_augment.gaussian.factor import Factor
 from pymc_augment.gaussian.shrunk import ShrunkColumns
-from pymc_augment.posterior.regression import Regression
 from pymc_augment.reading.component import Component
 from pymc_augment.reading.evaluate import evaluate
 from pymc_augment.reading.graph import ModelGraph
@@ -68,7 +70,7 @@ def _follow(component, regression, point, accelerate):
         return component, Regression(component.description)
     regression.set_outcomes(*component.outcomes(point, regression.tape))
     component.feed(point)
-    regression.refresh()
+    run(regression.taking_inputs())
     return component, regression
 
 
@@ -129,10 +131,10 @@ def _assert_roles(regression, rng):
         regression.restore(state)
         return [~np.isclose(*pair, 1e-12, 0, equal_nan=True) for pair in zip(*found, strict=True)]
 
-    assert not changes([size + hyper for hyper in roles.prior_hypers])[0].any()
-    assert not changes([size + h for h in range(regression.hypers.size) if h not in roles.tied])[
-        1
-    ].any()
+    assert not changes([size + hyper for hyper in roles.having(Role.PRIOR)])[0].any()
+    outside = set(range(regression.hypers.size)) - roles.in_design
+    assert not changes([size + hyper for hyper in sorted(outside)])[1].any()
+    assert roles.in_design.issubset(roles.having(*NOT_SWEPT))
     for batch in regression.description.inner.batches:
         assert np.unique(batch.rows).size == batch.rows.size
         for block in rng.choice(batch.entries.shape[1], 3):
@@ -140,5 +142,5 @@ def _assert_roles(regression, rng):
             own = batch.rows[batch.starts[block] : batch.starts[block + 1]]
             assert set(np.flatnonzero(rows)) <= set(own)
             assert set(regression.tape.prior_terms[terms]) <= set(
-                batch.terms[batch.term_block == block]
+                batch.terms[batch.term_set == block]
             )

@@ -1,5 +1,7 @@
 """The model's density is what PyTensor computes. The reader follows it, and the guard checks."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -13,7 +15,7 @@ from pymc_augment.reading.evaluate import evaluate
 from pymc_augment.reading.formula import Formula
 from pymc_augment.reading.graph import ModelGraph, Values
 from pymc_augment.reading.likelihood import zeros
-from pymc_augment.steps.binding import Binding
+from pymc_augment.steps.regression import RegressionBinding
 from tests.chains import assert_moments, grid_moments
 from tests.cheap_sampling import cheap_sampling
 from tests.exactness import binding_of
@@ -64,7 +66,7 @@ SPELLINGS = {
 @pytest.mark.parametrize("name", SPELLINGS)
 def test_a_spelling_that_overflows_is_exact_on_the_tape_and_when_fed(name, monkeypatch):
     # PyTensor itself overflows on some of these, and the guard would follow it.
-    monkeypatch.setattr(Binding, "_check_around", lambda self, point, states: None)
+    monkeypatch.setattr(RegressionBinding, "_check_around", lambda self, point, states: None)
     spelling, right = SPELLINGS[name]
     with pm.Model() as model:
         column = spelling(pm.Normal("k", 1, 0.01) * FAR)
@@ -72,7 +74,7 @@ def test_a_spelling_that_overflows_is_exact_on_the_tape_and_when_fed(name, monke
         binding = binding_of(pma.auto_step()[0])
     point = {"k": np.array(1.0)}
     binding.load(point)
-    [equation] = binding.sampler.regression.equations
+    [equation] = binding.block.regression.equations
     equation.locate()
     np.testing.assert_allclose(equation.eta, right(FAR), rtol=1e-9, atol=1e-15)
     graph = ModelGraph(model)
@@ -173,7 +175,9 @@ def test_truth_values_add_as_an_or():
 def test_they_are_left_to_pymc_where_its_logp_counts_them(spell):
     model = either_comparison(spell)
     one, both = (model.compile_logp(model["y"])({"a": 2.0, "b": 0.0, "c": c}) for c in (0.0, 2.0))
-    assert (pma.explain(model)["step"] == "PyMC").all() == (one != both)
+    refusal = pytest.raises(pma.UnsupportedModelError, match="differs from what was read")
+    with refusal if one != both else nullcontext():
+        assert len(pma.auto_step(model)[0].vars) == 3
 
 
 def test_small_integers_that_may_wrap_are_left_to_pymc():
@@ -198,7 +202,7 @@ def careless_reader(monkeypatch):
     monkeypatch.setattr(zeros, "_CERTAIN", np.inf)
     monkeypatch.setattr(rules, "_elementwise", adding_as_numbers)
     monkeypatch.setattr(integers, "may_wrap", lambda reader, variable: False)
-    monkeypatch.setattr(outcomes.Rows, "checks_of_dropped_rows", lambda self, reader: [])
+    monkeypatch.setattr(outcomes.Observations, "checks_of_dropped_rows", lambda self, reader: [])
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from pymc_augment.reading import dependence, outcomes
 from pymc_augment.reading.affine import rules
 from pymc_augment.reading.likelihood import binomial, softmax
 from pymc_augment.reading.start import starting_point
-from pymc_augment.steps import binding
+from pymc_augment.steps import regression as binding
 from tests.reading.model_checks import assert_agrees, left_out, select
 from tests.reading.spellings import ROWS, X, beta, build, count, level, normal, poisson, x, y
 
@@ -314,8 +314,8 @@ def test_another_steps_graph_is_not_compiled_at_every_draw(monkeypatch):
 def test_a_draws_seed_has_64_bits(generator):
     model = build(lambda: normal("a"))
     step = pma.PolyaGammaStep(model=model, rng=np.random.Generator(generator(0)))
-    seeds, draw = [], (sampler := step._block.bindings[0].sampler).draw
-    sampler.draw = lambda own, tuning: seeds.extend(own.tolist()) or draw(own, tuning)
+    seeds, draw = [], (joined := step._parts.bindings[0]).draw
+    joined.draw = lambda start, own, *rest: seeds.extend(own.tolist()) or draw(start, own, *rest)
     draws(model, step, "a", 20)
     assert min(seeds) > 2**32
     if generator is np.random.PCG64:

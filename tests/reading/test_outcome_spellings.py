@@ -7,7 +7,7 @@ import pytest
 from pymc.distributions.dist_math import normal_lccdf, normal_lcdf
 
 import pymc_augment as pma
-from pymc_augment.posterior.regression import Regression
+from pymc_augment.blocks.regression.posterior.regression import Regression
 from pymc_augment.reading.evaluate import evaluate
 from tests.reading import model_checks
 from tests.reading.model_checks import assert_agrees, left_out, select

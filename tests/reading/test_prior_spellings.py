@@ -161,7 +161,7 @@ def model_of(predictor):
 def regression_of(predictor):
     [step] = pma.auto_step(model := model_of(predictor))
     assert set(step.vars) == set(model.value_vars)
-    return step._block.bindings[0].sampler.regression
+    return step._parts.bindings[0].block.regression
 
 
 def fields_of(regression):
@@ -171,7 +171,7 @@ def fields_of(regression):
 
 @pytest.mark.parametrize("name", SHRUNK)
 def test_shrunk_columns(name):
-    assert regression_of(SHRUNK[name]).roles.shrunk
+    assert regression_of(SHRUNK[name]).description.shrunk
 
 
 @pytest.mark.parametrize("name", FIELDS)

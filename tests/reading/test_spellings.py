@@ -9,9 +9,9 @@ import pytest
 from scipy import stats
 
 import pymc_augment as pma
+from pymc_augment.blocks.regression.posterior.regression import Regression
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.gaussian.prior import LAPLACE
-from pymc_augment.posterior.regression import Regression
 from pymc_augment.reading.guard import check_against_model
 from tests.chains import as_matrix, assert_moments, grid_moments, run
 from tests.reading.model_checks import assert_agrees, left_out, moved, select, structure

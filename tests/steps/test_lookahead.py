@@ -5,7 +5,7 @@ import pymc as pm
 
 import pymc_augment as pma
 from pymc_augment.reading.start import starting_point
-from pymc_augment.steps import augmented
+from pymc_augment.steps import step as stepping
 from tests import chains
 
 
@@ -21,7 +21,7 @@ def test_draws_are_those_made_one_at_a_time(monkeypatch):
     step = pma.AlbertChibStep(model=model)
     ahead = chains.run(model, step, draws=100, tune=50)
     assert step.ahead["pending"]
-    monkeypatch.setattr(augmented, "longest_run", lambda work, size: 1)
+    monkeypatch.setattr(stepping, "longest_run", lambda work, size: 1)
     one_by_one = chains.run(model, step, draws=100, tune=50)
     np.testing.assert_allclose(ahead["alpha"], one_by_one["alpha"], rtol=1e-9)
 

@@ -147,6 +147,6 @@ def test_a_draw_of_a_normal_regression_has_no_work_for_a_row():
             design = np.resize(X, (rows, 2))
             mu = design @ pm.Normal("beta", shape=2)
             pm.Normal("y", mu, pm.HalfNormal("sigma"), observed=np.resize(NOISE, rows))
-            return [move.work for move in binding_of(pma.ScaleMixtureStep()).sampler.moves]
+            return [move.work for move in binding_of(pma.ScaleMixtureStep()).block.moves]
 
     assert work(200) == work(40_000)

@@ -3,7 +3,7 @@
 import pytest
 
 import pymc_augment as pma
-from pymc_augment.posterior.regression import Regression
+from pymc_augment.blocks.regression.posterior.regression import Regression
 from tests import small_models as models
 from tests.exactness import WRONG, Refined, assert_chain_matches, posterior_of, treat_as_large
 from tests.small_models import FAMILIES, case

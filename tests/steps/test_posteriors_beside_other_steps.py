@@ -9,8 +9,8 @@ import pytest
 from scipy import special
 
 import pymc_augment as pma
-from pymc_augment.posterior.regression import Regression
-from pymc_augment.steps import binding
+from pymc_augment.blocks.regression.posterior.regression import Regression
+from pymc_augment.steps import regression as binding
 from tests import chains
 from tests import small_models as models
 from tests.exactness import WRONG, assert_chain_matches, assert_invariant

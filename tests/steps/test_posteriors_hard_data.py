@@ -117,8 +117,8 @@ def test_a_first_cut_point_that_something_else_holds(held_by):
             many = np.repeat([0, 1, 2], 2000)
             pm.OrderedProbit("many", 0.0, cutpoints, observed=many, compute_p=False)
         step = pma.AlbertChibStep()
-    [binding] = step._block.bindings
-    state = binding.sampler.regression.state
+    [binding] = step._parts.bindings
+    state = binding.block.regression.state
     first = chains.run(model, step, 1)["cut_ordered__"][0, 0]
     assert np.isclose(state[-3], first)  # A central one would put this one on a ridge.
 

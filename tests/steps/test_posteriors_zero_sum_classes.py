@@ -7,7 +7,7 @@ from scipy import special
 
 import pymc_augment as pma
 from pymc_augment.reading.coordinates import Coordinates
-from pymc_augment.steps import augmented
+from pymc_augment.steps import step as stepping
 from tests import chains
 
 COUNTS = np.array([60, 10, 30])
@@ -29,7 +29,7 @@ def check():
 
 @pytest.fixture(autouse=True)
 def through_the_point(monkeypatch):
-    monkeypatch.setattr(augmented, "longest_run", lambda work, size: 1)
+    monkeypatch.setattr(stepping, "longest_run", lambda work, size: 1)
 
 
 def test_the_scale_is_right():

@@ -16,8 +16,8 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import pymc_augment as pma
-from pymc_augment.steps import augmented
-from pymc_augment.tuning.sampler import Sampler
+from pymc_augment.chain.chain import Chain
+from pymc_augment.steps import step as stepping
 from tests.steps import contract
 from tests.steps.contract import advance, chain
 
@@ -72,7 +72,7 @@ def test_memory_is_one_design_and_some_vectors(family, groups):
 @pytest.mark.parametrize("name", ["dense", "grouped"])
 def test_nothing_grows_with_the_draws(name, monkeypatch):
     # With runs that divide 500, as many draws are waiting at the end as at the start.
-    monkeypatch.setattr(augmented, "longest_run", lambda work, size: 20)
+    monkeypatch.setattr(stepping, "longest_run", lambda work, size: 20)
     [step] = pma.auto_step(model := getattr(contract, name)())
     point, _ = chain(model, step, 100)
     tracemalloc.start()
@@ -90,8 +90,8 @@ def test_blas_has_one_thread_during_a_draw_and_its_own_number_after(monkeypatch)
         return {info["num_threads"] for info in threadpool_info() if info["user_api"] == "blas"}
 
     [step] = pma.auto_step(model := regression(400, 200))
-    seen, draw = set(), Sampler.draw
-    monkeypatch.setattr(Sampler, "draw", lambda *args: seen.update(threads()) or draw(*args))
+    seen, draw = set(), Chain.draw
+    monkeypatch.setattr(Chain, "draw", lambda *args: seen.update(threads()) or draw(*args))
     with threadpool_limits(2):
         outside = threads()
         chain(model, step, 2)

@@ -59,7 +59,7 @@ def test_spare_cores_do_not_change_the_draws(name):
     runs = []
     for cores in (1, 2):
         runs.append(sample(model, step, draws=5, tune=10, chains=1, cores=cores))
-        [equation] = step._block.bindings[0].sampler.regression.equations
+        [equation] = step._parts.bindings[0].block.regression.equations
         assert equation.spare_cores == cores - 1 and len(equation.stripes) > 1
     assert_same_posterior(*runs)
 

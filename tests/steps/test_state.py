@@ -12,7 +12,7 @@ from pymc.step_methods.state import equal_dataclass_values
 
 import pymc_augment as pma
 from pymc_augment.reading.start import starting_point
-from pymc_augment.steps import augmented
+from pymc_augment.steps import step as stepping
 from tests.steps import contract
 from tests.steps.contract import advance, chain
 
@@ -157,7 +157,7 @@ def test_bad_new_data_are_refused_until_they_are_mended():
 
 
 def test_a_draw_without_a_marginal_move_reports_the_average_so_far(monkeypatch):
-    monkeypatch.setattr(augmented, "longest_run", lambda work, size: 1)
+    monkeypatch.setattr(stepping, "longest_run", lambda work, size: 1)
     [step] = pma.auto_step(model := contract.dense())
     point, draws = chain(model, step, 20, tune=0)
     state = step.sampling_state

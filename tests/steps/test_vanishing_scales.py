@@ -50,13 +50,13 @@ def test_no_move_with_the_widest_slices_is_drawn_to_zero(term, outcome):
         OUTCOMES[outcome](eta + TERMS[term](pm.Exponential("sd", 2)))
         [step] = pma.auto_step()
     binding = binding_of(step)
-    sampler, [at] = binding.sampler, binding.component.positions(model["sd"])
-    routines, logs = [Routine(move.bind()) for move in sampler.moves], []
-    for move in sampler.moves:
+    block, [at] = binding.block, binding.component.positions(model["sd"])
+    routines, logs = [Routine(move.bind()) for move in block.moves], []
+    for move in block.moves:
         for width in (own for own in move.learnt.widths.values() if own.size == 1):
             width[0] = 50.0
     for routine in routines * 400:
         routine()
-        logs.append(sampler.regression.hypers[at])
+        logs.append(block.regression.hypers[at])
     # The density of the scale is bounded, so there is less than 1e-6 of its mass below this.
     assert -20 < min(logs) < -3

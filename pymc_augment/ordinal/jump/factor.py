@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_augment.compiling import Array, internal
-from pymc_augment.gaussian.design import dot
 from pymc_augment.gaussian.triangular import solve_lower
 from pymc_augment.ordinal.jump.prior import width
 from pymc_augment.ordinal.jump.quadratic import Quadratic
+from pymc_augment.sums import dot
 
 
 class Factor(NamedTuple):

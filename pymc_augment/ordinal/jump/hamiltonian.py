@@ -10,9 +10,8 @@ import math
 
 from pymc_augment.calls.flow import copy
 from pymc_augment.compiling import Array, internal, lean_kernel
-from pymc_augment.gaussian.design import dot
 from pymc_augment.gaussian.triangular import place, solve_lower
-from pymc_augment.moves.hamiltonian import CHANCE, HEIGHT, STEP, accept, kick, launch
+from pymc_augment.kernels.hamiltonian import CHANCE, LOG_DENSITY, STEP, accept, kick, launch
 from pymc_augment.ordinal.jump.chain import Chain
 from pymc_augment.ordinal.jump.factor import Factor, factor_structure
 from pymc_augment.ordinal.jump.likelihood import add_multiple, find_gradient, log_likelihood
@@ -25,6 +24,7 @@ from pymc_augment.ordinal.jump.prior import (
     worst_corner,
 )
 from pymc_augment.ordinal.jump.proposals import ACCEPTED, TRIED, WITHIN
+from pymc_augment.sums import dot
 from pymc_augment.variates.normal import log_ndtr
 
 _MOST_REFLECTIONS = 2000
@@ -45,7 +45,9 @@ def hamiltonian_move(chain: Chain, factor: Factor, path: Array, slopes: Array) -
     first_likelihood = likelihood = log_likelihood(chain.rows, point)
     while True:
         find_gradient(chain.rows, structure, slopes)
-        path[HEIGHT] = likelihood + _add_prior(chain.prior, factor.sds, structure, point, slopes)
+        path[LOG_DENSITY] = likelihood + _add_prior(
+            chain.prior, factor.sds, structure, point, slopes
+        )
         for index in range(size):
             force[index] = slopes.flat[factor.places[index]]
         solve_lower(factor.lower, force)

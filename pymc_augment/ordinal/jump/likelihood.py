@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_augment.compiling import Array, internal, lean_kernel
-from pymc_augment.gaussian.design import dot
 from pymc_augment.ordinal.jump.structures import EXCLUDED, NPO
+from pymc_augment.sums import dot
 from pymc_augment.variates.elementary import exp, expm1, log, select
 from pymc_augment.variates.normal import scaled_tail
 

@@ -5,7 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_augment.compiling import Array
-from pymc_augment.moves.hamiltonian import FIRST_STEP_SIZE, LONGEST_STEP, PATH_SIZE, tune_step_size
+from pymc_augment.kernels.hamiltonian import (
+    FIRST_STEP_SIZE,
+    LONGEST_STEP,
+    PATH_SIZE,
+    tune_step_size,
+)
 from pymc_augment.ordinal.jump.chain import Chain, State
 from pymc_augment.ordinal.jump.factor import new_factor
 from pymc_augment.ordinal.jump.fitted import fitted_jumps

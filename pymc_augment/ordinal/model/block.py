@@ -26,7 +26,7 @@ from pymc_augment.reading.pickling import HoldsGraphs
 from pymc_augment.variates.stream import new_stream
 
 
-class RegressionBlock(HoldsGraphs):
+class CumulativeBlock(HoldsGraphs):
     """Reads a regression's state and offset from a point, and writes its next state."""
 
     def __init__(

@@ -9,7 +9,7 @@ from pymc_augment.ordinal.model.distributions import CumulativeLogitRV, Cumulati
 from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.graph import Unreadable
 from pymc_augment.reading.likelihood.distributions import Values, reads
-from pymc_augment.reading.outcomes import Likelihood, Observed, Rows
+from pymc_augment.reading.outcomes import Likelihood, Observations, Observed
 
 _THRESHOLDS = "the thresholds"
 
@@ -20,7 +20,7 @@ class Cumulative(Likelihood):
     outcome = "CumulativeRegression"
     via_probability = False
 
-    def read_shapes(self, rows: Rows, reader: Interpreter, anchor: bool) -> None:
+    def read_shapes(self, rows: Observations, reader: Interpreter, anchor: bool) -> None:
         graph = self.shapes[_THRESHOLDS]
         if owned := reader.owned_in(graph):
             reason = f"it is part of the CumulativeRegression '{rows.name}', for OrdinalJumpStep"
@@ -32,7 +32,7 @@ class Cumulative(Likelihood):
         edges = np.pad(inner, [(0, 0), (1, 1)], constant_values=ends)
         rows.shape = np.take_along_axis(edges, y[:, None] + np.arange(2), axis=1).ravel()
 
-    def observe(self, rows: Rows, data: Observed) -> list[Observed]:
+    def observe(self, rows: Observations, data: Observed) -> list[Observed]:
         return [data]
 
     def magnitudes(self, family: Family, shape: Array) -> Array:

@@ -8,11 +8,11 @@ import numpy as np
 
 from pymc_augment.calls.flow import cell, run
 from pymc_augment.compiling import Array, kernel
-from pymc_augment.gaussian.ancestry import Ancestry
-from pymc_augment.gaussian.runs import RUN_OPERATIONS, Run
-from pymc_augment.gaussian.tape import FIRST_HYPER, OPERATIONS, ZERO, Step, Tape, stepping
 from pymc_augment.reading.affine.recorder import LEAF, Recorder, TooLong
 from pymc_augment.reading.limits import MOST_DENSE_COORDINATES
+from pymc_augment.tape.ancestry import Ancestry
+from pymc_augment.tape.runs import RUN_OPERATIONS, Run
+from pymc_augment.tape.tape import FIRST_HYPER, OPERATIONS, ZERO, Step, Tape, stepping
 
 # Every slice of a scale runs all the core's instructions. Beside factoring a block, a few for each
 # entry of the state cost little, and the spectral density of an HSGP needs them.

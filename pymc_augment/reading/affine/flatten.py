@@ -5,10 +5,10 @@ from scipy import sparse
 
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian.loadings import CONSTANT, Loadings, concatenate, select
-from pymc_augment.gaussian.tape import ZERO
 from pymc_augment.reading.affine.recorder import Recorder
 from pymc_augment.reading.affine.tensor import ABSENT, Affine, Product, Term
 from pymc_augment.reading.limits import MOST_REGISTERS
+from pymc_augment.tape.tape import ZERO
 
 _MOST_ENTRIES = 60_000_000
 

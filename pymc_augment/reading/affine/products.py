@@ -10,11 +10,11 @@ from scipy import sparse
 
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
-from pymc_augment.gaussian.tape import ONE
 from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.affine.tensor import ABSENT, Affine
 from pymc_augment.reading.graph import NotAffine, quoted
 from pymc_augment.reading.limits import MOST_REGISTERS, SMALL
+from pymc_augment.tape.tape import ONE
 
 _MOST_SPELLED_OUT = 100_000_000  # Scalar products in a matrix product that is not a design.
 _MOSTLY = 0.75

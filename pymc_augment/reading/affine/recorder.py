@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from pymc_augment.compiling import Array
-from pymc_augment.gaussian.ancestry import Ancestry
-from pymc_augment.gaussian.tape import ONE, OPERATIONS, ZERO
 from pymc_augment.reading.limits import MOST_REGISTERS, SMALL
+from pymc_augment.tape.ancestry import Ancestry
+from pymc_augment.tape.tape import ONE, OPERATIONS, ZERO
 
 LEAF = -1
 """The operation of a register that no instruction writes."""

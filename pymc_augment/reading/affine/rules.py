@@ -12,7 +12,6 @@ from pytensor.tensor.elemwise import CAReduce, Elemwise
 from scipy import sparse
 
 from pymc_augment.compiling import Array
-from pymc_augment.gaussian.tape import ONE, ZERO
 from pymc_augment.reading.affine import integers, products, scalars
 from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.affine.running import cumulative_sum
@@ -20,6 +19,7 @@ from pymc_augment.reading.affine.tensor import ABSENT, Affine, join
 from pymc_augment.reading.dependence import INDEXING, WRITES
 from pymc_augment.reading.evaluate import evaluate, kind, perform
 from pymc_augment.reading.limits import SMALL
+from pymc_augment.tape.tape import ONE, ZERO
 
 _UNCHANGED = {"ViewOp", "DeepCopyOp", "SpecifyShape", "ScalarFromTensor", "TensorFromScalar"}
 _GATHERS = {"Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "Reshape", "Split", "Repeat"}

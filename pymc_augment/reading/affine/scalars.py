@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from pymc_augment.compiling import Array
-from pymc_augment.gaussian.tape import ONE, OPERATIONS, ZERO
 from pymc_augment.reading.affine.recorder import Recorder
 from pymc_augment.reading.limits import SMALL
+from pymc_augment.tape.tape import ONE, OPERATIONS, ZERO
 
 
 def record(recorder: Recorder, name: str, operands: list[Array]) -> Array | None:

@@ -14,9 +14,9 @@ import numpy as np
 from scipy import sparse
 
 from pymc_augment.compiling import Array
-from pymc_augment.gaussian.tape import ONE, ZERO
 from pymc_augment.reading.affine.recorder import Recorder
 from pymc_augment.reading.limits import SMALL
+from pymc_augment.tape.tape import ONE, ZERO
 
 ABSENT = -1
 STATE = "state"

@@ -7,14 +7,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from pymc_augment.blocks.regression.posterior.description import PADDING
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian.factor import Factor
 from pymc_augment.gaussian.loadings import Loadings, select
 from pymc_augment.gaussian.sparse import SparseColumns
-from pymc_augment.gaussian.tape import ZERO
-from pymc_augment.posterior.description import PADDING
 from pymc_augment.reading.affine.flatten import number_atoms
 from pymc_augment.reading.limits import MOST_EFFECTS, SMALL
+from pymc_augment.tape.tape import ZERO
 
 MOST_SLOTS = max(SMALL * (SMALL + 1) // 2, 2 * MOST_EFFECTS)
 

@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pymc_augment.blocks.regression.posterior.description import PADDING, Group, Predictor
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian.design import Design, tile_bounds
 from pymc_augment.gaussian.factor import Factor
 from pymc_augment.gaussian.links import plan_assembly
 from pymc_augment.gaussian.moving import follow
-from pymc_augment.gaussian.tape import ONE, Tape
-from pymc_augment.posterior.description import PADDING, Group, Predictor
 from pymc_augment.reading.layout.terms import Layout
 from pymc_augment.reading.layout.units import build_shrunk, companions_of
+from pymc_augment.tape.tape import ONE, Tape
 
 Offsets = list[tuple[slice, Array, Array]]
 

@@ -8,12 +8,11 @@ from pytensor.graph.basic import Variable
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from pymc_augment.blocks.regression.posterior.description import registers_of
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian.loadings import CONSTANT
 from pymc_augment.gaussian.prior import FLAT
 from pymc_augment.gaussian.scan import INDICATOR, SCALE, SHARE
-from pymc_augment.gaussian.tape import ZERO
-from pymc_augment.posterior.description import registers_of
 from pymc_augment.reading.affine.recorder import Recorder
 from pymc_augment.reading.graph import NotAffine, Unreadable
 from pymc_augment.reading.hypers import Hypers
@@ -22,6 +21,7 @@ from pymc_augment.reading.layout.units import Shrunk
 from pymc_augment.reading.limits import LEAST_LOCAL, MOST_DENSE_COORDINATES
 from pymc_augment.reading.priors.coefficient import Coefficient, kinds_of
 from pymc_augment.reading.priors.zero_sum import OtherSums
+from pymc_augment.tape.tape import ZERO
 
 NOT_A_SWITCH = "it is discrete, and its entries do more than switch a few coefficients each"
 _MOST_IN_A_UNIT = 64

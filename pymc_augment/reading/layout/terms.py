@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from pymc_augment.blocks.regression.posterior.description import PADDING, registers_of
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian.factor import Factor
 from pymc_augment.gaussian.loadings import CONSTANT, Loadings, concatenate, select
 from pymc_augment.gaussian.prior import FLAT
 from pymc_augment.gaussian.sparse import SparseColumns
-from pymc_augment.gaussian.tape import ONE, ZERO
-from pymc_augment.posterior.description import registers_of
 from pymc_augment.reading.affine.flatten import TooDense, entries_of, number_atoms, term_entries
 from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.affine.recorder import TooLong
@@ -26,6 +25,7 @@ from pymc_augment.reading.layout.varying import Varying
 from pymc_augment.reading.limits import MOST_EFFECTS, MOST_REGISTERS, SMALL
 from pymc_augment.reading.priors.coefficient import Coefficient
 from pymc_augment.reading.priors.zero_sum import NOT_AN_INDEX, OtherSums
+from pymc_augment.tape.tape import ONE, ZERO
 
 _FEW_LEVELS = 32  # With a fixed scale, up to this many levels become dummy columns.
 _FEW_LOADINGS = 3
@@ -262,6 +262,20 @@ class Layout:
                 which = table.toarray().astype(int)
                 table, by_row = self.varying.weight[which], self.varying.gain[which]
             self._panels.append(Panel(0, self.rows, table, None, np.array(1.0), loadings, by_row))
+
+    def entries(self) -> Array:
+        """Return two rows: the coordinate and the gain of each entry of the predictor."""
+        loadings = self.columns.loadings
+        coordinates, gains = [loadings.coordinate], [loadings.gain]
+        for group in self.groups:
+            every, gain = np.broadcast_arrays(group.coordinates, group.gain)
+            is_used = (every != PADDING) & (gain != ZERO)
+            coordinates.append(every[is_used])
+            gains.append(gain[is_used])
+        if shrunk := self.shrunk:
+            coordinates += shrunk.coordinates, np.full(shrunk.centre.size, CONSTANT)
+            gains += shrunk.gain, shrunk.centre
+        return np.array([np.concatenate(coordinates), np.concatenate(gains)], int)
 
     @property
     def by_row(self) -> list[Array]:

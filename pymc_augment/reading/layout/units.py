@@ -11,7 +11,7 @@ from pymc_augment.gaussian.loadings import CONSTANT, Loadings
 from pymc_augment.gaussian.moving import Moving
 from pymc_augment.gaussian.scan import COLUMNS, HYPERS, INDICATOR
 from pymc_augment.gaussian.shrunk import Bank, ShrunkColumns, Units, bank_of
-from pymc_augment.gaussian.tape import ZERO, Tape
+from pymc_augment.tape.tape import ZERO, Tape
 
 _MOST_COMPANIONS = 32
 _PARTNERS, _LEAST_CORRELATION = 3, 0.3

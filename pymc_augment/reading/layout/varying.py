@@ -6,9 +6,9 @@ import numpy as np
 
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian.loadings import CONSTANT, Loadings
-from pymc_augment.gaussian.tape import ONE, ZERO
 from pymc_augment.reading.affine.recorder import Recorder
 from pymc_augment.reading.layout.grouping import rank_within
+from pymc_augment.tape.tape import ONE, ZERO
 
 
 class Varying:

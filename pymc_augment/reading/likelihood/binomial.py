@@ -17,7 +17,7 @@ from pymc_augment.reading.likelihood.links import Links
 from pymc_augment.reading.likelihood.predictors import Predictors
 from pymc_augment.reading.likelihood.refusals import probability_refusal
 from pymc_augment.reading.limits import MOST_EXPANDED_ROWS
-from pymc_augment.reading.outcomes import Likelihood, Observed, Rows
+from pymc_augment.reading.outcomes import Likelihood, Observations, Observed
 
 
 class Thresholded(Likelihood):
@@ -25,7 +25,7 @@ class Thresholded(Likelihood):
 
     is_log_concave = True
 
-    def observe(self, rows: Rows, data: Observed) -> list[Observed]:
+    def observe(self, rows: Observations, data: Observed) -> list[Observed]:
         _check_nu(self, data)
         y = self.labels(data.y, max(data.shape.shape[-1], 1) + 1)
         return [data._replace(y=y if rows.source is None else y[rows.source])]
@@ -44,7 +44,7 @@ class Binomial(Likelihood):
     is_log_concave = True
     each_trial: ClassVar[type[Likelihood] | None] = Binary
 
-    def choose_rows(self, rows: Rows, reader: Interpreter) -> Array | None:
+    def choose_rows(self, rows: Observations, reader: Interpreter) -> Array | None:
         if not is_whole(reader.graph, reader.values, self.givens["trials"]):
             raise Unreadable(
                 rows.owned, f"the number of trials of '{rows.name}' is not always a whole number"
@@ -61,7 +61,7 @@ class Binomial(Likelihood):
             )
         return np.repeat(np.arange(trials.size), np.maximum(trials, 0).astype(int))
 
-    def observe(self, rows: Rows, data: Observed) -> list[Observed]:
+    def observe(self, rows: Observations, data: Observed) -> list[Observed]:
         _check_nu(self, data)
         trials = rows.flat(data.givens["trials"]).astype(np.int64)
         if rows.formula.names:

@@ -14,7 +14,6 @@ from pytensor.tensor.variable import TensorVariable
 from pymc_augment.compiling import Array
 from pymc_augment.families.base import Family
 from pymc_augment.families.pair import Pair
-from pymc_augment.gaussian.tape import ZERO
 from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.graph import Unreadable, Values
 from pymc_augment.reading.likelihood import algebra, distributions
@@ -26,7 +25,8 @@ from pymc_augment.reading.likelihood.predictors import Predictors
 from pymc_augment.reading.likelihood.rebuilding import axes_of
 from pymc_augment.reading.likelihood.refusals import Refusal
 from pymc_augment.reading.limits import MOST_ROW_SCALES, MOST_SCALES, ROW_BY_ROW
-from pymc_augment.reading.outcomes import Likelihood, Observed, Rows
+from pymc_augment.reading.outcomes import Likelihood, Observations, Observed
+from pymc_augment.tape.tape import ZERO
 
 FORM, SCALE = "its shape", "its scale"
 _RELIABLE = -12.0  # Below this, PyMC's log of one less a CDF has lost digits.
@@ -34,7 +34,7 @@ _RELIABLE = -12.0  # Below this, PyMC's log of one less a CDF has lost digits.
 
 @dataclass(frozen=True, eq=False)
 class Measurement(Likelihood):
-    """Rows that may be censored at the given ``lower`` and ``upper``.
+    """Observations that may be censored at the given ``lower`` and ``upper``.
 
     `FORM` is the law's own parameter, such as ``nu``. Each value of it has an outcome of its own.
 
@@ -52,7 +52,9 @@ class Measurement(Likelihood):
     parts_censored: ClassVar[bool] = False
     of_many_forms: ClassVar[str] = ""
 
-    def _flat_registers(self, rows: Rows, reader: Interpreter, name: str) -> tuple[Array, Array]:
+    def _flat_registers(
+        self, rows: Observations, reader: Interpreter, name: str
+    ) -> tuple[Array, Array]:
         """Return a parameter by row, as positive numbers times registers."""
         graph = self.shapes[name]
         reader.check_free_of_coordinates(graph, name)
@@ -69,10 +71,10 @@ class Measurement(Likelihood):
             )
         return weight.astype(float), gain
 
-    def positive_by_row(self, rows: Rows, reader: Interpreter) -> list[Array]:
+    def positive_by_row(self, rows: Observations, reader: Interpreter) -> list[Array]:
         return [self._flat_registers(rows, reader, name)[1] for name in self.shapes]
 
-    def _sides(self, rows: Rows, y: Array, givens: Any) -> Array:
+    def _sides(self, rows: Observations, y: Array, givens: Any) -> Array:
         """Return where each row's unseen outcome lies against the recorded one."""
         if "lower" not in givens:
             return np.zeros(y.size, np.int8)
@@ -96,7 +98,7 @@ class Measurement(Likelihood):
             )
         return y
 
-    def choose_rows(self, rows: Rows, reader: Interpreter) -> Array | None:
+    def choose_rows(self, rows: Observations, reader: Interpreter) -> Array | None:
         """Sort the rows into an outcome for each `FORM`, and perhaps by their censoring."""
         if self.givens and rows.formula.names:
             raise Unreadable(
@@ -117,10 +119,10 @@ class Measurement(Likelihood):
         rows.shape, rows.counts = (distinct // 2)[:, None], np.bincount(which).tolist()
         return np.argsort(which, kind="stable") if distinct.size > 1 else None
 
-    def read_shapes(self, rows: Rows, reader: Interpreter, anchor: bool) -> None:
+    def read_shapes(self, rows: Observations, reader: Interpreter, anchor: bool) -> None:
         pass
 
-    def observe(self, rows: Rows, data: Observed) -> list[Observed]:
+    def observe(self, rows: Observations, data: Observed) -> list[Observed]:
         y, order = self._checked(data.y), slice(None) if rows.source is None else rows.source
         by_row = {"side": self._sides(rows, y, data.givens), **rows.by_row}
         y = np.log(y) if self.is_logged else y
@@ -154,7 +156,7 @@ class Located(Measurement):
     outcome = "continuous"
     parts_censored = True
 
-    def read_shapes(self, rows: Rows, reader: Interpreter, anchor: bool) -> None:
+    def read_shapes(self, rows: Observations, reader: Interpreter, anchor: bool) -> None:
         weight, gain = self._flat_registers(rows, reader, SCALE)
         scales, which = np.unique(gain, return_inverse=True)
         if reader.recorder.is_owned(scales).sum() > MOST_ROW_SCALES:
@@ -172,7 +174,7 @@ class Heteroscedastic(Located):
     joint = Pair
     is_log_concave = False
 
-    def read_shapes(self, rows: Rows, reader: Interpreter, anchor: bool) -> None:
+    def read_shapes(self, rows: Observations, reader: Interpreter, anchor: bool) -> None:
         rows.by_row = {"known": np.ones(rows.entries)}
 
 

@@ -14,16 +14,16 @@ from pymc_augment.reading.likelihood.entries import Entries
 from pymc_augment.reading.likelihood.links import Links, node_of
 from pymc_augment.reading.likelihood.predictors import Predictors
 from pymc_augment.reading.likelihood.refusals import mean_refusal
-from pymc_augment.reading.outcomes import Likelihood, Observed, Rows
+from pymc_augment.reading.outcomes import Likelihood, Observations, Observed
 
 
 class _Counts(Likelihood):
-    """Rows of zero exposure say nothing, and are dropped."""
+    """Observations of zero exposure say nothing, and are dropped."""
 
     linked = "the mean"
     is_log_concave = True
 
-    def choose_rows(self, rows: Rows, reader: Interpreter) -> Array | None:
+    def choose_rows(self, rows: Observations, reader: Interpreter) -> Array | None:
         unexposed = np.isneginf(rows.flat(reader.values[self.etas[0]]))
         if (impossible := unexposed & (np.ravel(reader.values[self.rv]) > 0)).any():
             raise self.error(
@@ -32,7 +32,7 @@ class _Counts(Likelihood):
             )
         return np.flatnonzero(~unexposed) if unexposed.any() else None
 
-    def observe(self, rows: Rows, data: Observed) -> list[Observed]:
+    def observe(self, rows: Observations, data: Observed) -> list[Observed]:
         y = self.counts(data.y)
         return [data._replace(y=y if rows.source is None else y[rows.source])]
 

@@ -8,7 +8,6 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_augment.compiling import Array
-from pymc_augment.gaussian.tape import ZERO
 from pymc_augment.reading.affine.flatten import entries_of
 from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.affine.tensor import Affine
@@ -21,7 +20,8 @@ from pymc_augment.reading.likelihood.predictors import Predictors
 from pymc_augment.reading.likelihood.rebuilding import axes_of
 from pymc_augment.reading.likelihood.refusals import Refusal, refuse_clipping, refuse_cloglog
 from pymc_augment.reading.limits import MOST_SCALES, SMALL, check_levels
-from pymc_augment.reading.outcomes import CUTPOINTS, Rows
+from pymc_augment.reading.outcomes import CUTPOINTS, Observations
+from pymc_augment.tape.tape import ZERO
 
 _LEAST_ROWS = 20  # For each set of cut-points, on average, if there are many sets.
 
@@ -31,7 +31,7 @@ class Ordered(Thresholded):
 
     outcome = "ordered"
 
-    def choose_rows(self, rows: Rows, reader: Interpreter) -> Array | None:
+    def choose_rows(self, rows: Observations, reader: Interpreter) -> Array | None:
         """Where cut-points differ by row, sort the rows into an outcome for each set of them."""
         registers = reader.registers(self.shapes[CUTPOINTS], CUTPOINTS)
         check_levels(rows.name, (count := registers.shape[-1]) + 1, rows.entries)
@@ -50,7 +50,7 @@ class Ordered(Thresholded):
         rows.counts = np.bincount(which.ravel()).tolist()
         return np.argsort(which.ravel(), kind="stable")
 
-    def read_shapes(self, rows: Rows, reader: Interpreter, anchor: bool) -> None:
+    def read_shapes(self, rows: Observations, reader: Interpreter, anchor: bool) -> None:
         """If the first cut-point is free by itself, move it into the predictor."""
         recorder, graph = reader.recorder, self.shapes[CUTPOINTS]
         assert rows.cutpoints is not None

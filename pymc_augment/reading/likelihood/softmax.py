@@ -20,7 +20,7 @@ from pymc_augment.reading.likelihood.predictors import Predictors
 from pymc_augment.reading.likelihood.rebuilding import axes_of, broadcast_like
 from pymc_augment.reading.likelihood.refusals import Refusal
 from pymc_augment.reading.limits import check_levels
-from pymc_augment.reading.outcomes import Likelihood, Observed, Rows
+from pymc_augment.reading.outcomes import Likelihood, Observations, Observed
 
 # Stands for a predictor of -inf. Its exponential is zero beside that of any other.
 _NOT_ON_OFFER = -1e12
@@ -37,7 +37,7 @@ class Categorical(Likelihood):
     joint = Softmax
     is_log_concave = True
 
-    def split(self, rows: Rows, etas: list[Affine]) -> list[Affine]:
+    def split(self, rows: Observations, etas: list[Affine]) -> list[Affine]:
         check_levels(rows.name, levels := etas[0].shape[-1], rows.entries)
         whole = rows.spread(etas[0].without_common_terms(), levels)
         terms = []
@@ -48,7 +48,7 @@ class Categorical(Likelihood):
             terms.append(term)
         return [one.view(np.ravel) for one in Affine(whole.shape, tuple(terms)).unstack(-1)]
 
-    def _check_offered(self, rows: Rows, counts: Array) -> None:
+    def _check_offered(self, rows: Observations, counts: Array) -> None:
         if not rows.formula.names and (wrong := rows.absent & (counts.T > 0)).any():
             row, level = np.argwhere(wrong)[0]
             raise self.error(
@@ -56,7 +56,7 @@ class Categorical(Likelihood):
                 "Correct that row's outcome, or the classes that it has on offer",
             )
 
-    def observe(self, rows: Rows, data: Observed) -> list[Observed]:
+    def observe(self, rows: Observations, data: Observed) -> list[Observed]:
         y = self.labels(data.y, levels := len(rows.predictors))
         self._check_offered(rows, counts := (y == np.arange(levels)[:, None]).astype(np.int64))
         return [data._replace(y=own) for own in counts]
@@ -68,7 +68,7 @@ class Multinomial(Categorical):
     outcome = "multinomial"
     event_axes = 1
 
-    def observe(self, rows: Rows, data: Observed) -> list[Observed]:
+    def observe(self, rows: Observations, data: Observed) -> list[Observed]:
         counts = np.ascontiguousarray(self.counts(data.y).reshape(-1, len(rows.predictors)).T)
         totals, trials = counts.sum(axis=0), rows.flat(data.givens["trials"])
         if not rows.formula.names and (wrong := totals != trials).any():

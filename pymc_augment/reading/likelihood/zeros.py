@@ -22,7 +22,7 @@ from pymc_augment.reading.likelihood.entries import Entries, fixed_value, joined
 from pymc_augment.reading.likelihood.links import Links
 from pymc_augment.reading.likelihood.predictors import Predictors
 from pymc_augment.reading.likelihood.refusals import Refusal
-from pymc_augment.reading.outcomes import Likelihood, Observed, Rows
+from pymc_augment.reading.outcomes import Likelihood, Observations, Observed
 
 _RELIABLE = -12.0  # Below this, PyMC's 1 - psi has lost digits.
 _CERTAIN = 700.0
@@ -57,7 +57,7 @@ class InflatedBinomial(_Inflated, Binomial):
 class _Positive(Likelihood):
     """A count's rule, given that the count is not zero."""
 
-    def observe(self, rows: Rows, data: Observed) -> list[Observed]:
+    def observe(self, rows: Observations, data: Observed) -> list[Observed]:
         if (zeros := np.ravel(data.y) == 0).any():
             raise self.error(f"row {zeros.argmax()} is 0, below its limit", "Drop that row")
         return super().observe(rows, data)  # type: ignore[safe-super]
@@ -99,7 +99,7 @@ class Hurdle(Likelihood):
     def pieces(self) -> tuple[Likelihood, ...]:
         return tuple(replace(part, rv=self.rv, weights=self.weights) for part in self.parts)
 
-    def observe(self, rows: Rows, data: Observed) -> list[Observed]:
+    def observe(self, rows: Observations, data: Observed) -> list[Observed]:
         raise NotImplementedError("Only its pieces have rows.")
 
 

@@ -12,9 +12,9 @@ from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.gaussian.links import Links
 from pymc_augment.gaussian.loadings import concatenate, select
 from pymc_augment.gaussian.prior import NORMAL, Prior
-from pymc_augment.gaussian.tape import ONE, ZERO
 from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.affine.tensor import Affine
+from pymc_augment.tape.tape import ONE, ZERO
 
 
 class Sums(Enum):

@@ -5,13 +5,13 @@ from pytensor.graph.basic import Constant, Variable
 
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
-from pymc_augment.gaussian.tape import ONE, ZERO
 from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.affine.scalars import record_cholesky, record_inverse
 from pymc_augment.reading.affine.tensor import STATE, Affine
 from pymc_augment.reading.evaluate import kind
 from pymc_augment.reading.graph import Unreadable
 from pymc_augment.reading.limits import MOST_REGISTERS, SMALL, check_dense
+from pymc_augment.tape.tape import ONE, ZERO
 
 
 def correlated(

@@ -8,7 +8,6 @@ from scipy import linalg
 
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian.prior import FLAT, LAPLACE, NORMAL, STUDENT
-from pymc_augment.gaussian.tape import ONE, ZERO
 from pymc_augment.reading import limits
 from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.affine.recorder import Recorder
@@ -25,6 +24,7 @@ from pymc_augment.reading.priors.coefficient import (
 )
 from pymc_augment.reading.priors.covariance import correlated
 from pymc_augment.reading.priors.zero_sum import read_zero_sum
+from pymc_augment.tape.tape import ONE, ZERO
 
 _INDEPENDENT = {
     "NormalRV": NORMAL,

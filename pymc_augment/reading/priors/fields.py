@@ -12,13 +12,13 @@ from pymc_augment.compiling import Array
 from pymc_augment.gaussian.links import Links
 from pymc_augment.gaussian.loadings import CONSTANT, Loadings, concatenate
 from pymc_augment.gaussian.prior import FIELD
-from pymc_augment.gaussian.tape import ONE, ZERO
 from pymc_augment.reading.adjacency import eigenvalues, neighbours
 from pymc_augment.reading.affine.interpreter import Interpreter
 from pymc_augment.reading.affine.tensor import STATE, Affine
 from pymc_augment.reading.graph import Unreadable
 from pymc_augment.reading.limits import MOST_DENSE_COORDINATES
 from pymc_augment.reading.priors.coefficient import Coefficient, read_mean, read_scale
+from pymc_augment.tape.tape import ONE, ZERO
 
 _Piece = tuple[Array | int, Array | int, Array | float]
 """Coordinates, with the register and the weight that multiply each."""

@@ -1,0 +1,1 @@
+"""The block of a regression: coefficients, group effects, and their scales and shapes."""

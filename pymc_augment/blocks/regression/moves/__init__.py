@@ -1,0 +1,1 @@
+"""The moves of a regression, one to a file. `table` lists them."""

@@ -1,1 +1,0 @@
-"""Markov kernels that leave a regression's posterior invariant, one to a file."""

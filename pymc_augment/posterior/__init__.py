@@ -1,1 +1,0 @@
-"""A regression in plain arrays: a chain's state, its densities and its conditionals."""

@@ -1,0 +1,1 @@
+"""Short programs from variables to numbers, which cached kernels interpret."""
