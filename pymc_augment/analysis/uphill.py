@@ -20,6 +20,7 @@ _DRAWS_FOR_EACH_TRIED = 125  # Which makes it a small part of an audit's cost.
 _SHIFTS = 8.0 ** np.arange(-6, 3)
 _LOG_FACTORS = 8.0 ** np.arange(-3, 1)
 _ROUNDING = 1e-9
+_JITTER, _JITTER_MARGIN = 1e-15, 100.0
 
 
 class Rise(NamedTuple):
@@ -42,12 +43,26 @@ def impossible_rise(
     # Counted from the end, where a chain has had the longest to arrive.
     tried = np.arange(length - 1, -1, -_DRAWS_FOR_EACH_TRIED)
     states, before = draws[:, tried].reshape(-1, size), here[:, tried].ravel()
+    margin = _rounding_margin(log_density, states, before, is_discrete)
     rises = []
     for name, moved, log_jacobian in _images(states, variables, is_discrete):
-        amounts = log_density(moved) + log_jacobian - before - _ROUNDING * np.abs(before)
+        amounts = log_density(moved) + log_jacobian - before - margin
         rises.append(Rise(float(amounts.max()), name, int(amounts.argmax()) // tried.size))
     limit = math.log(len(rises) * len(states) / _FALSE_ALARM)
     return max(rises) if max(rises).amount > limit else None
+
+
+def _rounding_margin(
+    log_density: LogDensity, states: Array, before: Array, is_discrete: Array
+) -> Array:
+    """Return how far each state's log density may be off, because its last digits are.
+
+    Effects whose scale is below the rounding of their mean are stored as equal to it. The density
+    then seems to grow without limit as that scale falls.
+    """
+    jitter = np.where(is_discrete, 0.0, np.random.default_rng(0).normal(0, _JITTER, states.shape))
+    change = np.abs(log_density(states * (1 + jitter)) - before)
+    return _ROUNDING * np.abs(before) + _JITTER_MARGIN * change
 
 
 def _images(

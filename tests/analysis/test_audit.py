@@ -121,6 +121,17 @@ def test_chains_that_are_stuck_in_rounding_noise_fail(stuck):
     assert not found and "FAIL" in found.summary
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_effects_that_have_rounded_to_their_mean_pass(seed):
+    rng = np.random.default_rng(seed)
+    mean, sd = rng.normal(0, 3, 2000), rng.gamma(0.1, 1, 2000)
+    effects = mean[:, None] + sd[:, None] * rng.normal(size=(2000, 5))
+    assert (effects == mean[:, None]).all(axis=1).any()
+    with pm.Model():
+        pm.Normal("effects", pm.Normal("mean", 0, 3), pm.Gamma("sd", 0.1, 1), shape=5)
+        assert pma.audit(result_of(mean=mean, sd=sd, effects=effects))
+
+
 @pytest.mark.parametrize("spread", [1, 3])
 def test_a_stuck_chain_is_judged_by_where_it_is_stuck(spread):
     draws = np.repeat(np.random.default_rng(0).normal(0, spread, (4, 1, 500)), 250, axis=1)
