@@ -50,8 +50,11 @@ class NUTS(pm.NUTS):  # type: ignore[misc]
 
     def step(self, point: Point) -> tuple[Point, Any]:
         """Make one draw of NUTS."""
-        new, stats = super().step(point | self._steady_at(point))
-        return {name: new[name] for name in point}, stats
+        # With no other variable in its terms, PyMC's step takes the whole point for its own.
+        names = [*(value.name for value in self.vars), *self.shared]
+        whole = point | self._steady_at(point)
+        new, stats = super().step({name: whole[name] for name in names})
+        return point | {value.name: new[value.name] for value in self.vars}, stats
 
 
 def _steady_parts(cost: Variable, own: set[Variable], others: set[Variable]) -> list[Variable]:

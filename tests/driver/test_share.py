@@ -13,6 +13,7 @@ import pymc_augment as pma
 from pymc_augment.driver.share import NUTS
 from pymc_augment.reading.start import starting_point
 from tests import chains
+from tests.chains import assert_moments
 from tests.small_models import BINARY, DESIGN, X
 
 SIZES = np.array([-1.9, -1.2, 0.3, 0.8, 1.1, 1.4, 2.0, 2.6])
@@ -74,3 +75,20 @@ def test_explain_warns_of_a_close_tie(centred, is_slow):
     assert table["step"].to_dict() == {"a": "PolyaGammaStep", "b": "PyMC"}
     assert any("'b' will mix slowly" in str(own.message) for own in caught) == is_slow
     assert ("taking turns" in table.loc["b", "reason"]) == is_slow
+
+
+def test_nuts_takes_a_variable_that_shares_no_term_with_the_others():
+    with pm.Model():
+        pm.Normal("y", pm.Normal("mean"), pm.HalfNormal("sd"), observed=[0.3, 1.2, -0.4])
+        pm.Normal("apart", 3, 2)
+        result = pma.sample(500, tune=200, chains=1, random_seed=0, progressbar=False)
+    assert_moments(result.posterior["apart"].values[0], 3, 2, min_ess=100)
+
+
+def test_sample_warns_of_a_close_tie():
+    with pm.Model():
+        a, b = pm.Normal("a", 0, 10), pm.Normal("b", 0, 10)
+        pm.Bernoulli("y", logit_p=a + b, observed=np.arange(400) % 2)
+        with pytest.warns(UserWarning, match="will mix slowly"):
+            steps = [pma.PolyaGammaStep([a]), pma.PolyaGammaStep([b])]
+            pma.sample(5, step=steps, chains=1, progressbar=False)
