@@ -178,6 +178,8 @@ def _non_centred_shifts(regression: Regression, states: Array, grams: Array) -> 
 def _unseen_rates(gram: Array) -> Array:
     # A variable that no row sees, or that all rows see alike, is other moves' business.
     seen = np.flatnonzero(np.diag(gram) > 1e-16 * np.diag(gram).max())
+    if not seen.size:
+        return np.empty((0, len(gram) // 2, 2))
     scale = np.sqrt(np.diag(gram)[seen])
     found = null_vectors(gram[np.ix_(seen, seen)] / scale[:, None] / scale)[:_MOST_FLOWS]
     rates = np.zeros((len(found), len(gram)))
