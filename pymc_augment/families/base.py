@@ -41,6 +41,8 @@ class Family(ABC):
     is_continuous, is_scaled : bool
         Its outcomes have densities, which `shape` can make as narrow as it likes; and ``eta`` is
         in the outcome's own units, which may be of any size.
+    is_heavy_tailed : bool
+        Far outcomes hardly pull on ``eta``, so each cluster of them can make a mode.
     is_kinked : bool
         Its curvature means something only as an average over candidates.
     base_correction : ndarray
@@ -58,6 +60,7 @@ class Family(ABC):
     is_gaussian: bool = False
     is_continuous: bool = False
     is_scaled: bool = False
+    is_heavy_tailed: bool = False
     is_kinked: bool = False
     base_correction: Array
     cost: costs.Row

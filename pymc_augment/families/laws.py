@@ -72,6 +72,7 @@ class Student(Continuous):
     """Student's t errors, as normals with gamma precisions. Its shape starts with ``nu``."""
 
     row_costs = costs.T_ERRORS, costs.CENSORED_T_ERRORS
+    is_heavy_tailed = True
 
     @cached_property
     def _expansion(self) -> Array:

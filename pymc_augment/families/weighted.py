@@ -38,6 +38,7 @@ class Weighted(Family):
         self.plain, self.weights = plain, np.array(weights, float)
         self.y, self.shape = plain.y, plain.shape
         self.is_continuous, self.is_scaled = plain.is_continuous, plain.is_scaled
+        self.is_heavy_tailed = plain.is_heavy_tailed
         self.is_kinked = plain.is_kinked
         self.cost = plain.cost._replace(sweep=plain.cost.sweep + 2 * plain.cost.likelihood)
 
@@ -51,11 +52,11 @@ class Weighted(Family):
         return self.plain.base_correction if self.plain.corrected else OFF
 
     def augmenting(self, eta: Array, stream: Array, precision: Array, score: Array) -> Calls:
-        plain, (origin, curvature, slope, height, _) = self.plain, self._drawn
+        plain, (origin, curvature, slope, log_likelihood, _) = self.plain, self._drawn
         return [
             *[copying(ON, curvature)] * plain.unit_precision,
             *plain.augmenting(eta, stream, curvature, slope),
-            plain.evaluating(eta[None], plain.shape[None], height[None]),
+            plain.evaluating(eta[None], plain.shape[None], log_likelihood[None]),
             *map(copying, (eta, curvature, slope), (origin, precision, score)),
             *(partial(multiply_rows, self.weights, own[None]) for own in (precision, score)),
         ]

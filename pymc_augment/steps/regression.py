@@ -104,9 +104,7 @@ class RegressionBinding(Binding):
         return found | {missing.rv: "missing outcome" for missing in component.part.predicted}
 
     def moves(self) -> dict[Variable, list[str]]:
-        component, size = self.component, self.block.regression.size
-        entries = {c.rv: c.coordinates for c in component.coefficients}
-        entries |= {rv: size + component.positions(rv) for rv in component.part.hypers}
+        component, entries = self.component, self._entries()
         table, found = who_moves_what(self.block.setting), {}
         for rv, of_rv in entries.items():
             found[rv] = [line.kind.__name__ for line in table if np.isin(of_rv, line.entries).any()]
@@ -281,10 +279,16 @@ class RegressionBinding(Binding):
             if self._finite and math.isfinite(self.block.regression.log_density()):
                 return
 
-    def sets_any(self, names: Collection[str]) -> bool:
-        """Say whether any of these entries of the point is in the block's position."""
-        graph, part = self.component.graph, self.component.part
-        return any(name in names for name in graph.names([*part.gaussians, *part.hypers]))
+    def _entries(self) -> dict[Variable, Array]:
+        """Return each variable's entries of the block's position."""
+        component, size = self.component, self.block.regression.size
+        entries = {c.rv: c.coordinates.ravel() for c in component.coefficients}
+        return entries | {rv: size + component.positions(rv) for rv in component.part.hypers}
+
+    def _entries_of(self, names: Collection[str]) -> Array:
+        """Return the entries of the position that some entries of the point set."""
+        chosen = (at for rv, at in self._entries().items() if self.graph.values[rv].name in names)
+        return np.concatenate([np.empty(0, int), *chosen])
 
     def _begin(self, block: RegressionBlock, route: Route) -> None:
         """Start a chain from a block's position. With one mode, it must hold the shared fit."""
@@ -305,7 +309,7 @@ class RegressionBinding(Binding):
         if tuning and not self.has_one_mode:
             free = (name for name in graph.names(part.variables) if name not in given)
             self.load_apart(point, {name: rng.random(np.shape(usual[name])) for name in free})
-        route = Route(int(rng.integers(2**63)), rng.random() < 0.5, self.sets_any(given))
+        route = Route(int(rng.integers(2**63)), rng.random() < 0.5, self._entries_of(given))
         self.forget_chain()
         with serial_blas():
             self._begin(self.block, route)
@@ -347,7 +351,7 @@ class RegressionBinding(Binding):
             check_fit(regression)
 
     def first_position(self, start: Start) -> tuple[Array, Point]:
-        if self.sets_any(start.given):
+        if self._entries_of(start.given).size:
             self.load(start.centre)
             self.check_start()
         self.load_apart(start.centre, start.uniforms)
@@ -381,8 +385,8 @@ class RegressionBinding(Binding):
             block.restore(fitted)
         block.regression.restore(position)
         run(block.taking_in)
-        is_given = self.sets_any(beginning.given)
-        self._begin(block, Route(beginning.seed, beginning.chain % 2 == 1, is_given))
+        given, scales_first = self._entries_of(beginning.given), beginning.chain % 2 == 1
+        self._begin(block, Route(beginning.seed, scales_first, given))
         run(block.publishing())
 
     def log_density(self, point: Point) -> Callable[[Draws, Point], Array]:

@@ -82,6 +82,27 @@ def test_a_mode_at_the_data_is_found_though_the_start_leads_away_from_it(warned)
     assert abs(other - 15) < 0.01 or "density of chain 1 is lower than that of chain 0" in warned()
 
 
+@pytest.mark.parametrize("given", ["slope", "sd"])
+def test_so_it_is_where_another_variable_has_an_initval(given, warned):
+    x, starts = np.random.default_rng(1).normal(size=100), {"slope": 0.0, "sd": 300.0}
+    with pm.Model():
+        mean = pm.Normal("mean", 0, 18) + pm.Normal("slope") * x
+        pm.Normal("y", mean, pm.HalfNormal("sd", 300), observed=500 + x + NOISE[:100])
+        result = pma.sample(200, chains=4, initvals={given: starts[given]}, **QUIET)
+    assert by_chain(result, "mean").max() == pytest.approx(500, abs=1)
+    assert "different modes" in warned()
+
+
+@pytest.mark.parametrize("scale", [lambda: 1.0, lambda: pm.LogNormal("sd", 0, 0.1)])
+def test_heavy_tails_do_not_hold_every_chain_at_the_outcomes_nearest_the_start(scale, warned):
+    with pm.Model():
+        y = np.r_[np.zeros(6), 100 + NOISE[:24]]
+        pm.StudentT("y", nu=1, mu=pm.Normal("mean", 0, 100), sigma=scale(), observed=y)
+        means = by_chain(pma.sample(200, chains=4, **QUIET), "mean")
+    assert means.max() == pytest.approx(100, abs=1)
+    assert means.min() > 90 or "different modes" in warned()
+
+
 def two_peaks(**initval):
     x = np.linspace(-2, 6, 200)
     y = 0.5 * np.exp(-4 * x**2) + np.exp(-4 * (x - 4) ** 2) + NOISE[:200] / 10
@@ -175,7 +196,7 @@ def test_chains_share_a_fit_only_where_there_is_one_mode(program, has_one_mode, 
         RegressionBlock, "fit", lambda self, route: routes.append(route) or fit(self, route)
     )
     pma.sample(1, tune=1, chains=3, step=step, model=model, **QUIET)
-    assert len(set(routes)) == (0 if has_one_mode else 3)
+    assert len({route.seed for route in routes}) == (0 if has_one_mode else 3)
 
 
 @pytest.mark.slow

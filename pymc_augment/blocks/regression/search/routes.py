@@ -21,6 +21,7 @@ from pymc_augment.blocks.regression.search.settling import (
     settle_shapes,
 )
 from pymc_augment.calls.flow import run
+from pymc_augment.compiling import Array
 
 
 class Route(NamedTuple):
@@ -30,13 +31,13 @@ class Route(NamedTuple):
     ----------
     scales_first : bool
         The scales adapt to the start before the coefficients do. Chains should differ in this.
-    is_given : bool
-        The user chose the start, so the search goes on from there and from nowhere else.
+    given : ndarray
+        The entries of the state whose start the user chose. The search goes on from there.
     """
 
     seed: int
     scales_first: bool
-    is_given: bool
+    given: Array
 
 
 def find_bulk(setting: Setting) -> Laplace:
@@ -61,8 +62,12 @@ def search(setting: Setting, route: Route) -> Laplace:
     if route.scales_first:
         return _from_the_prior(setting, route)
     prior_at_start = regression.sync()
-    if not route.is_given:
+    if np.setdiff1d(regression.dense_coordinates(), route.given).size:
         fit_outcomes(setting)
+        if route.given.size:  # They go back to where the user put them, and the shapes follow.
+            regression.state[route.given] = start[route.given]
+            _restore_if_impossible(regression, start)
+            settle_shapes(setting)
     first = find_bulk(setting)
     if not _strains_the_priors(regression, prior_at_start):
         return first
@@ -77,14 +82,18 @@ def search(setting: Setting, route: Route) -> Laplace:
 
 def _from_the_prior(setting: Setting, route: Route) -> Laplace:
     regression, start = setting.regression, setting.regression.state.copy()
-    if not route.is_given:
-        regression.state[regression.dense_coordinates()] = 0.0
-        if not math.isfinite(regression.log_density()):
-            regression.restore(start)
+    regression.state[np.setdiff1d(regression.dense_coordinates(), route.given)] = 0.0
+    _restore_if_impossible(regression, start)
     settle_shapes(setting)
     if any(equation.groups for equation in regression.equations):
         approach_with_dense_held(setting)
     return find_bulk(setting)
+
+
+def _restore_if_impossible(regression: Regression, start: Array) -> None:
+    regression.restore(regression.state.copy())
+    if not math.isfinite(regression.log_density()):
+        regression.restore(start)
 
 
 def _strains_the_priors(regression: Regression, prior_at_start: float) -> bool:

@@ -4,14 +4,15 @@ import math
 
 import numpy as np
 
-from pymc_augment.blocks.regression.conditionals.conditional import Pace
+from pymc_augment.blocks.regression.conditionals.conditional import Conditional, Pace
 from pymc_augment.blocks.regression.moves.setting import Setting
 from pymc_augment.blocks.regression.moves.shapes import ShapeMove, along_axes
 from pymc_augment.blocks.regression.moves.sweep import Sweep, SweepState, blank_directions
 from pymc_augment.blocks.regression.posterior.regression import Regression
 from pymc_augment.blocks.regression.posterior.roles import SHAPES
-from pymc_augment.calls.flow import OFF
+from pymc_augment.calls.flow import OFF, run
 from pymc_augment.calls.routine import Routine
+from pymc_augment.kernels.slicing import Slicer
 
 _MOST_ROUNDS, _MOST_STALLS = 400, 3
 _LONGER_LOOK = 300
@@ -63,18 +64,38 @@ def fit_outcomes(setting: Setting) -> None:
     regression = setting.regression
     dense = regression.dense_coordinates()
     outcomes = sum(outcome.families[0].densities() for outcome in regression.likelihood.outcomes)
-    if not (
-        _has_scales(regression) and regression.roles.having(*SHAPES) and outcomes > 2 * dense.size
-    ):
+    is_heavy_tailed = any(o.families[0].is_heavy_tailed for o in regression.likelihood.outcomes)
+    has_two_modes = is_heavy_tailed or bool(regression.roles.having(*SHAPES))
+    if not (_has_scales(regression) and has_two_modes and outcomes > 2 * dense.size):
         return
     turn, start = _sweeping(setting, Pace(with_scales=OFF)), regression.state.copy()
     usual = regression.precision.copy()
     regression.precision[dense] *= _FAINT_PRIOR
+    if is_heavy_tailed and regression.likelihood.joint is None:
+        _least_squares(regression)
     for _ in range(_FAINT_ROUNDS):
         turn()
     regression.precision[:] = usual
     if not math.isfinite(regression.log_density()):
         regression.restore(start)
+
+
+def _least_squares(regression: Regression) -> None:
+    """Fit the continuous outcomes as if they were normal.
+
+    Under heavy tails, a sweep would take all but the rows nearest to the start for outliers.
+    """
+    equation, controls = regression.equations[0], regression.controls
+    precision, slope = np.zeros((2, equation.design.rows))
+    for family, span in zip(equation.families, equation.spans, strict=True):
+        if family.is_scaled:
+            precision[span] = family.unit(family.shape) ** -2
+            slope[span] = precision[span] * (family.y - equation.offset[span])
+    slicer = Slicer(controls.stream, controls.tuning, {}, regression.rejected)
+    conditional = Conditional(regression, equation, slicer, precision, slope)
+    run(conditional.summing())
+    for stage in conditional.stages:
+        run([*conditional.preparing(stage), *conditional.updating(stage, Pace(with_scales=OFF))])
 
 
 def _has_scales(regression: Regression) -> bool:
