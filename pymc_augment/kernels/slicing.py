@@ -7,13 +7,16 @@ from functools import partial
 
 import numpy as np
 
-from pymc_augment.calls.flow import ON, Arrays, Calls, Into, While, cell
+from pymc_augment.calls.flow import OFF, ON, Arrays, Calls, Into, While, cell, flat
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.kernels.rejected import Rejected, keep
 from pymc_augment.kernels.target import Line, Target
 from pymc_augment.variates.stream import next_uniform
 
-MOST_SHRINKS = 200
+_MOST_SHRINKS = 200
+# What a slice remembers between evaluations. Once it is done, its count of shrinks is negative.
+_LEVEL, _LOWER, _UPPER, _STEP, _SHRINKS = range(5)
+_DONE = -1.0
 # The interval, in mean steps. On a normal target it leaves a correlation of 0.1; one of 8 would
 # leave 0.3, and save only one evaluation.
 _WIDTH = 20.0
@@ -45,18 +48,9 @@ class Slicer:
 
     def along(self, key: str, line: Line, target: Target, reach: Array = ON) -> Calls:
         """Return calls that slice a current target, by up to ``reach`` widths, and leave it so."""
-        width, is_searching = self.widths.setdefault(key, cell(2)), cell()
-        arguments = (
-            (line.values, line.direction, width, reach, self.tuning),
-            target.terms,
-            self.stream,
-            np.empty(line.values.size),
-            np.empty(5),
-            self.rejected.arrays,
-        )
-        start = Into(is_searching, partial(_slice, 1, *arguments))
-        go_on = Into(is_searching, partial(_slice, 0, *arguments))
-        return [start, While(is_searching, [*target.calls, go_on])]
+        width = self.widths.setdefault(key, cell(2))
+        line_arrays = line.values, line.direction, width, reach, self.tuning
+        return _slicing(line_arrays, 1, target, self.stream, self.rejected)
 
     def each(self, key: str, lines: Iterable[Line], target: Target) -> Calls:
         """Return calls that evaluate a target, and slice it along each line in turn."""
@@ -66,9 +60,26 @@ class Slicer:
         return calls
 
 
+def slicing_each_at_once(values: Array, width: float, target: Target, stream: Array) -> Calls:
+    """Return calls that slice each of some independent values at once, with a fixed width.
+
+    The target must be current. It has an equal run of terms for each value, which hold no other.
+    """
+    unwatched = Rejected(np.empty(0))
+    return _slicing((values, ON, cell(width), ON, OFF), values.size, target, stream, unwatched)
+
+
+def _slicing(line: Arrays, count: int, target: Target, stream: Array, rejected: Rejected) -> Calls:
+    origin, memory, searching = np.empty(line[0].size), np.empty((count, 5)), cell()
+    arguments = line, flat(target.terms), stream, origin, memory, rejected.arrays
+    start = Into(searching, partial(_slice, 1, *arguments))
+    go_on = Into(searching, partial(_slice, 0, *arguments))
+    return [start, While(searching, [*target.calls, go_on])]
+
+
 @kernel
 def _slice(
-    first: int,
+    is_first: int,
     line: Arrays,
     terms: Array,
     stream: Array,
@@ -76,35 +87,44 @@ def _slice(
     memory: Array,
     rejected: Arrays,
 ) -> float:
-    """Judge the last point and move to the next; return 0 if the last one stands."""
+    """Judge each slice's last point and move it to its next; return how many have moved."""
     values, direction, width, reach, tuning = line
-    value = 0.0
-    for i in range(terms.size):
-        value += terms[i]
-    level, lower, upper, step, shrinks = memory[0], memory[1], memory[2], memory[3], memory[4]
-    if not first and not abs(value) < np.inf:
-        keep(rejected)
-    if first:
-        if math.isnan(value):  # No slice enters such a place, so none may leave it.
-            return 0.0
-        for i in range(values.size):
-            origin[i] = values[i]
-        level, shrinks = value + math.log(next_uniform(stream)), 0.0
-        lower = -width[0] * reach[0] * next_uniform(stream)
-        upper = lower + width[0] * reach[0]
-    elif shrinks > MOST_SHRINKS:
-        return 0.0
-    elif level < value < np.inf:
-        if tuning[0]:
-            wanted = 0.85 * width[0] + 0.15 * _WIDTH * abs(step) / reach[0]
-            width[0] = min(max(wanted, 1e-8), 50.0)
-        return 0.0
-    elif step < 0.0:
-        lower = step
-    else:
-        upper = step
-    step = lower + (upper - lower) * next_uniform(stream) if shrinks < MOST_SHRINKS else 0.0
-    for i in range(values.size):
-        values[i] = origin[i] + step * direction[i]
-    memory[0], memory[1], memory[2], memory[3], memory[4] = level, lower, upper, step, shrinks + 1
-    return 1.0
+    count, searching = memory.shape[0], 0.0
+    terms_each, values_each = terms.size // count, direction.size
+    for j in range(count):
+        log_density = 0.0
+        for i in range(j * terms_each, (j + 1) * terms_each):
+            log_density += terms[i]
+        if is_first:
+            if math.isnan(log_density):  # No slice enters such a place, so none may leave it.
+                memory[j, _SHRINKS] = _DONE
+                continue
+            for i in range(j * values_each, (j + 1) * values_each):
+                origin[i] = values[i]
+            memory[j, _LEVEL] = log_density + math.log(next_uniform(stream))
+            memory[j, _LOWER] = -width[0] * reach[0] * next_uniform(stream)
+            memory[j, _UPPER] = memory[j, _LOWER] + width[0] * reach[0]
+            memory[j, _SHRINKS] = 0.0
+        elif memory[j, _SHRINKS] == _DONE or memory[j, _SHRINKS] > _MOST_SHRINKS:
+            continue
+        elif memory[j, _LEVEL] < log_density < np.inf:
+            if tuning[0]:
+                wanted = 0.85 * width[0] + 0.15 * _WIDTH * abs(memory[j, _STEP]) / reach[0]
+                width[0] = min(max(wanted, 1e-8), 50.0)
+            memory[j, _SHRINKS] = _DONE
+            continue
+        else:
+            if not abs(log_density) < np.inf:
+                keep(rejected)
+            memory[j, _LOWER if memory[j, _STEP] < 0.0 else _UPPER] = memory[j, _STEP]
+        step = 0.0  # After too many shrinks it goes back, and the target is evaluated there.
+        if memory[j, _SHRINKS] < _MOST_SHRINKS:
+            step = memory[j, _LOWER] + (memory[j, _UPPER] - memory[j, _LOWER]) * next_uniform(
+                stream
+            )
+        for i in range(values_each):
+            values[j * values_each + i] = origin[j * values_each + i] + step * direction[i]
+        memory[j, _STEP] = step
+        memory[j, _SHRINKS] += 1.0
+        searching += 1.0
+    return searching

@@ -96,12 +96,11 @@ def test_lines_judged_on_the_wrong_rows_are_caught(monkeypatch):
 
 
 def test_a_ray_without_its_jacobian_is_caught(monkeypatch):
-    def wrong(first, radial, *rest, right=lines._slice):
-        going = right(first, radial, *rest)
-        _, _, memory = rest[-1]
-        memory[:, lines._JACOBIAN] *= 1 - radial
-        return going
+    def wrong(radial, *arrays, right=lines._place):
+        right(radial, *arrays)
+        if radial:
+            arrays[-1][:, 1] = 0.0
 
-    monkeypatch.setattr(lines, "_slice", wrong)
+    monkeypatch.setattr(lines, "_place", wrong)
     with pytest.raises(AssertionError, match=WRONG):
         check(cone, monkeypatch)

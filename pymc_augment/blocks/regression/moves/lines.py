@@ -26,24 +26,21 @@ from pymc_augment.blocks.regression.posterior.natural import (
 )
 from pymc_augment.blocks.regression.posterior.roles import Role
 from pymc_augment.blocks.regression.posterior.separation import Directions, loose_directions
-from pymc_augment.calls.flow import Arrays, Call, Calls, Into, While, cell
+from pymc_augment.calls.flow import Arrays, Call, Calls, cell
 from pymc_augment.chain.learnt import Learnt
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.costs import CALL, SCALAR
 from pymc_augment.gaussian.loadings import Buffers
 from pymc_augment.gaussian.prior import log_prior
 from pymc_augment.gaussian.stacking import side_by_side
-from pymc_augment.kernels.slicing import MOST_SHRINKS
+from pymc_augment.kernels.slicing import slicing_each_at_once
 from pymc_augment.kernels.target import Target
-from pymc_augment.variates.stream import next_uniform
 
 _WIDTH = 16.0  # Of the interval, in arcsinh of the position: from the centre it reaches 1e6 sds.
 _EVALUATIONS = 5.0
 # The `Directions.falls` below which a line runs in every draw, and below which it is worth a try.
 _LONG_BESIDE_GOOD_FIT, _LONG, _SKEWED = 2.3, 3.0, 3.7
 _MOST_WHOLE = 32  # Of the optional lines that need a pass over all rows.
-_LEVEL, _LOWER, _UPPER, _FIRST, _PLACE, _JACOBIAN, _SHRINKS, _MEMORY = range(8)
-_DONE = -1.0
 
 
 class Lines(NamedTuple):
@@ -149,9 +146,9 @@ class LineMove(RegressionMove[Bundle]):
         self._ray = np.setdiff1d(on_ray, np.concatenate([[], *grouped])).astype(int)
         self._batches = []
         for batch in independent(np.flatnonzero(is_local), side_by_side([moved, vectors])):
-            own = moved[batch].tocoo()
-            order = np.argsort(own.col)
-            line, rows = own.row[order].astype(int), own.col[order].astype(int)
+            pairs = moved[batch].tocoo()
+            order = np.argsort(pairs.col)
+            line, rows = pairs.row[order].astype(int), pairs.col[order].astype(int)
             values = np.array([each[batch][:, rows].sum(axis=0) for each in slopes])
             self._batches.append((self._lines(batch), MovedRows(rows, line, values)))
         one_pass = 3 * CALL + regression.pass_work()
@@ -163,11 +160,11 @@ class LineMove(RegressionMove[Bundle]):
     def _lines(self, chosen: Array) -> Lines:
         starts, (gain, form, _) = self.learnt.starts, self._natural
         lengths = np.diff(starts)[chosen]
-        own = np.r_[0, lengths.cumsum()]
-        items = np.arange(own[-1]) + np.repeat(starts[chosen] - own[:-1], lengths)
+        edges = np.r_[0, lengths.cumsum()]
+        items = np.arange(edges[-1]) + np.repeat(starts[chosen] - edges[:-1], lengths)
         entry = self._entry[items].astype(int)
         values = self.learnt.amount[items], self.learnt.centre[items]
-        return Lines(own, entry, *values, gain[entry], form[entry])
+        return Lines(edges, entry, *values, gain[entry], form[entry])
 
     def bind(self) -> Calls:
         regression = self.regression
@@ -181,7 +178,7 @@ class LineMove(RegressionMove[Bundle]):
         if self._whole:
             calls += target.calls
         for lines in self._whole:
-            calls += self._slicing(lines, target, np.empty(1))
+            calls += self._slicing(lines, target, cell())
         if entry.size:
             gain, form, _ = self._natural
             unused = np.zeros(entry.size)
@@ -191,12 +188,19 @@ class LineMove(RegressionMove[Bundle]):
 
     def _slicing(self, lines: Lines, target: Target, steps: Array, radial: bool = False) -> Calls:
         """Return calls that slice a current target, whose terms are shared equally among lines."""
-        regression, going = self.regression, cell()
-        chain = regression.tape.registers, regression.stream, regression.state
-        work = steps, np.empty((2, lines.entry.size)), np.empty((steps.size, _MEMORY))
-        arrays = int(radial), lines, target.terms.reshape(steps.size, -1), chain, work
-        start, go_on = (Into(going, partial(_slice, first, *arrays)) for first in (1, 0))
-        return [start, While(going, [*target.calls, go_on])]
+        regression, count = self.regression, steps.size
+        places, firsts = np.zeros((2, count))  # How far each has gone from where it began.
+        origin = np.empty((2, lines.entry.size))  # Each item's first value, and its natural one.
+        terms = np.empty((count, 2))  # Each line's log density, and the log of its Jacobian.
+        arrays = regression.tape.registers, regression.state, places, firsts, steps
+        add_up = partial(_add_by_line, target.terms.reshape(count, -1), terms)
+        place = partial(_place, int(radial), lines, arrays, origin, terms)
+        transformed = Target([place, *target.calls, add_up], terms)
+        return [
+            partial(_begin, int(radial), lines, arrays, origin, terms),
+            add_up,
+            *slicing_each_at_once(places, _WIDTH, transformed, regression.stream),
+        ]
 
     def _slicing_locally(self, lines: Lines, rows: MovedRows, etas: Array) -> Calls:
         regression = self.regression
@@ -213,52 +217,56 @@ class LineMove(RegressionMove[Bundle]):
 
 
 @kernel
-def _slice(
-    first: int, radial: int, lines: Lines, terms: Array, chain: Arrays, work: Arrays
-) -> float:
-    """Judge each line's last point and move to its next; return how many are still moving."""
+def _begin(radial: int, lines: Lines, arrays: Arrays, origin: Array, terms: Array) -> None:
+    """Note where each line's state is, and write the log Jacobian there."""
     starts, entry, amount, centre, gain, form = lines
-    (registers, stream, state), (steps, origin, memory) = chain, work
-    going = 0.0
-    for j in range(steps.size):
-        own, items, value = memory[j], range(starts[j], starts[j + 1]), 0.0
-        for term in terms[j]:
-            value += term
-        if first:
-            along = length = jacobian = 0.0
-            for i in items:
-                origin[0, i], origin[1, i] = state[entry[i]], to_natural(form[i], state[entry[i]])
-                along += amount[i] * (registers[gain[i]] * origin[1, i] - centre[i])
-                length += amount[i] * amount[i]
-                jacobian += from_natural(form[i], origin[1, i])[1]
-                if registers[gain[i]] == 0.0:  # A scale of zero pins the line.
-                    jacobian = np.nan
-            place = 0.0 if radial else math.asinh(along / length)
-            own[_LEVEL] = value + jacobian + math.log(math.cosh(place) * next_uniform(stream))
-            own[_FIRST], own[_LOWER] = place, place - _WIDTH * next_uniform(stream)
-            own[_UPPER] = own[_LOWER] + _WIDTH
-            own[_SHRINKS] = 0.0 if abs(own[_LEVEL]) < np.inf else _DONE
-        elif own[_SHRINKS] > MOST_SHRINKS or own[_LEVEL] < value + own[_JACOBIAN] < np.inf:
-            own[_SHRINKS] = _DONE
-        else:
-            own[_LOWER if own[_PLACE] < own[_FIRST] else _UPPER] = own[_PLACE]
-        if own[_SHRINKS] == _DONE:
-            continue
-        going, own[_SHRINKS] = going + 1.0, own[_SHRINKS] + 1.0
-        own[_PLACE] = place = own[_LOWER] + (own[_UPPER] - own[_LOWER]) * next_uniform(stream)
-        if radial:
-            steps[j], jacobian = math.expm1(place), len(items) * place
-        else:
-            steps[j] = math.sinh(place) - math.sinh(own[_FIRST])
-            jacobian = math.log(math.cosh(place))
-        for i in items:
-            speed = origin[1, i] if radial else amount[i] / registers[gain[i]]
-            state[entry[i]], stretch = from_natural(form[i], origin[1, i] + steps[j] * speed)
-            jacobian += stretch
-            if own[_SHRINKS] > MOST_SHRINKS:
+    registers, state, places, firsts, _ = arrays
+    for j in range(places.size):
+        along = length = log_jacobian = 0.0
+        for i in range(starts[j], starts[j + 1]):
+            origin[0, i] = state[entry[i]]
+            origin[1, i] = to_natural(form[i], state[entry[i]])
+            along += amount[i] * (registers[gain[i]] * origin[1, i] - centre[i])
+            length += amount[i] * amount[i]
+            log_jacobian += from_natural(form[i], origin[1, i])[1]
+            if registers[gain[i]] == 0.0:  # A scale of zero pins the line.
+                log_jacobian = np.nan
+        places[j] = 0.0
+        firsts[j] = 0.0 if radial else math.asinh(along / length)
+        log_jacobian += math.log(math.cosh(firsts[j]))
+        terms[j, 1] = log_jacobian if abs(log_jacobian) < np.inf else np.nan
+
+
+@kernel
+def _place(radial: int, lines: Lines, arrays: Arrays, origin: Array, terms: Array) -> None:
+    """Put each line's state at its place; write its step in natural units, and the log Jacobian."""
+    starts, entry, amount, _, gain, form = lines
+    registers, state, places, firsts, steps = arrays
+    for j in range(places.size):
+        if places[j] == 0.0:  # The way through natural units and back would round.
+            steps[j] = 0.0
+            for i in range(starts[j], starts[j + 1]):
                 state[entry[i]] = origin[0, i]
-        steps[j], own[_JACOBIAN] = 0.0 if own[_SHRINKS] > MOST_SHRINKS else steps[j], jacobian
-    return going
+            continue
+        if radial:
+            steps[j] = math.expm1(places[j])
+            log_jacobian = (starts[j + 1] - starts[j]) * places[j]
+        else:
+            steps[j] = math.sinh(firsts[j] + places[j]) - math.sinh(firsts[j])
+            log_jacobian = math.log(math.cosh(firsts[j] + places[j]))
+        for i in range(starts[j], starts[j + 1]):
+            speed = origin[1, i] if radial else amount[i] / registers[gain[i]]
+            state[entry[i]], log_slope = from_natural(form[i], origin[1, i] + steps[j] * speed)
+            log_jacobian += log_slope
+        terms[j, 1] = log_jacobian
+
+
+@kernel
+def _add_by_line(by_line: Array, terms: Array) -> None:
+    for j in range(terms.shape[0]):
+        terms[j, 0] = 0.0
+        for term in by_line[j]:
+            terms[j, 0] += term
 
 
 @kernel
