@@ -18,6 +18,9 @@ _DIFFERENCE = 1e-4
 class Family(ABC):
     """A likelihood bound to its observed rows, with one linear predictor ``eta`` a row.
 
+    It must give its log density, in `evaluating`. `derivatives` follow from that. If it has an
+    augmentation, it also writes `augmenting`.
+
     The arrays passed to it are C-contiguous float64.
     No method keeps anything of the chain between calls.
 
@@ -70,7 +73,11 @@ class Family(ABC):
         """How many rows it holds."""
         return self.y.size
 
-    @abstractmethod
+    @property
+    def has_augmentation(self) -> bool:
+        """Whether it has written `augmenting`."""
+        return type(self).augmenting is not Family.augmenting
+
     def augmenting(self, eta: Array, stream: Array, precision: Array, score: Array) -> Calls:
         """Return calls that draw every latent given ``eta``, and write the Gaussian they imply.
 
@@ -78,6 +85,7 @@ class Family(ABC):
         ``score * d - precision * d**2 / 2``. With pseudo-observation ``z``, the score is
         ``precision * (z - eta)``. A row that carries no information gets two zeros.
         """
+        raise TypeError(f"{type(self).__name__} has no augmentation.")
 
     @abstractmethod
     def evaluating(self, eta: Array, shape: Array, out: Array) -> Call:
@@ -95,13 +103,13 @@ class Family(ABC):
     def take(self, rows: Array | slice) -> Self:
         """Return the same likelihood on some of its rows, sharing `shape` with this one."""
         part = copy.copy(self)
-        for name, own in vars(self).items():
+        for name, value in vars(self).items():
             if isinstance(getattr(type(self), name, None), cached_property):
                 del vars(part)[name]
-            elif name in self.by_row and isinstance(own, Family):
-                setattr(part, name, own.take(rows))
-            elif name in self.by_row and own.size:
-                setattr(part, name, np.ascontiguousarray(own[rows]))
+            elif name in self.by_row and isinstance(value, Family):
+                setattr(part, name, value.take(rows))
+            elif name in self.by_row and value.size:
+                setattr(part, name, np.ascontiguousarray(value[rows]))
         return part
 
     @abstractmethod

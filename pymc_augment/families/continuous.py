@@ -176,22 +176,27 @@ class _Spread(Warped, Partner):
 
 
 @internal
-def spread(rows: Arrays, second: Array, shape: Array, inverse: Array, height: Array) -> None:
+def spread(
+    rows: Arrays, second: Array, shape: Array, inverse: Array, log_scale_term: Array
+) -> None:
     """Write each row's ``1 / sigma``, and its share of ``-log(sigma)``, which may be NaN."""
     _, known, counts, which, _ = rows
     if second.size:
         for row in range(known.size):
-            inverse[row], height[row] = known[row] * exp(-second[row]), -counts[row] * second[row]
+            inverse[row], log_scale_term[row] = (
+                known[row] * exp(-second[row]),
+                -counts[row] * second[row],
+            )
     elif which.size:
         for row in range(known.size):
             inverse[row] = shape[np.uint32(1) + which[row]]
         for row in range(known.size):
             scale = inverse[row]
-            inverse[row], height[row] = known[row] / scale, -counts[row] * log(scale)
+            inverse[row], log_scale_term[row] = known[row] / scale, -counts[row] * log(scale)
     else:
         factor, log_factor = 1.0 / shape[1], -np.log(shape[1])
         for row in range(known.size):
-            inverse[row], height[row] = known[row] * factor, counts[row] * log_factor
+            inverse[row], log_scale_term[row] = known[row] * factor, counts[row] * log_factor
 
 
 @kernel

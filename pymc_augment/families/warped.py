@@ -39,7 +39,7 @@ class Warped(Family):
         return [
             *self._warping(eta, stream, gain, shift),
             partial(_warp, eta, gain, shift, warped),
-            *[copying(ON, precision)] * self._inner.unit_precision,
+            *([copying(ON, precision)] if self._inner.unit_precision else []),
             *self._inner.augmenting(warped, stream, precision, score),
             partial(unwarp, gain, precision, score),
         ]

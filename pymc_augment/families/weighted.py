@@ -42,6 +42,10 @@ class Weighted(Family):
         self.is_kinked = plain.is_kinked
         self.cost = plain.cost._replace(sweep=plain.cost.sweep + 2 * plain.cost.likelihood)
 
+    @property
+    def has_augmentation(self) -> bool:
+        return self.plain.has_augmentation
+
     @cached_property
     def _drawn(self) -> Array:
         """Where the latents were drawn: eta, the quadratic, the log likelihood; and work space."""
@@ -54,7 +58,7 @@ class Weighted(Family):
     def augmenting(self, eta: Array, stream: Array, precision: Array, score: Array) -> Calls:
         plain, (origin, curvature, slope, log_likelihood, _) = self.plain, self._drawn
         return [
-            *[copying(ON, curvature)] * plain.unit_precision,
+            *([copying(ON, curvature)] if plain.unit_precision else []),
             *plain.augmenting(eta, stream, curvature, slope),
             plain.evaluating(eta[None], plain.shape[None], log_likelihood[None]),
             *map(copying, (eta, curvature, slope), (origin, precision, score)),

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_augment.blocks.regression.moves.carried import Carried
+from pymc_augment.blocks.regression.moves.dense_slices import DenseSlices
 from pymc_augment.blocks.regression.moves.global_scales import GlobalScales
 from pymc_augment.blocks.regression.moves.independence import Independence
 from pymc_augment.blocks.regression.moves.interweave import Interweave
@@ -24,6 +25,7 @@ from pymc_augment.compiling import Array
 
 MOVES: list[type[RegressionMove]] = [
     Sweep,
+    DenseSlices,
     Interweave,
     ShapeMove,
     NestedScales,

@@ -34,7 +34,9 @@ def latent_cutpoints(regression: Regression) -> list[int]:
 
     Under weights they cannot.
     """
-    return [] if regression.description.is_rough else regression.roles.having(Role.CUTPOINT)
+    if regression.description.is_rough or not regression.description.has_latents:
+        return []
+    return regression.roles.having(Role.CUTPOINT)
 
 
 class LatentCutpoints:

@@ -136,7 +136,8 @@ class SiteMove(RegressionMove[Sites]):
     @classmethod
     def applies(cls, setting: Setting) -> bool:
         description = setting.regression.description
-        return (setting.accelerate or description.is_rough) and not description.is_gaussian
+        is_needed = description.is_rough or not description.has_latents
+        return (setting.accelerate or is_needed) and not description.is_gaussian
 
     @classmethod
     def hypers_in(cls, setting: Setting) -> list[int]:
@@ -156,8 +157,9 @@ class SiteMove(RegressionMove[Sites]):
         regression, first = self.regression, self.regression.equations[0]
         rows = first.design.rows
         self.counts = (1, 2, 3, 4, 6, 8, 12)
-        # Corrected sweeps may all be rejected, so it must run beside them.
-        if not any(family.corrected for e in regression.equations for family in e.families):
+        # It must run if there is no sweep, or if the sweeps' correction may reject them all.
+        is_corrected = any(f.corrected for e in regression.equations for f in e.families)
+        if regression.description.has_latents and not is_corrected:
             self.counts = (0, *self.counts)
         # Each row's excess at the state and at a proposal, and the sums of those by tile.
         self._excess, self._new_excess = np.empty((2, rows))

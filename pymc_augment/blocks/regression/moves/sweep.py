@@ -92,7 +92,7 @@ class Sweep(RegressionMove[SweepState]):
 
     @classmethod
     def applies(cls, setting: Setting) -> bool:
-        return True
+        return setting.regression.description.has_latents
 
     @classmethod
     def hypers_in(cls, setting: Setting) -> list[int]:

@@ -167,6 +167,11 @@ class Description:
         )
 
     @property
+    def has_latents(self) -> bool:
+        """Whether every family has an augmentation, so that the regression can be swept."""
+        return all(f.has_augmentation for outcome in self.outcomes for f in outcome.families)
+
+    @property
     def is_rough(self) -> bool:
         """Whether the correction of some approximate latents may reject nearly every sweep."""
         return any(family.is_rough for outcome in self.outcomes for family in outcome.families)

@@ -99,7 +99,9 @@ def _least_squares(regression: Regression) -> None:
 
 
 def _has_scales(regression: Regression) -> bool:
-    return any(outcome.families[0].is_scaled for outcome in regression.likelihood.outcomes)
+    """Say whether a predictor is in an outcome's own units, and sweeps can find their size."""
+    is_scaled = any(outcome.families[0].is_scaled for outcome in regression.likelihood.outcomes)
+    return is_scaled and regression.description.has_latents
 
 
 def _sweeping(setting: Setting, pace: Pace) -> Routine:

@@ -1,0 +1,40 @@
+"""What takes the sweep's place as the move that needs no fit, where a family has no latents."""
+
+from pymc_augment.blocks.regression.moves.move import RegressionMove
+from pymc_augment.blocks.regression.moves.setting import Setting
+from pymc_augment.calls.flow import Calls
+from pymc_augment.chain.learnt import Learnt
+from pymc_augment.compiling import Array
+from pymc_augment.costs import CALL
+from pymc_augment.kernels.slicing import EVALUATIONS
+from pymc_augment.kernels.target import Line
+
+
+class DenseSlices(RegressionMove[Learnt]):
+    """Slice-sample each dense coordinate in turn, on the exact density.
+
+    That is slow, and it reaches no group's effects: `SiteMove` does the work. But a slice finds its
+    own step, so it frees the coefficients from a tail in which every fitted proposal is rejected.
+    """
+
+    needs_no_fit = True
+    counts = (1 / 16, 1 / 4, 1)
+    first_count = 1 / 4
+
+    @classmethod
+    def applies(cls, setting: Setting) -> bool:
+        return not setting.regression.description.has_latents
+
+    @classmethod
+    def coordinates_in(cls, setting: Setting) -> Array:
+        return setting.regression.dense_coordinates()
+
+    def __init__(self, setting: Setting, learnt: Learnt) -> None:
+        super().__init__(setting, learnt)
+        self._coordinates = self.coordinates_in(setting)
+        evaluations = 1 + EVALUATIONS * self._coordinates.size
+        self.work = evaluations * (2 * CALL + self.regression.pass_work())
+
+    def bind(self) -> Calls:
+        lines = [Line(self.regression.state[c : c + 1]) for c in self._coordinates]
+        return self.slicer.each("dense", lines, self.regression.target(moved=[]))
