@@ -32,8 +32,9 @@ class _Row(NamedTuple):
 def explain(model: Any = None, *, step: Any = None, moves: bool = False) -> pd.DataFrame:
     """Tabulate who would sample each free variable.
 
-    It reads the model, and compiles and fits nothing. A step's constructor also checks the numbers,
-    and may yet refuse, as it does an exact fit. Pass ``step=auto_step()`` to include that.
+    It reads the model, and neither compiles nor fits a sampler. A step's constructor also checks
+    the numbers, and may yet refuse, as it does an exact fit.
+    Pass ``step=auto_step()`` to include that.
 
     Parameters
     ----------

@@ -5,9 +5,12 @@ import re
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytest
 
 import pymc_augment as pma
+from pymc_augment.blocks.regression.moves.move import RegressionMove
+from pymc_augment.chain.chain import Chain
 
 
 @pytest.fixture(scope="module")
@@ -51,3 +54,33 @@ def test_pymcs_own_steps_do_not_count_as_ours():
         pm.Bernoulli("y", logit_p=a + b * np.arange(3), observed=[0, 1, 0])
         table = pma.explain(step=[pma.PolyaGammaStep([a]), pm.Slice([b])])
     assert str(table).startswith("pymc_augment takes 1 of 2 variables.")
+
+
+def varying_intercepts():
+    with pm.Model() as model:
+        sd = pm.HalfNormal("sd")
+        eta = pm.Normal("mean") + pm.Normal("u", 0, sd, shape=50)[np.arange(200) % 50]
+        pm.Bernoulli("y", logit_p=eta, observed=np.arange(200) % 3 == 0)
+        pm.Poisson("visits", 3)
+    return model
+
+
+def test_the_moves_of_each_variable_are_shown():
+    table = pma.explain(varying_intercepts(), moves=True)
+    assert table.loc["sd"].tolist()[2:] == ["RegressionBlock 1", "Sweep, Interweave, SiteMove"]
+    assert table.loc["visits", "moves"] == ""
+    assert "sd: Sweep, Interweave, SiteMove" in repr(table)
+    assert "Sweep, Interweave, SiteMove</td>" in table._repr_html_()
+
+
+def test_given_steps_show_their_own_moves():
+    model = varying_intercepts()
+    textbook = pma.auto_step(model, accelerate=False)
+    assert pma.explain(model, step=textbook, moves=True).loc["sd", "moves"] == "Sweep"
+
+
+def test_no_move_is_built_and_no_graph_compiled(monkeypatch):
+    model = varying_intercepts()
+    for owner, name in ((RegressionMove, "__init__"), (Chain, "__init__"), (pytensor, "function")):
+        monkeypatch.setattr(owner, name, lambda *_, **__: pytest.fail("explain built a sampler."))
+    assert pma.explain(model, moves=True).loc["u", "step"] == "PolyaGammaStep"
