@@ -125,7 +125,7 @@ def _in_words(rise: Rise) -> str:
 
 def _default_draws(model: pm.Model) -> int:
     data = (model.rvs_to_values[rv] for rv in model.observed_RVs)
-    rows = sum(int(own.size.eval(mode="FAST_COMPILE")) for own in data)
+    rows = sum(int(outcome.size.eval(mode="FAST_COMPILE")) for outcome in data)
     return int(np.clip(_ROWS_TIMES_DRAWS // max(rows, 1), _FEWEST_USED, _USUAL_DRAWS))
 
 

@@ -18,7 +18,7 @@ from pymc_augment.compiling import Array
 _FALSE_ALARM = 3e-4  # Under one in 1,000, with room for the error in the errors.
 _MOST_ENTRIES, _LEAST_ENTRIES = 24, 2  # In all, and of each variable.
 _PILOT_DRAWS, _ACCEPTANCE, _MOST_HALVINGS = 12, 0.4, 40
-_TIED = 0.4  # The correlation from which a variable's size moves with an entry.
+_CORRELATED = 0.4  # The correlation from which a variable's size moves with an entry.
 
 LogDensity = Callable[[Array], Array]
 """From states x entries to each state's log density, which is -inf where there is none."""
@@ -60,16 +60,18 @@ def balance_table(
     # Each half of the chains takes steps that were fitted to the other half. Steps fitted to the
     # same draws would lean towards them, by more the more entries there are.
     halves = slice(length // 2), slice(length // 2, None)
-    parts = [(draws[:, own].reshape(-1, size), here[:, own].ravel()) for own in halves]
+    parts = [(draws[:, half].reshape(-1, size), here[:, half].ravel()) for half in halves]
     shapes = [_Shape(states, variables, is_discrete) for states, _ in parts]
     labels, changes = [], []
     for name, entry in chosen_entries(variables):
         for steps in zip(*(shape.steps(name, entry) for shape in shapes), strict=False):
             found = [
-                _changes(log_density, _fitted(log_density, step, *other, is_discrete), entry, *own)
-                for step, own, other in zip(steps, parts[::-1], parts, strict=True)
+                _changes(
+                    log_density, _fitted(log_density, step, *other, is_discrete), entry, *judged
+                )
+                for step, judged, other in zip(steps, parts[::-1], parts, strict=True)
             ]
-            found = [own.reshape(chains, -1, 2) for own in found[::-1]]
+            found = [of_half.reshape(chains, -1, 2) for of_half in found[::-1]]
             changes.append(np.concatenate(found, axis=1))
             labels += [(name, entry, "mean"), (name, entry, "spread")]
     table = pd.DataFrame(labels, columns=["variable", "entry", "moment"])
@@ -110,19 +112,19 @@ class _Shape:
 
     def steps(self, name: str, entry: int) -> Iterator[Step]:
         """Yield steps of one sd: in the entry alone, with all others, and with others' sizes."""
-        own, zeros = self._apart[:, entry], np.zeros(self._centre.size)
-        sd = own.std() or 1.0
+        deviations, zeros = self._apart[:, entry], np.zeros(self._centre.size)
+        sd = deviations.std() or 1.0
         alone = np.where(np.arange(zeros.size) == entry, 1.0 if self._is_discrete[entry] else sd, 0)
         yield Step(alone, zeros, self._centre)
         if self._is_discrete[entry] or (~self._is_discrete).sum() == 1:
             return
-        along = np.where(self._is_discrete, 0.0, own @ self._apart / (own.size * sd))
+        along = np.where(self._is_discrete, 0.0, deviations @ self._apart / (deviations.size * sd))
         along[entry] = sd
         yield Step(along, zeros, self._centre)
         growth = zeros.copy()
         for other, log_size in self._log_sizes.items():
-            slope = own @ log_size / (own.size * sd)
-            if other != name and abs(slope) > _TIED * log_size.std():
+            slope = deviations @ log_size / (deviations.size * sd)
+            if other != name and abs(slope) > _CORRELATED * log_size.std():
                 growth[self._vectors[other]] = slope
         if growth.any():
             yield Step(alone, growth, self._centre)
@@ -162,7 +164,7 @@ def _changes(log_density: LogDensity, step: Step, entry: int, states: Array, her
 def _scores(changes: Array, entries: Array) -> dict[str, Array]:
     """Judge chains x draws x tests of changes, beside the draws of each test's entry."""
     count = changes.shape[0] * changes.shape[1]
-    sizes, entry_sizes = (effective_size(own) for own in (changes, entries))
+    sizes, entry_sizes = (effective_size(series) for series in (changes, entries))
     sizes = np.clip(np.where(sizes > 0, sizes, count), 1, count)
     entry_sizes = np.clip(np.where(entry_sizes > 0, entry_sizes, count), 1, count)
     # A t quantile, because the errors are themselves estimated.

@@ -35,11 +35,12 @@ def unconstrained_draws(model: Model, posterior: Any) -> list[Array]:
     forward = compile_graph(list(stand_ins.values()), graphs, on_unused_input="ignore")
     with np.errstate(all="ignore"):
         rows = [
-            [np.array(own) for own in forward(*row)] for row in zip(*stored.values(), strict=True)
+            [np.array(array) for array in forward(*row)]
+            for row in zip(*stored.values(), strict=True)
         ]
-    draws = [np.array(own) for own in zip(*rows, strict=True)]
-    for rv, own in zip(model.free_RVs, draws, strict=True):
-        if not np.isfinite(own).all():
+    draws = [np.array(array) for array in zip(*rows, strict=True)]
+    for rv, array in zip(model.free_RVs, draws, strict=True):
+        if not np.isfinite(array).all():
             raise ValueError(
                 f"Some draws of {rv.name!r} are on or beyond the edge of its support. Pass the "
                 "model that was sampled. If they have only been rounded to the edge, sample with "

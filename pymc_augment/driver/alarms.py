@@ -63,10 +63,10 @@ def warn_of_stuck(model: Model, moved: dict[str, Array], point: Point) -> None:
     """
     stuck = []
     for rv in model.free_RVs:
-        own = moved.get(model.rvs_to_values[rv].name)
-        if own is None or own.all():
+        has_moved = moved.get(model.rvs_to_values[rv].name)
+        if has_moved is None or has_moved.all():
             continue
-        if not is_discrete(rv) or not (own.any() or _has_one_value(model, rv, point)):
+        if not is_discrete(rv) or not (has_moved.any() or _has_one_value(model, rv, point)):
             stuck.append(rv)
     if stuck:
         _log.warning(
@@ -79,7 +79,7 @@ def warn_of_stuck(model: Model, moved: dict[str, Array], point: Point) -> None:
 def _has_one_value(model: Model, rv: Variable, point: Point) -> bool:
     """Say whether the prior allows no other value, or the model no flip of any entry."""
     value = model.rvs_to_values[rv]
-    givens = {own: np.asarray(point[own.name]) for own in model.value_vars}
+    givens = {each: np.asarray(point[each.name]) for each in model.value_vars}
     try:
         if evaluate([model.logp(rv)], givens)[0] == 0:
             return True

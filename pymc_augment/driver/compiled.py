@@ -72,7 +72,9 @@ def sample_compiled(model: pm.Model, shares: Sequence[Share], request: Request, 
     alarms.warn_of_drift(sorted(chains.drifting), MOST_TUNE)
     if not interrupted and draws >= alarms.LEAST_DRAWS:
         alarms.warn_of_modes(statistics["lp"][:, -draws:])
-        moved = {name: alarms.entries_that_moved(own[:, -draws:]) for name, own in raw.items()}
+        moved = {
+            name: alarms.entries_that_moved(by_chain[:, -draws:]) for name, by_chain in raw.items()
+        }
         alarms.warn_of_stuck(model, moved, chains.last_point)
     has_free = any(rv.name in values for rv in model.free_RVs)  # PyMC checks no others.
     if request.compute_convergence_checks and has_free and not interrupted:

@@ -85,8 +85,8 @@ class Outputs:
         """Return chains x draws of each variable, or raise `TimeoutError` after a deadline."""
         found = {n: np.empty((chains, draws, *v.shape), v.dtype) for n, v in self._first.items()}
         for chain in range(chains if found else 0):
-            own, row = {value: values[value.name][chain] for value in self._inputs}, 0
-            for chunk in self._chunks(own, draws):
+            of_chain, row = {value: values[value.name][chain] for value in self._inputs}, 0
+            for chunk in self._chunks(of_chain, draws):
                 for out, rows in zip(found.values(), chunk, strict=True):
                     out[chain, row : row + len(rows)] = rows
                 row += len(chunk[0])
@@ -99,9 +99,13 @@ class Outputs:
         if self._replay is not None:
             with suppress(ValueError):  # A length that differs between draws.
                 for chunk in self._replay.chunks(values, _LEAST_WIDTH):
-                    if any(own.dtype.kind == "f" and not np.isfinite(own).all() for own in chunk):
+                    if any(
+                        array.dtype.kind == "f" and not np.isfinite(array).all() for array in chunk
+                    ):
                         break  # PyTensor's rewrites may keep it from overflowing.
                     yield chunk
                     done += len(chunk[0])
         for row in range(done, draws):
-            yield [out[None] for out in self._compiled(*(own[row, ...] for own in values.values()))]
+            yield [
+                out[None] for out in self._compiled(*(array[row, ...] for array in values.values()))
+            ]

@@ -35,7 +35,7 @@ class Trace:
 
     def __getitem__(self, draws: slice) -> Self:
         values, statistics = (
-            cut(own, slice(None), draws) for own in (self.values, self.statistics)
+            cut(arrays, slice(None), draws) for arrays in (self.values, self.statistics)
         )
         return replace(self, values=values, statistics=statistics)
 
@@ -71,13 +71,16 @@ def cut(arrays: dict[str, Array], chains: Any, draws: slice) -> dict[str, Array]
 
 def joined(statistics: list[dict[str, Array]]) -> dict[str, Array]:
     """Give a statistic that several steps report a last axis of steps, as PyMC does."""
-    names = dict.fromkeys(name for own in statistics for name in own)
-    every = {name: [own[name] for own in statistics if name in own] for name in names}
-    return {name: np.stack(own, axis=-1) if len(own) > 1 else own[0] for name, own in every.items()}
+    names = dict.fromkeys(name for of_step in statistics for name in of_step)
+    every = {name: [of_step[name] for of_step in statistics if name in of_step] for name in names}
+    return {
+        name: np.stack(by_step, axis=-1) if len(by_step) > 1 else by_step[0]
+        for name, by_step in every.items()
+    }
 
 
 def fullest(lengths: list[int]) -> tuple[Any, int]:
     """Return the chains and the common length that keep the most draws of an interrupted run."""
-    length = max(lengths, key=lambda least: least * sum(own >= least for own in lengths))
-    chains = [chain for chain, own in enumerate(lengths) if own >= length]
+    length = max(lengths, key=lambda least: least * sum(done >= least for done in lengths))
+    chains = [chain for chain, done in enumerate(lengths) if done >= length]
     return slice(len(chains)) if chains[-1] < len(chains) else chains, length

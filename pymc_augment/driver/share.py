@@ -23,10 +23,10 @@ class NUTS(pm.NUTS):  # type: ignore[misc]
     """``pm.NUTS`` on the terms that hold its variables. What they do not move is computed once."""
 
     def __init__(self, vars: list[Variable], *, model: pm.Model, **options: Any) -> None:
-        own, point = set(vars), starting_point(model)
-        terms = (term for term in model.logp(sum=False) if own.intersection(ancestors([term])))
+        ours, point = set(vars), starting_point(model)
+        terms = (term for term in model.logp(sum=False) if ours.intersection(ancestors([term])))
         cost = pm.math.sum([term.sum() for term in terms] or [0 * sum(v.sum() for v in vars)])
-        steady = _steady_parts(cost, own, set(model.value_vars) - own)
+        steady = _steady_parts(cost, ours, set(model.value_vars) - ours)
         stand_ins = [part.type(name=f"steady part {n}") for n, part in enumerate(steady)]
         self._names = [stand_in.name for stand_in in stand_ins]
         self._steady: Any = None
@@ -36,7 +36,7 @@ class NUTS(pm.NUTS):  # type: ignore[misc]
                 steady, inputs=model.value_vars, on_unused_input="ignore"
             )
         point |= self._steady_at(point)
-        used = set(ancestors([cost])) - own
+        used = set(ancestors([cost])) - ours
         extra = {v: np.asarray(point[v.name]) for v in (*model.value_vars, *stand_ins) if v in used}
         function = ValueGradFunction(
             [cost], vars, extra, model=model, initial_point=point, ravel_inputs=True
@@ -57,9 +57,9 @@ class NUTS(pm.NUTS):  # type: ignore[misc]
         return point | {value.name: new[value.name] for value in self.vars}, stats
 
 
-def _steady_parts(cost: Variable, own: set[Variable], others: set[Variable]) -> list[Variable]:
+def _steady_parts(cost: Variable, ours: set[Variable], others: set[Variable]) -> list[Variable]:
     """Return the largest parts of a graph that only other steps' continuous variables move."""
-    moving, following = set(own), set(others)
+    moving, following = set(ours), set(others)
     jumping = {value for value in others if is_discrete(value)}  # They may change a length.
     parts: dict[Variable, None] = {}
     for node in toposort([cost]):

@@ -71,10 +71,10 @@ def chain_starts(
     # An odd multiple keeps the spacing, and gives each entry an order of its own.
     orders = {name: 2 * rngs[0].integers(2**10, size=np.shape(usual[name])) + 1 for name in names}
     starts = []
-    for chain, own in enumerate(initvals):
+    for chain, of_chain in enumerate(initvals):
         fraction = int(f"{chain:b}"[::-1], 2) / 2 ** max(chain.bit_length(), 1)
         uniforms = {name: (firsts[name] + orders[name] * fraction) % 1 for name in names}
-        starts.append(_start(model, usual, own, uniforms))
+        starts.append(_start(model, usual, of_chain, uniforms))
     return starts
 
 
@@ -83,9 +83,9 @@ def possible_starts(model: Model, initvals: Any, rngs: Sequence[np.random.Genera
     starts, mover = chain_starts(model, starting_point(model), initvals, rngs), _Mover(model)
     given = initvals if isinstance(initvals, Sequence) else [initvals] * len(rngs)
     found = []
-    for start, rng, own in zip(starts, rngs, given, strict=True):
+    for start, rng, of_chain in zip(starts, rngs, given, strict=True):
         point = mover.moved(start, rng)
-        found.append(own if point is None else mover.constrained(point))
+        found.append(of_chain if point is None else mover.constrained(point))
     return found
 
 

@@ -35,7 +35,7 @@ class Watcher:
         if draw.tuning:
             return
         if draw.chain not in self._firsts:
-            self._firsts[draw.chain] = {name: np.array(own) for name, own in point.items()}
+            self._firsts[draw.chain] = {name: np.array(each) for name, each in point.items()}
         for name in list(self._unmoved):
             differs = np.asarray(point[name] != self._firsts[draw.chain][name])
             self._moved[name] = differs | self._moved.get(name, False)
@@ -61,6 +61,6 @@ class Watcher:
         seen, draws = self._seen[tuning], sizes.get("draw", 0)
         if sorted(seen) != list(range(sizes.get("chain", 0))) or not seen:
             return None
-        if any(len(own) < draws for own in seen.values()):
+        if any(len(each) < draws for each in seen.values()):
             return None
         return np.array([seen[chain][:draws] for chain in sorted(seen)])

@@ -33,17 +33,17 @@ def centre_cutpoints(
             pairs = zip(rows.cutpoints.tolist(), rows.shape.tolist(), strict=True)
             gaps[int(rows.cutpoints[0])].update(pairs)
     firsts, shifts = {first - FIRST_HYPER for first in gaps}, {}
-    for first, own in gaps.items():
-        centre = max(own, key=lambda cutpoint: information[cutpoint])
+    for first, gap_to in gaps.items():
+        centre = max(gap_to, key=lambda cutpoint: information[cutpoint])
         # The ridge bends by about the first's variance, and is as wide as the centre's sd.
         held = information[first] + _prior_curvature(tape, first - FIRST_HYPER, count)
         is_loose = centre != first and held < 2 * math.sqrt(information[centre])
         # An amount that is free of every shifted hyperparameter leaves a Jacobian of one.
-        is_free = firsts.isdisjoint(tape.ancestry.of(own[centre]))
+        is_free = firsts.isdisjoint(tape.ancestry.of(gap_to[centre]))
         # Whatever follows an inner one would then follow the gaps too, which other moves change.
         is_free = is_free and first - FIRST_HYPER not in inner.hypers
-        if is_loose and is_free and not tape.moving[own[centre]]:
-            shifts[first] = own[centre]
+        if is_loose and is_free and not tape.moving[gap_to[centre]]:
+            shifts[first] = gap_to[centre]
     return _shifted(tape, shifts) if shifts else tape
 
 
@@ -75,6 +75,6 @@ def _shifted(tape: Tape, shifts: dict[int, int]) -> Tape:
         later = ancestry.reached([hyper])[code[:, 1]]
         subtract = np.array([[OPERATIONS.index("sub"), register, register, amount, 0]], code.dtype)
         code = np.concatenate([code[~later], subtract, code[later]])
-        sets = [own | added if hyper in own else own for own in ancestry.sets]
+        sets = [behind | added if hyper in behind else behind for behind in ancestry.sets]
         ancestry = replace(ancestry, sets=sets)
     return replace(tape, code=code, ancestry=ancestry, shifts=shifts)

@@ -133,8 +133,8 @@ class Component:
             size += self.coefficients[-1].coordinates.size
         every = [
             Observations(piece, table, reader, accelerate)
-            for own in part.likelihoods
-            for piece in own.pieces
+            for likelihood in part.likelihoods
+            for piece in likelihood.pieces
         ]
         self.rows = [rows for rows in every if rows.predictors[0].size]
         if not self.rows:
@@ -169,7 +169,9 @@ class Component:
         tape = centre_cutpoints(tape, self.rows, reader, inner)
         self.feeds = Formula(graph, list(reader.feeds), reader.values)
         self.fed_registers = [number[registers.ravel()] for registers in reader.feeds.values()]
-        self.predictive = Predictive(graph, [own.rv for own in part.predicted], reader.values)
+        self.predictive = Predictive(
+            graph, [missing.rv for missing in part.predicted], reader.values
+        )
         self.design_names = graph.names(reader.baked)
         self.outcome_names = sorted({name for rows in self.rows for name in rows.formula.names})
         lengths = [length for rows in self.rows for length in rows.lengths]
@@ -246,7 +248,7 @@ class Component:
     def behind_gaps(self) -> tuple[list[Variable], int] | None:
         """Return the step's variables behind a moving entry that is not finite, and its row."""
         tape = self.description.tape
-        for moving in (own for p in self.description.predictors for own in p.moving):
+        for moving in (each for p in self.description.predictors for each in p.moving):
             if (bad := ~np.isfinite(tape.memory[moving.gain])).any():
                 hypers = tape.hypers_behind(moving.gain[bad][:1])
                 return self._hypers.owners(hypers), int(moving.rows[bad][0])
@@ -266,8 +268,8 @@ class Component:
             positive = recorder.apply("lt", ZERO, scales)
             terms.append(recorder.apply("switch", positive, ZERO, recorder.constants(np.nan)))
             terms += student_constant(coefficient, recorder), np.asarray(coefficient.terms)
-        terms += [own for found in self.part.predicted for own in validity(found, reader)]
-        terms += [own for rows in self.rows for own in rows.checks_of_dropped_rows(reader)]
+        terms += [check for found in self.part.predicted for check in validity(found, reader)]
+        terms += [check for rows in self.rows for check in rows.checks_of_dropped_rows(reader)]
         # A link's own checks, such as sigma > 0, are not part of its standard form.
         for found in (*self.part.likelihoods, *self.part.predicted):
             for variable in ancestors(found.rv.owner.inputs, blockers=graph.definitions):
@@ -306,12 +308,12 @@ class Component:
         """Return the likelihoods at a point."""
         outcomes, sections, joint = [], [], self.rows[0].likelihood.joint
         for rows in self.rows:
-            found, own = rows.observe(point, tape.registers)
+            found, of_rows = rows.observe(point, tape.registers)
             cutpoints = rows.likelihood.shapes.get(CUTPOINTS)
             behind = self.graph.depends(cutpoints) & set(self.part.hypers)
             flat = bool(behind) and all(distribution(rv) == "FlatRV" for rv in behind)
             outcomes += [replace(outcome, flat_cutpoints=flat) for outcome in found]
-            sections += own
+            sections += of_rows
         return outcomes, joint(sections) if joint else None
 
     def feed(self, point: Point) -> None:

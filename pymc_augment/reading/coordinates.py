@@ -126,14 +126,17 @@ class Coordinates:
         if count := self._hypers.size:
             values[:, -count:] = registers[:, FIRST_HYPER : FIRST_HYPER + count]
         for name, view, dtype, (_, project) in self._slots:
-            own = values[:, start : (start := start + view.size)].reshape(len(states), *view.shape)
-            found[name] = project(own).astype(dtype, order="C")
+            entries = values[:, start : (start := start + view.size)].reshape(
+                len(states), *view.shape
+            )
+            found[name] = project(entries).astype(dtype, order="C")
         return found, math.isfinite(dot(flat := values.reshape(-1), flat))
 
     def point(self, registers: Array, state: Array) -> Point:
         """Return the variables' values in one state."""
         return {
-            name: own[0, ...] for name, own in self.values(registers[None], state[None])[0].items()
+            name: by_row[0, ...]
+            for name, by_row in self.values(registers[None], state[None])[0].items()
         }
 
     def conditioning(self, registers: Array) -> float:
@@ -141,8 +144,8 @@ class Coordinates:
         target, coordinate, gain, weight = self.loadings
         squares = (weight * registers[gain]) ** 2
         whole = np.bincount(target, squares, self._gaussian.size)
-        own = np.bincount(target, squares * (target == coordinate), self._gaussian.size)
-        return float(np.sqrt(np.max(whole / own, initial=1.0)))
+        diagonal = np.bincount(target, squares * (target == coordinate), self._gaussian.size)
+        return float(np.sqrt(np.max(whole / diagonal, initial=1.0)))
 
     @cached_property
     def _diagonal(self) -> tuple[float, Array, Array, sparse.csr_array]:

@@ -95,20 +95,20 @@ class ModelGraph(Dependence):
             return
         del self.terms[owner]
         self.observed = [rv for rv in self.observed if rv is not owner]
-        for (rv, y, _, weights), own in zip(found, terms, strict=True):
+        for (rv, y, _, weights), part in zip(found, terms, strict=True):
             rv.name, events = owner.name, [y.shape[-1] for _ in range(rv.owner.op.ndim_supp)]
-            definitions[rv] = pt.broadcast_to(y, (*own.shape, *events))
-            [self.terms[rv]] = model.replace_rvs_by_values([own])
+            definitions[rv] = pt.broadcast_to(y, (*part.shape, *events))
+            [self.terms[rv]] = model.replace_rvs_by_values([part])
             self.observed.append(rv)
             self.weights |= {} if weights is None else {rv: weights}
 
     def _add_up(self, terms: list[Variable], whole: Variable) -> bool:
         """Check a reading here, since the guard will see only its terms."""
         rng = np.random.default_rng(0)
-        floats = {name: own for name, own in self.start.items() if own.dtype.kind == "f"}
+        floats = {name: value for name, value in self.start.items() if value.dtype.kind == "f"}
         moved = {
-            name: own + rng.uniform(0, 0.1, own.shape).astype(own.dtype)
-            for name, own in floats.items()
+            name: value + rng.uniform(0, 0.1, value.shape).astype(value.dtype)
+            for name, value in floats.items()
         }
         for values in (Values(self, self.start), Values(self, self.start | moved)):
             ours, theirs = sum(np.sum(values[term]) for term in terms), np.sum(values[whole])
@@ -140,7 +140,7 @@ class ModelGraph(Dependence):
         """
         givens = {value: np.asarray(point[value.name]) for value in self.values.values()}
         owners = list(owners)
-        terms = [self._as_compiled(own) if as_compiled else self.terms[own] for own in owners]
+        terms = [self._as_compiled(each) if as_compiled else self.terms[each] for each in owners]
         found = evaluate(terms, givens)
         for number, owner in enumerate(owners):
             if (function := self._backend(owner)) is not None:
@@ -199,7 +199,7 @@ class ModelGraph(Dependence):
 
 def _is_custom(rv: Variable) -> bool:
     classes = type(rv.owner.op).__mro__
-    return any(own.__name__ in ("CustomDistRV", "CustomSymbolicDistRV") for own in classes)
+    return any(base.__name__ in ("CustomDistRV", "CustomSymbolicDistRV") for base in classes)
 
 
 class Values:

@@ -122,8 +122,8 @@ def _check_wall(component: Component, regression: Regression, point: Point, wall
             return
         try:
             before, after = (
-                sum(np.sum(v) for v in graph.log_densities(point | own, _owners(component), True))
-                for own in (inside, outside)
+                sum(np.sum(v) for v in graph.log_densities(point | side, _owners(component), True))
+                for side in (inside, outside)
             )
         except np.linalg.LinAlgError:
             return
@@ -139,7 +139,7 @@ def _first_difference(
     """Return the name of the first terms that differ between states, and where they do."""
     for by_state in zip(*found, strict=True):
         if not provisional or any(np.isfinite(terms.theirs).all() for terms in by_state):
-            for terms in (own for own in by_state if own.impossible.any()):
+            for terms in (each for each in by_state if each.impossible.any()):
                 where = f"at entry {terms.impossible.argmax()}, which the model calls impossible"
                 return terms.name, where
         # Each is held against the first, which is in the bulk and so has the least rounding.
@@ -196,8 +196,8 @@ def _terms(
         theirs = theirs / weights
         for rows in pieces:
             origin = np.arange(theirs.size) if rows.origin is None else rows.origin
-            own = [next(outcomes) for _ in rows.lengths]
-            sizes = (rows.likelihood.magnitudes(o.families[0], registers[o.shape]) for o in own)
+            of_rows = [next(outcomes) for _ in rows.lengths]
+            sizes = (rows.likelihood.magnitudes(o.families[0], registers[o.shape]) for o in of_rows)
             ours += (
                 np.bincount(origin, by_row[start : (start := start + origin.size)], ours.size)
                 / weights

@@ -46,14 +46,14 @@ def _are_plain_cutpoints(graph: ModelGraph, rv: Variable, pieces: Sequence[Likel
             if rv in graph.depends(*piece.etas):
                 return False
             allowed.add(piece.rv)
-    return all(own in allowed for own, term in graph.terms.items() if rv in graph.depends(term))
+    return all(owner in allowed for owner, term in graph.terms.items() if rv in graph.depends(term))
 
 
 def _unscaled(graph: ModelGraph, variable: Variable | None) -> Variable | None:
     """Look through a product with data, or a division by it."""
     while variable is not None and variable not in graph.definitions and variable.owner:
         name, inputs = kind(variable.owner), variable.owner.inputs
-        sampled = [own for own in inputs if graph.depends(own)]
+        sampled = [operand for operand in inputs if graph.depends(operand)]
         is_linear = name == "Mul" or (name == "TrueDiv" and sampled == [inputs[0]])
         if len(sampled) != 1 or not is_linear:
             break

@@ -76,7 +76,9 @@ def _is_unseen(rv: Variable, graph: ModelGraph) -> bool:
         isinstance(op, RandomVariable)
         and any(type(other.owner.op) is type(op) for other in graph.observed)
         and (transform is None or (isinstance(transform, LogTransform) and is_positive))
-        and not any(rv in graph.depends(term) for own, term in graph.terms.items() if own is not rv)
+        and not any(
+            rv in graph.depends(term) for owner, term in graph.terms.items() if owner is not rv
+        )
     )
 
 
@@ -92,8 +94,8 @@ def _indicators(
     graph: ModelGraph, likelihoods: Likelihoods, table: FamilyTable
 ) -> Iterator[Variable]:
     """Yield the Bernoulli variables that may switch the coefficients of an observed outcome."""
-    found = (own for rv in graph.observed if isinstance(own := likelihoods[rv], Likelihood))
-    behind = graph.depends(*(eta for own in found if accepts(table, own) for eta in own.etas))
+    found = (read for rv in graph.observed if isinstance(read := likelihoods[rv], Likelihood))
+    behind = graph.depends(*(eta for read in found if accepts(table, read) for eta in read.etas))
     behind |= graph.depends(*(graph.terms[rv] for rv in behind if is_gaussian(rv, graph)))
     return (rv for rv in behind if distribution(rv) == "BernoulliRV")
 
@@ -150,7 +152,7 @@ class Selection:
         )
         self._sums = {rv: list(Sums) for rv in graph.free}  # The ways that are left to try.
         for found in self._accepted.values():
-            counts = (own for key, own in found.givens.items() if key != FREEDOM)
+            counts = (given for key, given in found.givens.items() if key != FREEDOM)
             self._give_up(graph.depends(*counts), "it sets a number of trials, or a limit")
         parents = (graph.depends(term) - {owner} for owner, term in graph.terms.items())
         drawable = {rv for rv in self._accepted if isinstance(rv.owner.op, RandomVariable)}
@@ -208,12 +210,12 @@ class Selection:
         """Leave a parameter to NUTS if it acts together with one that had to be left to it."""
         graph, inner = self._graph, set(component.inner_variables)
         left = {rv for rv in self.reasons if _is_continuous(rv)}
-        graphs = [own for found in component.part.likelihoods for own in found.graphs]
-        graphs += [own for rv in component.part.gaussians for own in rv.owner.inputs]
+        graphs = [root for found in component.part.likelihoods for root in found.graphs]
+        graphs += [root for rv in component.part.gaussians for root in rv.owner.inputs]
         for variable in ancestors(graphs, graph.definitions) if inner and left else ():
             if (node := variable.owner) and kind(node) in _JOINING:
-                for own, other in permutations(node.inputs, 2):
-                    if (culprits := graph.depends(own) & inner) and (
+                for factor, other in permutations(node.inputs, 2):
+                    if (culprits := graph.depends(factor) & inner) and (
                         with_ := graph.depends(other) & left
                     ):
                         raise Unreadable(
@@ -223,7 +225,7 @@ class Selection:
     def _candidates(self) -> tuple[list[Variable], list[Variable]]:
         """Follow the likelihoods up through the priors. Above a hyperparameter, all are such."""
         graph, gaussians, hypers = self._graph, set[Variable](), set[Variable]()
-        found = (graph.depends(*own.graphs) for own in self._accepted.values())
+        found = (graph.depends(*likelihood.graphs) for likelihood in self._accepted.values())
         waiting = [(rv, False) for behind in found for rv in behind]
         while waiting:
             rv, is_above = waiting.pop()
@@ -258,7 +260,9 @@ class Selection:
             accounted = owner in self._accepted or owner in gaussians
             if not accounted and (culprits := variables.intersection(gaussians)):
                 # The parent of a prior that other data inform too can go on the tape with them.
-                direct = graph.depends(*(g for own in self._accepted.values() for g in own.graphs))
+                direct = graph.depends(
+                    *(g for accepted in self._accepted.values() for g in accepted.graphs)
+                )
                 error = (
                     Unreadable if culprits & direct or owner not in graph.observed else NotAffine
                 )

@@ -67,8 +67,8 @@ class Tails:
         """Return the walls that lie between the bulk and some states."""
         if not math.isfinite(self._top):
             return []
-        beyond = (own for own in impossible if self._log_density(own) == -math.inf)
-        return [wall for own in beyond for wall in self._if_high(self._bisect(self._bulk, own))]
+        beyond = (state for state in impossible if self._log_density(state) == -math.inf)
+        return [wall for state in beyond for wall in self._if_high(self._bisect(self._bulk, state))]
 
     def _reach(self, entry: int, sign: int, walls: list[Wall]) -> float:
         """Return how far one entry can go, and note any wall that stops it."""

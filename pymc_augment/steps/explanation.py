@@ -91,8 +91,8 @@ class Explanation(pd.DataFrame):  # type: ignore[misc]
             role = _PLAINLY.get(reason, str(reason))
             groups.setdefault(str(step), {}).setdefault(role, []).append(str(name))
         return {
-            step: {reason: ", ".join(names) for reason, names in own.items()}
-            for step, own in groups.items()
+            step: {reason: ", ".join(names) for reason, names in by_reason.items()}
+            for step, by_reason in groups.items()
         }
 
 

@@ -162,13 +162,14 @@ def _choose(model: Model, vars: Any) -> dict[str, Regression]:
     wanted = {model.values_to_rvs[v].name for v in get_value_vars_from_user_vars(others, model)}
     chosen = {}
     for name, regression in regressions.items():
-        own = {rv.name for rv in model.free_RVs} & {f"{name}_{role}" for role in TRANSFORMS}
-        if name in outcomes or own <= wanted:
+        together = {rv.name for rv in model.free_RVs} & {f"{name}_{role}" for role in TRANSFORMS}
+        if name in outcomes or together <= wanted:
             chosen[name] = regression
-            wanted -= own
-        elif own & wanted:
+            wanted -= together
+        elif together & wanted:
             raise UnsupportedModelError(
-                f"A jump moves {sorted(own)} at once, but vars lacks {sorted(own - wanted)}. "
+                f"A jump moves {sorted(together)} at once, but vars lacks "
+                f"{sorted(together - wanted)}. "
                 f"Pass them all, or the outcome {name!r}."
             )
     if wanted or not chosen:

@@ -32,7 +32,7 @@ def mixed_variables(survey: Survey) -> set[Variable]:
             met = [group for group in groups if group[0] & behind]
             joined = (
                 behind.union(*(v for v, _ in met)),
-                [found, *(f for _, own in met for f in own)],
+                [found, *(f for _, likelihoods in met for f in likelihoods)],
             )
             groups = [*(group for group in groups if not group[0] & behind), joined]
     return {

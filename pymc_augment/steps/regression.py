@@ -181,16 +181,16 @@ class RegressionBinding(Binding):
 
         The first two are in the bulk.
         """
-        component, regression, owns = self.component, self.block.regression, []
+        component, regression, in_bulk = self.component, self.block.regression, []
         provisional = bool(self.others)
         self._constant = check_against_model(component, regression, point, states, provisional)
         check_tails(component, regression, point, states[0], provisional)
         for state in states[:2]:
             # As the point holds them, since another reading may number its coordinates otherwise.
             regression.restore(state)
-            owns.append(self.component.coordinates.point(regression.tape.memory, state))
+            in_bulk.append(self.component.coordinates.point(regression.tape.memory, state))
         for other in other_points(self.component.graph, point, self.others):
-            there = [self._state_at(other | own) for own in owns]
+            there = [self._state_at(other | values) for values in in_bulk]
             check_against_model(self.component, self.block.regression, other, there, True)
         self.load(point)
 
@@ -272,10 +272,10 @@ class RegressionBinding(Binding):
     def load_apart(self, centre: Point, uniforms: dict[str, Array]) -> None:
         """Load a point with some of our variables `scattered`, as far as the density allows."""
         graph, part = self.component.graph, self.component.part
-        own = {n: uniforms[n] for n in graph.names(part.variables) if n in uniforms}
+        ours = {n: uniforms[n] for n in graph.names(part.variables) if n in uniforms}
         flags = graph.names(filter(is_discrete, part.hypers))
         for reach in REACHES:
-            self.load(scattered(centre, own, reach, flags))
+            self.load(scattered(centre, ours, reach, flags))
             if self._finite and math.isfinite(self.block.regression.log_density()):
                 return
 

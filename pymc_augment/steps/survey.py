@@ -65,7 +65,9 @@ class Survey:
                     return found
                 if table is not None and not accepts(table, found):
                     kind = f"{found.outcome} outcomes and a {found.link} link"
-                    step = next(name for name, own in TABLES.items() if accepts(own, found))
+                    step = next(
+                        name for name, its_table in TABLES.items() if accepts(its_table, found)
+                    )
                     return f"'{owner.name}' has {kind}; use {step} or auto_step"
                 return (
                     "it reaches the likelihood only through variables that the step does not take"

@@ -45,8 +45,10 @@ def _inflated(rule: type[Likelihood], counts: Maker) -> FamilyTable:
 
 def _with_errors(law: type[Continuous]) -> Maker:
     def make(data: Observed) -> Family:
-        own = data.by_row
-        return law(Measured(data.y, own["side"], own["known"], own.get("which")), data.shape)
+        by_row = data.by_row
+        return law(
+            Measured(data.y, by_row["side"], by_row["known"], by_row.get("which")), data.shape
+        )
 
     return make
 

@@ -72,8 +72,8 @@ def _columns(regression: Regression) -> sparse.csr_array:
     """Return rows x coordinates of the predictor's derivatives."""
     predictor, registers = regression.description.predictors[0], regression.tape.registers
     loadings = predictor.loadings
-    own = regression.equations[0].dense.coordinates
-    effects = loadings.matrix(registers, predictor.design.columns, own)
+    coordinates = regression.equations[0].dense.coordinates
+    effects = loadings.matrix(registers, predictor.design.columns, coordinates)
     dense = np.vstack([widen(tile).T @ effects for tile in predictor.design.tiles])
     groups = group_columns(predictor, registers, regression.size).T
     return sparse.hstack([sparse.csr_array(dense), groups], format="csr")

@@ -26,12 +26,12 @@ class Ancestry:
     def reached(self, hypers: Iterable[int]) -> Array:
         """Say of each register whether it depends on any of these hyperparameters."""
         chosen = frozenset(hypers)
-        return np.array([not own.isdisjoint(chosen) for own in self.sets])[self.ids]
+        return np.array([not behind.isdisjoint(chosen) for behind in self.sets])[self.ids]
 
     def table(self, registers: Array, count: int) -> sparse.csr_array:
         """Return registers x hyperparameters, with a one for each dependence."""
         used, which = np.unique(self.ids[np.ravel(registers)], return_inverse=True)
         sets = [self.sets[number] for number in used.tolist()]
-        members = np.array([hyper for own in sets for hyper in own], int)
+        members = np.array([hyper for behind in sets for hyper in behind], int)
         starts = np.cumsum([0, *map(len, sets)])
         return sparse.csr_array((np.ones(members.size), members, starts), (used.size, count))[which]

@@ -35,7 +35,7 @@ class Run(NamedTuple):
             return partial(_gather, memory, np.asarray(self.operands[0]), out)
         if self.operation == "cholesky":
             return partial(_cholesky, out.reshape(round(out.size**0.5), -1))
-        a, b, c = (memory[own] for own in (*self.operands, *self.operands[:1] * 2)[:3])
+        a, b, c = (memory[span] for span in (*self.operands, *self.operands[:1] * 2)[:3])
         return partial(_elementwise, RUN_OPERATIONS.index(self.operation), a, b, c, out)
 
 

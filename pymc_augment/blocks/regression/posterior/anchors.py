@@ -34,9 +34,11 @@ def free_level(regression: Regression) -> Array | None:
         for number in range(
             part.max() + 1 if not links.total.size and part.max() < _MOST_PARTS else 0
         ):
-            own = members[part == number]
-            if not np.bincount(target, weight * registers[gain] * np.isin(coordinate, own)).any():
-                shifts.append(np.isin(np.arange(size), own))
+            in_part = members[part == number]
+            if not np.bincount(
+                target, weight * registers[gain] * np.isin(coordinate, in_part)
+            ).any():
+                shifts.append(np.isin(np.arange(size), in_part))
     if not shifts:
         return None
     each = sparse.vstack(

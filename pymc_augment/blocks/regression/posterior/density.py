@@ -107,7 +107,7 @@ class Density:
 
     def weighing(self, states: Array, out: Array, inputs: "Inputs | None" = None) -> Calls:
         """Return calls that write each state's log density, from ``inputs`` if they are filled."""
-        regression, calls = self.regression, []
+        regression, calls = self.regression, list[Call]()
         if inputs is None:
             inputs = Inputs(regression, states)
             calls += inputs.calls
@@ -118,18 +118,20 @@ class Density:
                 call
                 for part in parts
                 for first in range(0, out.size, self._batch)
-                for call in _calls(part, inputs, slice(first, first + self._batch), scratch, own)
+                for call in _calls(
+                    part, inputs, slice(first, first + self._batch), scratch, stripe_sums
+                )
             ]
-            for parts, scratch, own in zip(self._stripes, self._scratch, sums, strict=True)
+            for parts, scratch, stripe_sums in zip(self._stripes, self._scratch, sums, strict=True)
         ]
         taped = regression.tape.log_prior if regression.hypers.size else ZERO
-        return [
-            *calls,
-            *[clearing(sums)] * striped,
-            regression.prior.evaluating(inputs.registers, states, sums[0], taped),
-            *regression.equations[0].sharing_out(stripes),
-            *[partial(np.sum, sums, axis=0, out=out)] * striped,
-        ]
+        if striped:
+            calls.append(clearing(sums))
+        calls.append(regression.prior.evaluating(inputs.registers, states, sums[0], taped))
+        calls += regression.equations[0].sharing_out(stripes)
+        if striped:
+            calls.append(partial(np.sum, sums, axis=0, out=out))
+        return calls
 
 
 class Inputs:
@@ -166,10 +168,10 @@ def _calls(part: DensityTile, inputs: Inputs, some: slice, scratch: Array, out: 
     eta, values = block[:-1], block[-1]
     calls = [
         call
-        for tile, effects, base, own in zip(
+        for tile, effects, base, of_equation in zip(
             part.tiles, inputs.effects, part.bases, eta, strict=True
         )
-        for call in prediction(tile, effects[some], base, own)
+        for call in prediction(tile, effects[some], base, of_equation)
     ]
     predictors = eta if isinstance(part.likelihood, Joint) else eta[0]
     return [

@@ -108,7 +108,7 @@ class Equation:
         """Return calls that add the groups' effects to a tile's offset, and where they leave it."""
         calls: list[Call] = []
         total = self.offsets[tile]
-        for group in (own for own in self.groups if own is not skipped):
+        for group in (each for each in self.groups if each is not skipped):
             calls += group.adding(self.spans[tile], total, out)
             total = out
         return calls, total

@@ -44,10 +44,10 @@ class Laplace:
         densities = sum(o.families[0].densities() for o in regression.likelihood.outcomes)
         self._holds_shapes = 0 < densities <= 2 * self._coordinates.size
         self.maps = []
-        for equation, own in zip(regression.equations, dense, strict=True):
+        for equation, of_equation in zip(regression.equations, dense, strict=True):
             loadings, columns = equation.predictor.loadings, equation.design.columns
-            matrix = loadings.matrix(regression.tape.registers, columns, own)
-            self.maps.append((matrix, np.searchsorted(self._coordinates, own)))
+            matrix = loadings.matrix(regression.tape.registers, columns, of_equation)
+            self.maps.append((matrix, np.searchsorted(self._coordinates, of_equation)))
         self.centre = regression.state.copy()
         self._find_mode()
 
@@ -118,8 +118,8 @@ class Laplace:
             blocks = {k: widen(part.tiles[k]) for k in classes}
             for k in classes:
                 scores[k] += blocks[k] @ (slopes[k] * part.repeats)
-            for (k, t), own in zip(pairs, curvatures, strict=False):  # There may be no pairs.
-                grams[k, t] += (blocks[k] * (own * part.repeats)) @ blocks[t].T
+            for (k, t), by_row in zip(pairs, curvatures, strict=False):  # There may be no pairs.
+                grams[k, t] += (blocks[k] * (by_row * part.repeats)) @ blocks[t].T
         mean = states[:, : regression.size].mean(axis=0)
         moment = self.centre[: regression.size] ** 2 + self._variance
         precision = regression.prior.expected_precision(registers[0], moment)[chosen]
@@ -146,13 +146,13 @@ class Laplace:
         moves = np.vstack([0 * steps[:1], steps, -steps, steps[first] + steps[second]])
         at, up, down, both = np.split(self.density(self.centre + moves), 1 + count * np.arange(3))
         with np.errstate(invalid="ignore"):
-            own = np.diag(2 * at - up - down)
-            own[first, second] = own[second, first] = up[first] + up[second] - both - at
-            own = np.nan_to_num(own / _DIFFERENCE**2, posinf=0, neginf=0)
+            of_shapes = np.diag(2 * at - up - down)
+            of_shapes[first, second] = of_shapes[second, first] = up[first] + up[second] - both - at
+            of_shapes = np.nan_to_num(of_shapes / _DIFFERENCE**2, posinf=0, neginf=0)
             rise = np.nan_to_num((up - down) / (2 * _DIFFERENCE), posinf=0, neginf=0)
         cross = (here - np.array([self._slope_at(s) for s in self.centre + steps])) / _DIFFERENCE
         # Where a shape is flat or convex, keep its step and its spread within a few units.
-        own[np.diag_indices(count)] = np.maximum(np.diag(own), 0.05)
+        of_shapes[np.diag_indices(count)] = np.maximum(np.diag(of_shapes), 0.05)
         if self._holds_shapes:
             rise, cross = 0 * rise, 0 * cross
-        return np.concatenate([slope, rise]), np.block([[curvature, cross.T], [cross, own]])
+        return np.concatenate([slope, rise]), np.block([[curvature, cross.T], [cross, of_shapes]])

@@ -35,7 +35,7 @@ class Likelihood:
         if self.joint is None:
             return turns[0]
         predicting = [self._predicting_alone(number) for number in range(len(self.equations))]
-        calls = [call for own in predicting for call in own]
+        calls = [call for of_equation in predicting for call in of_equation]
         for turn, equation in zip(turns, self.active, strict=True):
             number = self.equations.index(equation)
             calls += [self.joint.conditioning(self._etas, number, equation.offset), *turn]
@@ -64,10 +64,10 @@ class Likelihood:
             return [self.joint.take(rows).evaluating(etas[:, None], None, out[None])]
         calls, first = [], 0
         for family in (outcome.families[0] for outcome in self.outcomes):
-            own = slice(*np.searchsorted(rows, [first, first + family.rows]))
-            if own.stop > own.start:
-                part = family.take(rows[own] - first)
-                calls.append(part.evaluating(etas[:, own], part.shape[None], out[None, own]))
+            span = slice(*np.searchsorted(rows, [first, first + family.rows]))
+            if span.stop > span.start:
+                part = family.take(rows[span] - first)
+                calls.append(part.evaluating(etas[:, span], part.shape[None], out[None, span]))
             first += family.rows
         return calls
 

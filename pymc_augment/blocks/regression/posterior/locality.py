@@ -26,8 +26,8 @@ def independent(chosen: Array, touched: sparse.csr_array) -> list[Array]:
     """Deal some rows of a matrix into batches, within which no two share a column."""
     last, batch = np.zeros(touched.shape[1], int), np.zeros(touched.shape[0], int)
     for j in chosen.tolist():
-        own = touched.indices[touched.indptr[j] : touched.indptr[j + 1]]
-        last[own] = batch[j] = last[own].max(initial=0) + 1
+        columns = touched.indices[touched.indptr[j] : touched.indptr[j + 1]]
+        last[columns] = batch[j] = last[columns].max(initial=0) + 1
     return [np.flatnonzero(batch == number + 1) for number in range(batch.max(initial=0))]
 
 
@@ -72,13 +72,15 @@ def _rows_of(description: Description, hypers: Array) -> sparse.csr_array | None
         for group in predictor.groups:
             if isinstance(group, Factor):
                 for slot, effect in np.argwhere(reached[group.gain].any(axis=2)):
-                    own = np.flatnonzero((group.weights[slot] != 0) | group.moves)
-                    parts.append((own, group.gain[slot, effect, group.level[own]]))
+                    used_rows = np.flatnonzero((group.weights[slot] != 0) | group.moves)
+                    parts.append((used_rows, group.gain[slot, effect, group.level[used_rows]]))
             elif isinstance(group, SparseColumns):
                 parts.append((group.rows, np.repeat(group.gain, np.diff(group.starts.astype(int)))))
             elif reached[registers_of(group)].any():
                 return None
-    rows, gains = (np.concatenate([np.ravel(own[k]) for own in parts]).astype(int) for k in (0, 1))
+    rows, gains = (
+        np.concatenate([np.ravel(pair[k]) for pair in parts]).astype(int) for k in (0, 1)
+    )
     used, which = np.unique(gains[reached[gains]], return_inverse=True)
     table = tape.ancestry.table(used, description.hypers)[:, hypers]
     if np.diff(table.indptr).max(initial=0) > _MOST_BATCHES * _MOST_HYPERS:
@@ -89,11 +91,11 @@ def _rows_of(description: Description, hypers: Array) -> sparse.csr_array | None
 def _dense_pairs(predictor: Predictor, reached: Array) -> tuple[Array, Array] | None:
     """Return rows and the gains of the dense columns that are not zero there."""
     design, loadings = predictor.design, predictor.loadings
-    columns, gains = (own[reached[loadings.gain]] for own in (loadings.target, loadings.gain))
+    columns, gains = (column[reached[loadings.gain]] for column in (loadings.target, loadings.gain))
     rows, entries = [], []
     for start, tile in zip(design.bounds, design.tiles, strict=False):
         filled = widen(tile) != 0
-        for moving in (own for own in predictor.moving if own.out is tile[-1][0]):
+        for moving in (each for each in predictor.moving if each.out is tile[-1][0]):
             filled[tile[-1][1] :].flat[moving.place] = True
         if filled.sum(axis=1)[columns].sum() > _MOST_BATCHES * _MOST_HYPERS * filled.shape[1]:
             return None
@@ -122,17 +124,17 @@ def _batch(
     description: Description, hypers: Array, members: sparse.csr_array, touched: sparse.csr_array
 ) -> Batch:
     size, count = description.prior.kind.size, description.predictors[0].design.rows
-    sets = [size + hypers[own] for own in np.split(members.indices, members.indptr[1:-1])]
+    sets = [size + hypers[indices] for indices in np.split(members.indices, members.indptr[1:-1])]
     followers = _followers(description, hypers, members)
-    for number, own in enumerate(np.split(followers.indices, followers.indptr[1:-1])):
-        if own.size <= _MOST_COORDINATES:
-            sets[number] = np.r_[sets[number], own]
+    for number, indices in enumerate(np.split(followers.indices, followers.indptr[1:-1])):
+        if indices.size <= _MOST_COORDINATES:
+            sets[number] = np.r_[sets[number], indices]
     entries = np.full((len(sets), max(map(len, sets))), PADDING)
-    for row, own in zip(entries, sets, strict=True):
-        row[: own.size] = own
+    for row, indices in zip(entries, sets, strict=True):
+        row[: indices.size] = indices
     rows, terms = touched[:, :count].sorted_indices(), touched[:, count:].tocoo()
     pairs = rows.indptr, rows.indices, description.tape.prior_terms[terms.col], terms.row
-    return Batch(entries.T.copy(), *(own.astype(np.uint32) for own in pairs))
+    return Batch(entries.T.copy(), *(indices.astype(np.uint32) for indices in pairs))
 
 
 def _followers(

@@ -73,8 +73,9 @@ def unbounded_shape(regression: Regression) -> int | None:
         for hyper, sign in product(sorted(behind), (1, -1)):
             with np.errstate(all="ignore"):
                 slopes = (
-                    along(hyper, sign * (_FAR + 1), own) - along(hyper, sign * _FAR, own)
-                    for own in (False, True)
+                    along(hyper, sign * (_FAR + 1), counts_rows)
+                    - along(hyper, sign * _FAR, counts_rows)
+                    for counts_rows in (False, True)
                 )
                 if all(slope > -1e-6 for slope in slopes):
                     return hyper

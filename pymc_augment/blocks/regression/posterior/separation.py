@@ -83,11 +83,11 @@ def margins(density: Density, effects: list[Array], cuts: list[Array | None]) ->
             continue
         may_fall, may_rise = part.likelihood.open_sides()
         above_lower, below_upper = slopes[0][~may_fall], -slopes[0][~may_rise]
-        if (own := cuts[part.outcome]) is not None:
+        if (of_cutpoints := cuts[part.outcome]) is not None:
             y = part.likelihood.y.astype(int)
-            above_lower -= own[y[~may_fall] - 1]
-            below_upper += own[y[~may_rise]]
-            yield np.diff(own, axis=0)
+            above_lower -= of_cutpoints[y[~may_fall] - 1]
+            below_upper += of_cutpoints[y[~may_rise]]
+            yield np.diff(of_cutpoints, axis=0)
         yield np.vstack([above_lower, below_upper]) / part.likelihood.unit(part.likelihood.shape)
 
 
@@ -102,7 +102,7 @@ def _dense_directions(laplace: Laplace, natural: Natural) -> tuple[sparse.csr_ar
     for block in margins(density, *_jacobians(laplace, free)):
         bins = np.searchsorted(_TIGHT, np.sum((block @ spread.T) ** 2, axis=1))
         for number in np.unique(bins):
-            grams[number] += (own := block[bins == number]).T @ own
+            grams[number] += (in_bin := block[bins == number]).T @ in_bin
     if not grams[1:].any():
         return sparse.csr_array((0, centre.size)), np.empty(0)
     whitener = linalg.inv(laplace.spread, check_finite=False)[kept]
@@ -136,7 +136,9 @@ def _jacobians(laplace: Laplace, free: Array) -> tuple[list[Array], list[Array |
     for out, (matrix, where) in zip(effects, laplace.maps, strict=True):
         out[:, where] = matrix
     pairs = zip(regression.likelihood.outcomes, inputs.shapes, strict=True)
-    return effects, [None if o.cutpoints is None else differences(own) for o, own in pairs]
+    return effects, [
+        None if o.cutpoints is None else differences(by_state) for o, by_state in pairs
+    ]
 
 
 def _spanning(grams: Array, precision: Array) -> Array:

@@ -32,7 +32,7 @@ _DEPENDENT = 1e-13  # What rounding leaves of a slot that repeats earlier ones.
 def summarised(description: Description) -> Description:
     """Return the same posterior on fewer rows, if the likelihood allows and it saves enough."""
     predictor, outcomes = description.predictors[0], description.outcomes
-    families = [own for o in outcomes if isinstance(own := o.families[0], Normal)]
+    families = [first_family for o in outcomes if isinstance(first_family := o.families[0], Normal)]
     factors = [group for group in predictor.groups if isinstance(group, Factor)]
     shrunk = [group for group in predictor.groups if isinstance(group, ShrunkColumns)]
     if (
@@ -52,14 +52,14 @@ def summarised(description: Description) -> Description:
     for factor in factors:
         key = cell * factor.gain.shape[2] + factor.level
         _, cells, cell = np.unique(key, return_index=True, return_inverse=True)
-    banks = [bank for own in shrunk for bank in (own.bank, own.companions)]
+    banks = [bank for term in shrunk for bank in (term.bank, term.companions)]
     width = design.columns + sum(len(bank.matrix) for bank in banks) + 1
     kept = slots * cells.size + registers.size * width
     if registers.size > _MOST_SCALES or kept > _MOST_KEPT * design.rows:
         return description
 
     y, known, counts = (
-        np.concatenate([getattr(own, name) for own in families])
+        np.concatenate([getattr(each_family, name) for each_family in families])
         for name in ("y", "known", "counts")
     )
     weights = np.vstack([np.empty((0, y.size)), *(factor.weights for factor in factors)]) * known
@@ -89,13 +89,15 @@ def summarised(description: Description) -> Description:
 
     pooled, first, groups = which.size - owner.size, 0, list[Group]()
     for factor in factors:
-        own = weights[first : (first := first + len(factor.weights))]
-        rotated = np.ascontiguousarray(np.pad((rotation @ own.T).T, [(0, 0), (0, pooled)]))
+        of_factor = weights[first : (first := first + len(factor.weights))]
+        rotated = np.ascontiguousarray(np.pad((rotation @ of_factor.T).T, [(0, 0), (0, pooled)]))
         level = np.pad(factor.level[owner], (0, pooled))
         groups.append(factor._replace(level=level, weights=rotated))
     ends = np.cumsum([design.columns, *(len(bank.matrix) for bank in banks)])
     whole, *matrices = np.split(np.reshape(columns, (width - 1, which.size)), ends[:-1])
-    rotated_banks = (bank_of(*own) for own in zip(matrices, (b.table for b in banks), strict=True))
+    rotated_banks = (
+        bank_of(*pair) for pair in zip(matrices, (b.table for b in banks), strict=True)
+    )
     groups += [s._replace(bank=next(rotated_banks), companions=next(rotated_banks)) for s in shrunk]
     bounds, moving = tile_bounds([which.size], design.columns), range(design.columns)
     # As moving columns they keep their order, and so their loadings.
@@ -109,11 +111,11 @@ def summarised(description: Description) -> Description:
 def _rotation(weights: Array, cell: Array, cells: Array) -> tuple[sparse.csc_array, Array]:
     """Return orthonormal new x old rows that span each cell's weights, and an old row of each."""
     basis = np.zeros(weights.shape)
-    for slot, own in enumerate(weights):
-        rest = own.copy()
+    for slot, of_slot in enumerate(weights):
+        rest = of_slot.copy()
         for earlier in [*basis[:slot]] * 2:  # The second round mends the first's rounding.
             rest -= earlier * np.bincount(cell, earlier * rest)[cell]
-        length, before = (np.sqrt(np.bincount(cell, each**2))[cell] for each in (rest, own))
+        length, before = (np.sqrt(np.bincount(cell, each**2))[cell] for each in (rest, of_slot))
         np.divide(rest, length, out=basis[slot], where=length > _DEPENDENT * before)
     slots, rows = np.argwhere(basis).T
     used, new = np.unique(slots * cells.size + cell[rows], return_inverse=True)
