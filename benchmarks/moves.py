@@ -1,4 +1,4 @@
-"""What each optional move gains: ``python -m benchmarks.moves [MODEL or SET ...]``.
+"""What each optional move gains: ``python -m benchmarks.moves [MODEL ...]``.
 
 It turns off one move at a time, wherever every entry that the move updates has another. Each
 model is screened with two seeds. The three on which a move seems to gain most are then run again
@@ -11,15 +11,30 @@ from multiprocessing import get_context
 from unittest import mock
 
 import numpy as np
+import pymc as pm
 from scipy.stats import gmean
 
 import pymc_augment as pma
-from benchmarks.catalogue import BUILDERS, chosen
+from benchmarks.catalogue import BUILDERS
 from benchmarks.measuring import figure, header, inner, least_ess, row
 from pymc_augment.blocks.regression import table
 
 DRAWS, MOST_ENTRIES, FINALISTS = 2000, 100, 3
 FIRST_SEEDS, FRESH_SEEDS = (1, 2), (3, 4, 5, 6, 7)
+
+
+def simulated_level():
+    """A walk under normal errors that are small beside its steps, which no raced model has."""
+    rng = np.random.default_rng(0)
+    y = rng.normal(0, 3, 1000).cumsum() + rng.normal(size=1000)
+    with pm.Model() as model:
+        sd, first = pm.HalfNormal("sd", 3), pm.Normal.dist(0, 5)
+        level = pm.GaussianRandomWalk("level", 0, sd, init_dist=first, shape=y.size)
+        pm.Normal("y", level, pm.HalfNormal("error", 3), observed=y)
+    return model
+
+
+MODELS = BUILDERS | {"simulated_level": simulated_level}
 
 
 def rate(model, seeds, without=None):
@@ -55,7 +70,7 @@ def optional_moves(model):
 
 def gains(name, moves=None, seeds=FIRST_SEEDS):
     """Return the ratio of a model's rates with and without each of some moves, or of all."""
-    model = inner(BUILDERS[name]())
+    model = inner(MODELS[name]())
     moves = optional_moves(model) if moves is None else moves
     with_all = rate(model, seeds) if moves else None
     found = {move: with_all / rate(model, seeds, without=move) for move in moves}
@@ -64,7 +79,9 @@ def gains(name, moves=None, seeds=FIRST_SEEDS):
 
 
 def main():
-    names = [build.__name__ for build in chosen(sys.argv[1:])]
+    names = sys.argv[1:] or list(MODELS)
+    if unknown := set(names) - MODELS.keys():
+        raise SystemExit(f"Unknown: {', '.join(unknown)}. Choose among {list(MODELS)}.")
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
         screened = dict(zip(names, pool.map(gains, names), strict=True))
         jobs = {}

@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 
 import pymc_augment as pma
-from pymc_augment.blocks.regression.moves import paths, stretch
+from pymc_augment.blocks.regression.moves import paths
 from pymc_augment.blocks.regression.moves.carried import Carried
 from pymc_augment.blocks.regression.moves.global_scales import GlobalScales
 from pymc_augment.blocks.regression.moves.sites import SiteMove
-from pymc_augment.blocks.regression.moves.stretch import Stretch
 from pymc_augment.blocks.regression.moves.symmetry import SymmetryMove
 from pymc_augment.calls.flow import cell, run
 from pymc_augment.gaussian import centring, field, shrunk
@@ -81,7 +80,6 @@ ALONE = [
     (GlobalScales, models.narrow_or_wide, ["slab"]),
     (GlobalScales, models.scaled_by_the_noise, ["tau", "sigma"]),
     (SymmetryMove, models.regularised, ["tau", "local"]),
-    (Stretch, models.local_scales, ["a", "z"]),
     (Carried, models.local_level, ["sd", "sigma", "level"]),
 ]
 
@@ -169,7 +167,6 @@ def leaning_upwards(reflect):
 BROKEN = {
     "scan": (units, "Units", without_prior_terms, models.local_scales, sweeps()),
     "joint draw": (Dual, "evidence", returning_zero, models.wide_with_a_kink, sweeps()),
-    "stretch": (stretch, "_flow", returning_zero, models.local_scales, alone(Stretch)),
     "field": (field, "_log_volume", returning_zero, models.drifting_walk, sweeps()),
     "path": (paths, "_log_density", returning_zero, models.disease_map, alone(SiteMove)),
     "reflection": (

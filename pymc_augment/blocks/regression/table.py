@@ -18,7 +18,6 @@ from pymc_augment.blocks.regression.moves.scaled_independence import ScaledIndep
 from pymc_augment.blocks.regression.moves.setting import Setting
 from pymc_augment.blocks.regression.moves.shapes import ShapeMove
 from pymc_augment.blocks.regression.moves.sites import SiteMove
-from pymc_augment.blocks.regression.moves.stretch import Stretch
 from pymc_augment.blocks.regression.moves.sweep import Sweep
 from pymc_augment.blocks.regression.moves.symmetry import SymmetryMove
 from pymc_augment.compiling import Array
@@ -30,7 +29,6 @@ MOVES: list[type[RegressionMove]] = [
     ShapeMove,
     NestedScales,
     GlobalScales,
-    Stretch,
     Independence,
     ScaledIndependence,
     SiteMove,

@@ -38,9 +38,8 @@ from pymc_augment.kernels.target import Target
 
 _WIDTH = 16.0  # Of the interval, in arcsinh of the position: from the centre it reaches 1e6 sds.
 _EVALUATIONS = 5.0
-# The `Directions.falls` below which a line runs in every draw, and below which it is worth a try.
-_LONG_BESIDE_GOOD_FIT, _LONG, _SKEWED = 2.3, 3.0, 3.7
-_MOST_WHOLE = 32  # Of the optional lines that need a pass over all rows.
+# The `Directions.falls` below which a line has a tail too long for the other moves.
+_LONG_BESIDE_GOOD_FIT, _LONG = 2.3, 3.0
 
 
 class Lines(NamedTuple):
@@ -67,24 +66,23 @@ class MovedRows(NamedTuple):
 
 @dataclass(eq=False)
 class Bundle(Learnt):
-    """Some lines, longest tail first, and whether tuning must keep them.
+    """Some lines, longest tail first.
 
     A design that is read anew may change the number of coordinates, so the entries that are
     hyperparameters count from the state's end.
     """
 
-    required: bool
     starts: Array
     entry: Array
     amount: Array
     centre: Array
 
 
-def _bundle(found: Directions, mask: Array, required: bool) -> Bundle:
+def _bundle(found: Directions, mask: Array) -> Bundle:
     vectors = found.vectors[np.flatnonzero(mask)[np.argsort(found.falls[mask], kind="stable")]]
     starts, entry = vectors.indptr.astype(int), vectors.indices.astype(int)
     anchored = np.where(entry < found.size, entry, entry - found.centre.size)
-    return Bundle(required, starts, anchored, vectors.data, found.centre[entry])
+    return Bundle(starts, anchored, vectors.data, found.centre[entry])
 
 
 class LineMove(RegressionMove[Bundle]):
@@ -101,6 +99,7 @@ class LineMove(RegressionMove[Bundle]):
 
     roles = (Role.CUTPOINT,)
     depends_on_fit = True
+    counts = (1, 2, 4, 8)
 
     @classmethod
     def applies(cls, setting: Setting) -> bool:
@@ -121,15 +120,11 @@ class LineMove(RegressionMove[Bundle]):
         families = (family for e in setting.regression.equations for family in e.families)
         is_long &= any(side.any() for family in families for side in family.open_sides())
         if is_long.any():
-            yield _bundle(found, is_long, required=True)
-        may_help = not fits and (setting.is_dense or (found.falls < _SKEWED).any())
-        if (is_long.any() or may_help) and not is_long.all():
-            yield _bundle(found, ~is_long, required=False)
+            yield _bundle(found, is_long)
 
     def __init__(self, setting: Setting, learnt: Bundle) -> None:
         super().__init__(setting, learnt)
-        regression, required = self.regression, learnt.required
-        self.counts = (1, 2, 4, 8) if required else (0, 1, 2, 4)
+        regression = self.regression
         self.hypers = np.unique(learnt.entry[learnt.entry < 0] + regression.hypers.size).tolist()
         self._natural, size = natural_units(regression), regression.state.size
         starts, self._entry = learnt.starts, learnt.entry % size
@@ -139,10 +134,10 @@ class LineMove(RegressionMove[Bundle]):
         slopes = row_slopes(regression, sparse.diags_array(1.0 - unsteady) @ vectors)
         moved = sum(map(abs, slopes[1:]), abs(slopes[0]))
         is_local = ~unsteady & (np.diff(moved.indptr) <= moved.shape[1] / 2)
-        whole = np.flatnonzero(~is_local)[: None if required else _MOST_WHOLE]
+        whole = np.flatnonzero(~is_local)
         self._whole = [self._lines(np.array([j])) for j in whole]
         grouped = [g.coordinates.ravel() for e in regression.equations for g in e.groups]
-        on_ray = vectors[whole if required else whole[:0]].indices
+        on_ray = vectors[whole].indices
         self._ray = np.setdiff1d(on_ray, np.concatenate([[], *grouped])).astype(int)
         self._batches = []
         for batch in independent(np.flatnonzero(is_local), side_by_side([moved, vectors])):
