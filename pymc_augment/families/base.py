@@ -160,18 +160,27 @@ class Family(ABC):
         They only shape proposals, so differences are accurate enough. Curvature is kept from being
         negative, which it can be under a t.
         """
+        # On many rows, fresh arrays would cost more than the likelihood does.
+        moved, above, below = np.empty((3, *eta.shape))
 
-        def at(step: Any) -> Array:
-            self.log_likelihood(eta + step, shape, out := np.empty(eta.shape))
-            return out
+        def evaluate_either_side(step: Any) -> None:
+            self.log_likelihood(np.add(eta, step, out=moved), shape, above)
+            self.log_likelihood(np.subtract(eta, step, out=moved), shape, below)
 
         fine, coarse = self.steps(eta, shape)
         with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
-            above, below = at(fine), at(-fine)
-            slope = ((above - below) / (2 * fine)).mean(axis=0)
+            evaluate_either_side(fine)
+            rise = np.subtract(above, below, out=moved)
+            rise /= 2 * fine
+            slope = rise.mean(axis=0)
             if coarse is not fine:
-                above, below = at(coarse), at(-coarse)
-            curvature = ((2 * at(0.0) - above - below) / coarse**2).mean(axis=0)
+                evaluate_either_side(coarse)
+            self.log_likelihood(np.ascontiguousarray(eta), shape, bend := moved)
+            bend *= 2
+            bend -= above
+            bend -= below
+            bend /= coarse**2
+            curvature = bend.mean(axis=0)
         usable = np.isfinite(curvature)
         return np.where(usable, slope, 0.0), np.where(usable, np.maximum(curvature, 0.0), 0.0)
 

@@ -121,16 +121,22 @@ class Continuous(Paired):
             return np.exp(np.clip(self.other if second is None else second, -300, 300)) / self.known
         return shape[..., 1:][..., self.which if self.which.size else [0]] / self.known
 
+    def distinct_scales(self, shape: Array, second: Array | None = None) -> Array:
+        """Return the same, with one column for all the rows if they share their scale."""
+        if self.other.size or self.which.size or (self.known != self.known[0]).any():
+            return self.scales(shape, second)
+        return shape[..., 1:2] / self.known[0]
+
     def steps(self, eta: Array, shape: Array, second: Array | None = None) -> tuple[Any, Any]:
-        step = _STEP * self.scales(shape, second)
+        step = _STEP * self.distinct_scales(shape, second)
         return step, step
 
     def unit(self, shape: Array) -> float:
-        return float(np.median(self.scales(shape)))
+        return float(np.median(self.distinct_scales(shape)))
 
     def resolution(self) -> float:
         size = np.sqrt(np.sum((self.y * self.known) ** 2) / max(self.counts.sum(), self.rows))
-        return _RESOLUTION * float(size or 1.0) * (not self.other.size)
+        return 0.0 if self.other.size else _RESOLUTION * float(size or 1.0)
 
     def densities(self) -> float:
         return float(self.counts.sum())

@@ -116,15 +116,15 @@ class Laplace(Continuous):
 
     def steps(self, eta: Array, shape: Array, second: Array | None = None) -> tuple[Any, Any]:
         """Spread the kink over the gaps between the candidates, or widely if there is but one."""
-        scales = self.scales(shape, second)
-        return _FINE * scales, _FINE * scales + eta.std(axis=0) if len(
-            eta
-        ) > 1 else _COARSE * scales
+        scales = self.distinct_scales(shape, second)
+        if len(eta) > 1:
+            return _FINE * scales, _FINE * scales + eta.std(axis=0)
+        return _FINE * scales, _COARSE * scales
 
     def derivatives(self, eta: Array, shape: Array) -> tuple[Array, Array]:
         """Few rows may lie near the kink, so mix in the information that a row has on average."""
         slope, curvature = super().derivatives(eta, shape)
-        expected = np.mean(np.atleast_2d(self.scales(shape)) ** -2, axis=0)
+        expected = np.mean(np.atleast_2d(self.distinct_scales(shape)) ** -2, axis=0)
         return slope, curvature + _FISHER_SHARE / len(eta) ** 0.5 * self.counts * (
             expected - curvature
         )

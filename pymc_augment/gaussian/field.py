@@ -23,6 +23,9 @@ from pymc_augment.variates.normal import fill_normal, next_normal
 # A value this many of its conditional sds from zero holds only four digits of its deviate.
 _MOST_SDS = 1e12
 
+Factored = tuple[Array, Array, Array, Array, Array, int]
+"""``L``'s pattern and values, its rank-one update, ``-log|L|``, and whether it is first order."""
+
 
 def block_of(factor: Factor, columns: int, buffers: Buffers) -> FactorBlock:
     """Return the block that draws a factor."""
@@ -40,9 +43,12 @@ class FieldBlock(FactorBlock):
         size = self._mean.size
         self._order = self.coordinates.ravel()[np.argsort(place.ravel())]
         self._values, self._volume = np.empty(rows.size), cell()
+        # A walk or an AR(1) by itself has solves of its own, which keep their sums in registers.
+        is_first_order = factor.assembly.pattern is None and rows.size == 2 * size
+        is_first_order = is_first_order and len(self.coordinates) == 1
         self._update = np.empty((3, size * factor.links.total.size))
         self._border = np.zeros(factor.links.in_time.size + 1)
-        self._factored = starts, rows, self._values, self._update, self._volume
+        self._factored = starts, rows, self._values, self._update, self._volume, int(is_first_order)
         self._half = self._half.reshape(columns, size)
         self._loading = place, self._solved[0]
         pattern = factor.assembly.pattern
@@ -219,9 +225,9 @@ def _log_volume(within: Array, values: Array, squares: Array) -> float:
 
 
 @lean_kernel
-def _add_total(place: Array, total: Arrays, factored: Arrays) -> None:
+def _add_total(place: Array, total: Arrays, factored: Factored) -> None:
     """Take in the prior on the field's sum."""
-    (registers, gain), (starts, rows, values, update, volume) = total, factored
+    (registers, gain), (starts, rows, values, update, volume, _) = total, factored
     for j in range(update.shape[1]):
         update[0, j] = 0.0
     for j in range(place.size):
@@ -242,21 +248,24 @@ def _gather(loading: Arrays, scores: Array, out: Array) -> None:
 
 
 @lean_kernel
-def _solve(factored: Arrays, vector: Array) -> None:
-    starts, rows, values, update, _ = factored
-    elimination.solve_lower(starts, rows, values, vector)
+def _solve(factored: Factored, vector: Array) -> None:
+    starts, rows, values, update, _, is_first_order = factored
+    if is_first_order:
+        series.solve_lower_first_order(values, vector)
+    else:
+        elimination.solve_lower(starts, rows, values, vector)
     rank_one.solve_lower(update, vector)
 
 
 @lean_kernel
-def _whiten(loading: Arrays, scores: Array, factored: Arrays, out: Array) -> None:
+def _whiten(loading: Arrays, scores: Array, factored: Factored, out: Array) -> None:
     _gather(loading, scores, out)
     _solve(factored, out)
 
 
 @lean_kernel
 def _find_mean(
-    loading: Arrays, scores: Array, factored: Arrays, border: Array, mean: Array
+    loading: Arrays, scores: Array, factored: Factored, border: Array, mean: Array
 ) -> float:
     """Write ``y``, which is the data's share less the ``border`` of a series' means."""
     _whiten(loading, scores, factored, mean)
@@ -273,7 +282,7 @@ def _find_mean(
 @lean_kernel
 def _integrate_out(
     loading: Arrays,
-    factored: Arrays,
+    factored: Factored,
     mean: Array,
     cross: Array,
     effects: Array,
@@ -300,8 +309,8 @@ def _is_swallowed(value: float, inverse_pivot: float, mean: float) -> bool:
 
 
 @lean_kernel
-def _volume_if_resolved(factored: Arrays, mean: Array, order: Array, state: Array) -> float:
-    starts, _, values, _, volume = factored
+def _volume_if_resolved(factored: Factored, mean: Array, order: Array, state: Array) -> float:
+    starts, _, values, _, volume, _ = factored
     for j in range(mean.size):
         if _is_swallowed(state[order[j]], values[starts[j]], mean[j]):
             return np.nan
@@ -310,7 +319,7 @@ def _volume_if_resolved(factored: Arrays, mean: Array, order: Array, state: Arra
 
 @lean_kernel
 def _standardise(
-    factored: Arrays,
+    factored: Factored,
     mean: Array,
     order: Array,
     state: Array,
@@ -319,7 +328,7 @@ def _standardise(
     work: Array,
     out: Array,
 ) -> None:
-    starts, rows, values, update, _ = factored
+    starts, rows, values, update, _, _ = factored
     for j in range(work.size):
         work[j] = state[order[j]]
     elimination.times_upper(starts, rows, values, work)
@@ -334,13 +343,16 @@ def _standardise(
 
 
 @lean_kernel
-def _place(factored: Arrays, mean: Array, order: Array, deviates: Array, state: Array) -> None:
-    starts, rows, values, update, volume = factored
+def _place(factored: Factored, mean: Array, order: Array, deviates: Array, state: Array) -> None:
+    starts, rows, values, update, volume, is_first_order = factored
     if math.isnan(volume[0]):
         return
     for j in range(mean.size):
         deviates[j] += mean[j]
     rank_one.solve_upper(update, deviates)
-    elimination.solve_upper(starts, rows, values, deviates)
+    if is_first_order:
+        series.solve_upper_first_order(values, deviates)
+    else:
+        elimination.solve_upper(starts, rows, values, deviates)
     for j in range(mean.size):
         state[order[j]] = deviates[j]

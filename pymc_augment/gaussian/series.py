@@ -14,7 +14,40 @@ filter (Fraser and Potter, 1969).
 import math
 
 from pymc_augment.calls.flow import Arrays
-from pymc_augment.compiling import Array, lean_kernel
+from pymc_augment.compiling import Array, inlined, lean_kernel
+
+
+@inlined
+def _factorize_first_order(prior: Array, band: Array, border: Array) -> None:
+    """Do as `factorize` with one earlier step, where all that is passed on fits in two numbers."""
+    passed_on = tie = left = 0.0
+    for j in range(band.shape[0]):
+        a, h, q, constant = band[j, 0] + passed_on, prior[j, 0], prior[j, 1], prior[j, 2]
+        variance = 1.0 / (a + h * h)
+        inverse = math.sqrt(variance)
+        left += (a * constant * constant - (2.0 * h * constant + tie) * tie) * variance
+        band[j, 0], band[j, 1], border[j] = inverse, h * q * inverse, (tie + h * constant) * inverse
+        passed_on, tie = (a * q * q) * variance, (a * constant - h * tie) * q * variance
+    border[band.shape[0]] = left
+
+
+@lean_kernel
+def solve_lower_first_order(values: Array, vector: Array) -> None:
+    """Multiply a vector by the inverse of such an ``L``, whose band is flat in ``values``."""
+    carried = 0.0
+    for j in range(vector.size):
+        rest = vector[j] - carried
+        vector[j] = rest * values[2 * j]
+        carried = rest * (values[2 * j + 1] * values[2 * j])
+
+
+@lean_kernel
+def solve_upper_first_order(values: Array, vector: Array) -> None:
+    """Multiply a vector by the inverse of its transpose."""
+    later = 0.0
+    for j in range(vector.size - 1, -1, -1):
+        later = vector[j] * values[2 * j] - (values[2 * j + 1] * values[2 * j]) * later
+        vector[j] = later
 
 
 @lean_kernel
@@ -32,6 +65,9 @@ def factorize(terms: Arrays, registers: Array, prior: Array, band: Array, border
         prior.flat[entry[i]] += weight[i] * registers[gain[i]]
     for j in range(steps + 1):
         border[j] = 0.0
+    if width == 2:
+        _factorize_first_order(prior, band, border)
+        return
     left = 0.0
     for j in range(steps):
         a, h = band[j, 0], prior[j, 0]

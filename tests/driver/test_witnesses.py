@@ -273,6 +273,14 @@ def with_gaps_and_a_constant():
     return model
 
 
+def normal_rows_of_known_weights():
+    rows = np.arange(NOISE.size)
+    with pm.Model() as model:
+        effects = pm.Normal("u", 0, pm.HalfNormal("sd"), shape=20)[rows % 20]
+        pm.Normal("y", effects, pm.HalfNormal("sigma") * (1 + rows % 3), observed=NOISE)
+    return model
+
+
 def classes_that_sum_to_zero():
     X, _, latent = contract.simulate()
     with pm.Model() as model:
@@ -292,6 +300,7 @@ def classes_that_sum_to_zero():
         contract.with_context,
         with_gaps_and_a_constant,
         classes_that_sum_to_zero,
+        normal_rows_of_known_weights,
     ],
 )
 def test_lp_is_the_models_own_log_density(make, warned):

@@ -12,14 +12,14 @@ from pymc_augment.blocks.regression.moves.move import RegressionMove
 from pymc_augment.blocks.regression.moves.setting import Findings, Setting
 from pymc_augment.blocks.regression.posterior.regression import Regression
 from pymc_augment.blocks.regression.posterior.roles import SHAPES, Role
-from pymc_augment.calls.flow import Calls, Into, cell
+from pymc_augment.calls.flow import Calls, Into, When, cell, copying
 from pymc_augment.chain.learnt import Learnt
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.costs import CALL
 from pymc_augment.families.laws import Normal
 from pymc_augment.kernels.slicing import EVALUATIONS
 from pymc_augment.kernels.target import Line, Target
-from pymc_augment.sums import dot
+from pymc_augment.sums import add_up, dot
 
 _DIFFERENCE = 1e-5
 
@@ -65,6 +65,8 @@ class ShapeMove(RegressionMove[Directions]):
         super().__init__(setting, learnt)
         regression, first = self.regression, self.regression.equations[0]
         self._new = sorted(set(self.hypers).difference(learnt.hypers.tolist()))
+        self._squares = np.empty(len(first.spans))  # Of the errors, by tile, if there is one scale.
+        self._squares_at = np.full(regression.state.size, np.nan)
         self._moved = [*learnt.hypers.tolist(), *self._new]
         # It always has some turn, so that cut-points do move with the latents integrated out.
         is_needed = _is_only_mover(setting) or setting.is_read_anew
@@ -97,25 +99,61 @@ class ShapeMove(RegressionMove[Directions]):
 
     def _from_squares(self) -> Calls:
         """Return the same for a normal's one scale, which needs one pass over the rows."""
-        regression, equation, terms = self.regression, self.regression.equations[0], np.zeros(2)
-        families, squares = cast(list[Normal], equation.families), np.empty(len(equation.spans))
+        remember = copying(self.regression.state, self._squares_at)
+        return [
+            *self._summing_squares(),
+            *self._slicing(self._given_squares(self._moved)),
+            remember,
+        ]
+
+    def _summing_squares(self) -> Calls:
+        equation = self.regression.equations[0]
 
         def summing(tile: int) -> Calls:
-            eta = equation.scratch(tile)[1]
+            eta, family = equation.scratch(tile)[1], cast(Normal, equation.families[tile])
             return [
                 *equation.predicting(tile, eta),
-                Into(squares[tile:], families[tile].squares(eta)),
+                Into(self._squares[tile:], family.squares(eta)),
             ]
 
+        return [*equation.refreshing(), *equation.over_rows(summing)]
+
+    def _given_squares(self, moved: list[int]) -> Target:
+        families, terms = self.regression.equations[0].families, np.zeros(2)
         count = cell(sum(family.densities() for family in families))
-        weighing = Into(terms[1:], partial(_normal_total, squares, count, families[0].shape))
-        target = Target([*regression.following(self._moved, terms), weighing], terms)
-        return [*equation.refreshing(), *equation.over_rows(summing), *self._slicing(target)]
+        weighing = Into(terms[1:], partial(_normal_total, self._squares, count, families[0].shape))
+        return Target([*self.regression.following(moved, terms), weighing], terms)
+
+    def forgetting(self) -> Calls:
+        return [copying(cell(np.nan), self._squares_at)]
+
+    def recalling(self, out: Array) -> Calls | None:
+        """With one scale, its sums of squares serve unless another move has run since."""
+        regression = self.regression
+        if not regression.description.has_one_scale or self.setting.is_dense:
+            return None
+        target, terms, is_stale = self._given_squares(moved=[]), np.empty(3), cell()
+        return [
+            Into(is_stale, partial(_differs, regression.state, self._squares_at)),
+            When(is_stale, [*self._summing_squares(), copying(regression.state, self._squares_at)]),
+            *target.calls,
+            copying(target.terms, terms[:2]),
+            regression.weighing_coordinates(terms[2:]),
+            Into(out, partial(add_up, terms)),
+        ]
 
     def observe(self, refit: bool) -> None:
         if refit:
             hypers = self.learnt.hypers.tolist()
             self.learnt.directions[:] = whitened_directions(self.regression, hypers)
+
+
+@kernel
+def _differs(state: Array, other: Array) -> float:
+    for i in range(state.size):
+        if state[i] != other[i]:
+            return 1.0
+    return 0.0
 
 
 @kernel
