@@ -24,6 +24,7 @@ EVALUATIONS = 4
 _REFLECTION = -0.95
 _SLICED = 0.15  # The share of runs that slice all the same, since reflections never leave a tail.
 _LEAST_SEEN = 5
+_LEAST_BEND = 1.2  # The posterior variance over the conditional one.
 _OLD, _NEW = 3, 4
 
 
@@ -88,7 +89,7 @@ def _fit_parabola(anchors: Array, log_densities: Array, fit: Array) -> float:
     fit[0] = anchors[1] + step * (above - below) / (2.0 * bend)
     fit[1] = step / np.sqrt(bend)
     # A conditional nearly as wide as the posterior needs no reflection.
-    return 1.0 if 2.0 < bend < np.inf and abs(fit[0] - anchors[1]) < 4.0 * step else 0.0
+    return 1.0 if _LEAST_BEND < bend < np.inf and abs(fit[0] - anchors[1]) < 4.0 * step else 0.0
 
 
 @kernel
