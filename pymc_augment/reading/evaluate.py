@@ -1,7 +1,9 @@
 """Evaluate PyTensor graphs with NumPy, because compiling one costs more than a small run."""
 
+import threading
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from functools import cache, lru_cache, reduce
 from importlib import import_module
 from typing import Any
@@ -30,6 +32,10 @@ _UFUNCS: dict[str, Callable[..., Any]] = {
     "Add": lambda *terms: reduce(np.add, terms),
     "Mul": lambda *factors: reduce(np.multiply, factors),
 }
+
+
+# A compiled function, such as the one inside a scan, has one set of buffers. Chains are threads.
+_ONE_AT_A_TIME = threading.RLock()
 
 
 def kind(node: Apply) -> str:
@@ -79,9 +85,11 @@ def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
     storage: list[list[Any]] = [[None] for _ in node.outputs]
     with np.errstate(all="ignore"):
         try:
-            op.perform(node, list(inputs), storage)
+            with _ONE_AT_A_TIME if hasattr(op, "inner_inputs") else nullcontext():
+                op.perform(node, list(inputs), storage)
         except NotImplementedError:
-            return _compiled(op, *(variable.type for variable in node.inputs))(*inputs)
+            with _ONE_AT_A_TIME:
+                return _compiled(op, *(variable.type for variable in node.inputs))(*inputs)
     return [cell[0] for cell in storage]
 
 

@@ -88,7 +88,11 @@ class Uses:
         return Inner(frozenset(inner), uncollapsible | (shapes & inner))
 
     def _is_plain(self, variable: frozenset[int]) -> bool:
-        """Say whether a variable is a few shapes, or a few scales or means of many coordinates."""
+        """Say whether a variable is a few shapes, or a few scales or means of many coordinates.
+
+        An outcome's sd and the sd of group effects are plain. A scale for each coefficient is not,
+        nor is a rate of decay: each plain one costs a slice of its own in every sweep.
+        """
         if variable & self._dispersions:
             return len(variable) <= SMALL
         if variable & self._cutpoints:
@@ -97,9 +101,10 @@ class Uses:
             return False
         reached = self._recorder.ancestry.reached(variable)[self._gains]
         scaled = np.unique(self._coordinates[reached & (self._coordinates != CONSTANT)]).size
-        if scaled:
+        if scaled:  # A scale of under two coordinates is local, and those move better together.
             return 2 * len(variable) <= scaled
         has_groups = any(layout.groups for layout in self._layouts)
+        # It only adds to the predictor. In a fixed regression, whole proposals serve that best.
         if not (has_groups or self._scales or self._cutpoints):
             return False
         is_a_mean = 0 < np.unique(self._gains[reached]).size <= len(variable)
@@ -147,7 +152,7 @@ def batched(
         uncollapsible=inner.uncollapsible | in_batches,
         batched=by_column,
         batches=batches,
-        variables=[column for variable in entries for column in _columns(variable)],
+        whole_variables=[column for variable in entries for column in _columns(variable)],
     )
 
 

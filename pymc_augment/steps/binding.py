@@ -50,6 +50,16 @@ class Ending(NamedTuple):
     rejected: list[Array]
 
 
+class Moves(NamedTuple):
+    """What a variable is to its block, and the classes of its moves.
+
+    A name ends in a question mark if the first fit may show that the move has nothing to do.
+    """
+
+    role: str
+    names: list[str]
+
+
 class Binding(ABC):
     """Joins one block to the model's variables. Making it compiles nothing; `fit` does.
 
@@ -83,8 +93,8 @@ class Binding(ABC):
         """Say in a few words what the block makes of each variable."""
 
     @abstractmethod
-    def moves(self) -> dict[Variable, list[str]]:
-        """Name the classes of the moves that may update each variable."""
+    def moves(self) -> dict[Variable, Moves]:
+        """Say which moves may update each variable."""
 
     def check_structure(self, point: Point) -> None:
         """Refuse what can be seen without compiling."""

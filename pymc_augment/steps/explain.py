@@ -26,6 +26,7 @@ class _Row(NamedTuple):
     step: str
     reason: str
     block: str = ""
+    role: str = ""
     moves: str = ""
 
 
@@ -43,8 +44,9 @@ def explain(model: Any = None, *, step: Any = None, moves: bool = False) -> pd.D
     step : step or list of steps, optional
         What you would pass to ``pm.sample``. By default `auto_step`'s.
     moves : bool, default False
-        Whether to add the columns ``block`` and ``moves``: the block that holds each variable, and
-        the moves that may update it. Tuning decides how often each of those runs.
+        Whether to add the columns ``block``, ``role`` and ``moves``: the block that holds each
+        variable, what it is there, and the moves that may update it. Tuning decides how often each
+        runs. One with a question mark is made only if the first fit shows a need for it.
 
     Returns
     -------
@@ -127,6 +129,7 @@ def _rows_of(bindings: list[tuple[BlockStep, Binding]], with_moves: bool) -> dic
     for number, (step, binding) in enumerate(bindings, start=1):
         block = f"{type(binding.block).__name__} {number}"
         moves = binding.moves() if with_moves else {}
-        for rv, role in binding.roles().items():
-            rows[rv.name] = _Row(type(step).__name__, role, block, ", ".join(moves.get(rv, [])))
+        for rv, reason in binding.roles().items():
+            role, names = moves.get(rv, ("", []))
+            rows[rv.name] = _Row(type(step).__name__, reason, block, role, ", ".join(names))
     return rows

@@ -9,8 +9,10 @@ import pandas as pd
 LEFT, GIVEN = "PyMC", "given to this step"
 """The step of a variable that none takes, and the reason of one that another package's takes."""
 _WIDEST = 100
-_BRIEF, _WITH_MOVES = ["step", "reason"], ["step", "reason", "block", "moves"]
-_TUNING_DECIDES = "Tuning decides how often each move runs, and drops one that has nothing to do."
+_BRIEF, _WITH_MOVES = ["step", "reason"], ["step", "reason", "block", "role", "moves"]
+_TUNING_DECIDES = (
+    "Tuning decides how often each move runs. A ? marks one that the fit may not need."
+)
 # The table's own words are kept for programs that look for them.
 _PLAINLY = {"Gaussian block": "coefficients", "moved with the block": "inner parameter"}
 
@@ -55,7 +57,7 @@ class Explanation(pd.DataFrame):  # type: ignore[misc]
         html = f"<p>{escape(self._headline())}</p><table>{''.join(rows)}</table>"
         if not self._by_block():
             return html
-        rows = [_cells("th", "block", "variables", "moves")]
+        rows = [_cells("th", "block", "variables", "role; moves")]
         for block, by_moves in self._by_block().items():
             for n, (moves, members) in enumerate(by_moves.items()):
                 rows.append(_cells("td", "" if n else block, ", ".join(members), moves))
@@ -65,9 +67,10 @@ class Explanation(pd.DataFrame):  # type: ignore[misc]
         """Return the names of each block and list of moves, if the table has those."""
         found: dict[str, dict[str, list[str]]] = {}
         if "moves" in self.columns:
-            for name, block, moves in zip(self.index, self["block"], self["moves"], strict=True):
+            for name, block, role, moves in self[["block", "role", "moves"]].itertuples():
                 if block:
-                    found.setdefault(block, {}).setdefault(moves, []).append(str(name))
+                    words = f"{role}; {moves}" if role else moves
+                    found.setdefault(block, {}).setdefault(words, []).append(str(name))
         return found
 
     def _is_intact(self) -> bool:

@@ -36,7 +36,7 @@ from pymc_augment.reading.model_density import ModelDensity
 from pymc_augment.reading.modes import has_one_mode
 from pymc_augment.reading.outcomes import FamilyTable
 from pymc_augment.reading.probes import other_points
-from pymc_augment.steps.binding import Beginning, Binding, Ending, Start
+from pymc_augment.steps.binding import Beginning, Binding, Ending, Moves, Start
 from pymc_augment.steps.improper import check_flat_coefficients, check_proper
 from pymc_augment.steps.scatter import REACHES, scattered
 from pymc_augment.steps.source import Source
@@ -103,13 +103,19 @@ class RegressionBinding(Binding):
                 found[rv] = "moved with the block" if rv in inner else "scale, mean or shape"
         return found | {missing.rv: "missing outcome" for missing in component.part.predicted}
 
-    def moves(self) -> dict[Variable, list[str]]:
-        component, entries = self.component, self._entries()
-        table, found = who_moves_what(self.block.setting), {}
-        for rv, of_rv in entries.items():
-            found[rv] = [line.kind.__name__ for line in table if np.isin(of_rv, line.entries).any()]
-        drawn_after = [type(component.predictive).__name__]
-        return found | {missing.rv: drawn_after for missing in component.part.predicted}
+    def moves(self) -> dict[Variable, Moves]:
+        regression, table = self.block.regression, who_moves_what(self.block.setting)
+        found = {}
+        for rv, entries in self._entries().items():
+            kinds = [line.kind for line in table if np.isin(entries, line.entries).any()]
+            names = [f"{k.__name__}?" if k.depends_on_fit else k.__name__ for k in kinds]
+            roles = regression.roles.of(entries[entries >= regression.size] - regression.size)
+            found[rv] = Moves(" and ".join(role.name for role in roles) or "coordinates", names)
+        for missing in self.component.part.predicted:
+            found[missing.rv] = Moves(
+                "drawn afterwards", [type(self.component.predictive).__name__]
+            )
+        return found
 
     def check_structure(self, point: Point) -> None:
         check_flat_coefficients(self.component, self.block.regression)

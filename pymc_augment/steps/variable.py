@@ -16,7 +16,7 @@ from pymc_augment.chain.turn import Draws
 from pymc_augment.compiling import Array
 from pymc_augment.reading.claims import claimant
 from pymc_augment.reading.graph import ModelGraph, Point
-from pymc_augment.steps.binding import Beginning, Binding, Start
+from pymc_augment.steps.binding import Beginning, Binding, Moves, Start
 from pymc_augment.steps.scatter import scattered
 from pymc_augment.steps.source import Source
 from pymc_augment.steps.step import BlockStep
@@ -70,8 +70,8 @@ class VariableBinding(Binding):
     def roles(self) -> dict[Variable, str]:
         return {self.variables[0]: "a block of its own"}
 
-    def moves(self) -> dict[Variable, list[str]]:
-        return {self.variables[0]: [type(move).__name__ for move in self.block.moves]}
+    def moves(self) -> dict[Variable, Moves]:
+        return {self.variables[0]: Moves("", [type(move).__name__ for move in self.block.moves])}
 
     def fit(self, source: Source, point: Point) -> Learnt:
         fresh = copy.deepcopy(self.tuned)

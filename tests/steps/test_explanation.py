@@ -67,10 +67,14 @@ def varying_intercepts():
 
 def test_the_moves_of_each_variable_are_shown():
     table = pma.explain(varying_intercepts(), moves=True)
-    assert table.loc["sd"].tolist()[2:] == ["RegressionBlock 1", "Sweep, Interweave, SiteMove"]
+    assert table.loc["sd"].tolist()[2:] == [
+        "RegressionBlock 1",
+        "COLLAPSED_SCALE",
+        "Sweep, Interweave, SiteMove?",
+    ]
     assert table.loc["visits", "moves"] == ""
-    assert "sd: Sweep, Interweave, SiteMove" in repr(table)
-    assert "Sweep, Interweave, SiteMove</td>" in table._repr_html_()
+    assert "sd: COLLAPSED_SCALE; Sweep, Interweave, SiteMove?" in repr(table)
+    assert "Sweep, Interweave, SiteMove?</td>" in table._repr_html_()
 
 
 def test_given_steps_show_their_own_moves():

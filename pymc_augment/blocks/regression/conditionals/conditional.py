@@ -256,6 +256,9 @@ class Conditional:
         if isinstance(stage, SparseBlock):
             rows = self.precision, self._net
             return [*calls, *stage.drawing(*rows, pace.level_correlation, backwards, stream)]
+        # The levels' deviates are standard normal, and independent of the scales and the dense
+        # coordinates. So those can move on their marginal density while the deviates are held,
+        # whether these were drawn afresh or kept; the levels are then placed from them.
         deviates = stage.new_deviates()
         forward_scales, backward_scales = self._updating_scales(stage, pace.reach)
         calls += stage.standardising(pace.level_correlation, stream, deviates)

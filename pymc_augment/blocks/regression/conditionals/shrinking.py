@@ -30,7 +30,7 @@ def scales_of_joint_draw(regression: Regression, columns: ShrunkColumns) -> list
     if not _has_joint_draw(regression, columns):
         return []
     collapsible = regression.roles.collapsible(registers_of(columns))
-    return sorted(set(collapsible).intersection(regression.roles.global_scales))
+    return sorted(set(collapsible).intersection(regression.roles.behind_shrunk_columns))
 
 
 class Shrinking:

@@ -162,7 +162,9 @@ class Carried(RegressionMove[Carrying]):
     4. `_slicing`: if factorizing is dear, use the factor for some elliptical slices of ``z``
        (Murray, Adams and MacKay, 2010). Go back to 2 for each further run.
 
-    With normal outcomes the scales join ``t``, and so are drawn with the effects integrated out.
+    With normal outcomes, carrying integrates out the dense coordinates and the largest factor. If
+    there is either, their scales, the shared ones and the outcome's own join ``t``; on many rows,
+    only if the move is needed anyway. The scales of shrunk columns never join.
 
     A variable that `LocalMove` serves joins ``t`` with the mean and the spread of its entries. That
     move could change them only slowly, against an intercept or the parameters of their prior.

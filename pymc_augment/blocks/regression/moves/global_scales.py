@@ -36,17 +36,20 @@ class GlobalScales(RegressionMove[Quadratics]):
     """Reflect each global scale on the exact density, with each `Centring` held.
 
     A centring maps a scale and some held values to the coordinates, one to one. The target is the
-    exact density there, times that map's Jacobian.
+    exact density there, times that map's Jacobian. `reflecting` is a Metropolis proposal across
+    the middle of that target, with a slice of it in some runs. With more columns than rows and an
+    outcome that is not normal, a slice with the coordinates held follows.
     """
 
     counts = (1 / 4, 1 / 2, 1)  # A second reflection would undo the first.
 
     @classmethod
     def hypers_in(cls, setting: Setting) -> list[int]:
-        return setting.roles.global_scales
+        return setting.roles.behind_shrunk_columns
 
     @classmethod
     def coordinates_in(cls, setting: Setting) -> Array:
+        """Those of the columns, and of any dense ones, like an intercept, centred with them."""
         every = setting.regression.description.shrunk
         banks = [bank for columns in every for bank in (columns.bank, columns.companions)]
         return np.concatenate([bank.table[PLACE] for bank in banks])

@@ -132,6 +132,10 @@ def _hold_effects(held: Arrays, buffers: Buffers) -> float:
 
 @kernel
 def _log_prior(held: Arrays, buffers: Buffers) -> float:
+    """Held effects ``e`` under a scale ``s`` have the density ``s^-freedom exp(-sum(e^2) / 2s^2)``.
+
+    ``squares`` is that sum over the old scale's square.
+    """
     _, gains, _, freedom, old, squares = held
     total = 0.0
     for k in range(gains.size):

@@ -16,6 +16,9 @@ from pymc_augment.chain.learnt import Learnt
 class Setting:
     """A regression, with all that its moves share. No move changes these facts.
 
+    A small model with scales is first written out as dense columns, by `as_small`, so `regression`
+    may have no groups though ``description`` has.
+
     Attributes
     ----------
     accelerate : bool

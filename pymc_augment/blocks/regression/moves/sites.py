@@ -122,6 +122,11 @@ class SiteMove(RegressionMove[Sites]):
     2. `_moving_stage`: run the stage's Gaussian update, in which the levels keep their standardised
        values while scales and dense coordinates move. Accept on the change in the total excess.
 
+    3. `_moving_field`: after a field's path, reflect or slice its own scales with its standardised
+       values held. Under the sites those are standard normal whatever the scales are, so the exact
+       density is the scales' prior, times the field's evidence under the sites, times the
+       exponential of the excess. The evidence already holds the Jacobian.
+
     The posterior is the one under the sites, times the exponential of the excess. An update that
     is reversible for the first therefore has the change in excess as its log Metropolis ratio,
     whatever the sites are. Better sites only raise the acceptance.

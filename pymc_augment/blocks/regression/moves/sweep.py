@@ -83,7 +83,8 @@ class Sweep(RegressionMove[SweepState]):
 
     It is a Gibbs sampler on the posterior of the state and the latents, whose margin is the
     posterior of the state. In step 2, a scale that acts on one term alone is sliced with that
-    term's coefficients integrated out, and they are then drawn given it.
+    term's coefficients integrated out, and they are then placed given it; `Conditional.updating`
+    says why that is exact. With more shrunk columns than rows, so is their global scale.
 
     The textbook sweep has no rescaling or translations, and confines the cut-points.
     """
@@ -96,6 +97,7 @@ class Sweep(RegressionMove[SweepState]):
 
     @classmethod
     def hypers_in(cls, setting: Setting) -> list[int]:
+        """Local, field and collapsed scales, a wide term's global scale, and cut-points."""
         regression = setting.regression
         return sorted({*conditional_hypers(regression), *latent_cutpoints(regression)})
 

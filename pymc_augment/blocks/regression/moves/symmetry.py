@@ -61,8 +61,12 @@ class SymmetryMove(RegressionMove[Flows]):
     @classmethod
     def applies(cls, setting: Setting) -> bool:
         inner = setting.regression.description.inner
-        has_products = bool(inner.uncollapsible or setting.roles.global_scales)
-        return setting.accelerate and has_products and 1 < len(inner.variables) <= _MOST_VARIABLES
+        has_products = bool(inner.uncollapsible or setting.roles.behind_shrunk_columns)
+        return (
+            setting.accelerate
+            and has_products
+            and 1 < len(inner.whole_variables) <= _MOST_VARIABLES
+        )
 
     @classmethod
     def hypers_in(cls, setting: Setting) -> list[int]:
@@ -111,7 +115,7 @@ class SymmetryMove(RegressionMove[Flows]):
         regression, time, terms = self.regression, cell(), np.zeros(3)
         rates, origin = self.learnt.rates[number], np.empty(regression.state.size)
         moved = np.flatnonzero(rates.any(axis=1))
-        every = [regression.description.inner.variables[variable] for variable in moved]
+        every = [regression.description.inner.whole_variables[variable] for variable in moved]
         flow = (
             np.concatenate(every),
             np.cumsum([0, *map(len, every)]),
@@ -129,12 +133,12 @@ class SymmetryMove(RegressionMove[Flows]):
 
 def _entries(regression: Regression) -> Array:
     """Return the entries of the state that some flow could move."""
-    return np.unique(np.concatenate(regression.description.inner.variables))
+    return np.unique(np.concatenate(regression.description.inner.whole_variables))
 
 
 def _probe(regression: Regression) -> tuple[Array, Array]:
     """Return some states, each with the inner products of the rows' slopes along every rate."""
-    variables, bulk = regression.description.inner.variables, regression.state.copy()
+    variables, bulk = regression.description.inner.whole_variables, regression.state.copy()
     states = bulk + np.random.default_rng(0).normal(0, _PROBE_SD, (_PROBES, bulk.size))
     grams = np.empty((_PROBES, 2 * len(variables), 2 * len(variables)))
     for state, gram in zip(states, grams, strict=True):
@@ -155,7 +159,7 @@ def _probe(regression: Regression) -> tuple[Array, Array]:
 
 def _non_centred_shifts(regression: Regression, states: Array, grams: Array) -> tuple[Array, Array]:
     """Return the rates and scales that keep ``mean + exp(log_scale) * entries`` as it is."""
-    variables, rates, scales = regression.description.inner.variables, list[Array](), []
+    variables, rates, scales = regression.description.inner.whole_variables, list[Array](), []
     singles = [n for n, entries in enumerate(variables) if entries.size == 1]
     places = np.array([variables[n].item() for n in singles], int)
     local = [n for n, at in enumerate(variables) if at.size > 1 and at[0] >= regression.size]

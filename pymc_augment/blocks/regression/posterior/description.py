@@ -104,15 +104,16 @@ class Inner:
         Those that cannot be drawn with a term integrated out, whatever their gains suggest.
     batched : list of ndarray
         Those that the ``batches`` hold, by variable or by column of one.
-    variables : list of ndarray
-        The state's entries for each variable or column that may be shifted or stretched as a whole.
+    whole_variables : list of ndarray
+        The state's entries for each variable or column, inner or not, that `SymmetryMove` may shift
+        or stretch as a whole.
     """
 
     hypers: frozenset[int] = frozenset()
     uncollapsible: frozenset[int] = frozenset()
     batched: list[Array] = field(default_factory=list)
     batches: list[Batch] = field(default_factory=list)
-    variables: list[Array] = field(default_factory=list)
+    whole_variables: list[Array] = field(default_factory=list)
 
 
 class Follows(IntEnum):

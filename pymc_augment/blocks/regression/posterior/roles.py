@@ -48,8 +48,10 @@ class Roles:
     ----------
     in_design : frozenset
         The hyperparameters behind an entry of a design, or behind a link.
-    global_scales : list of int
-        Those behind the effects of several shrunk columns, even if they have another role.
+    behind_shrunk_columns : list of int
+        Those that scale many shrunk columns at once: the `Role.GLOBAL_SCALE` ones, and any that
+        have another role too. None counts if they are over `_MOST_GLOBAL_SCALES`, since each would
+        cost several passes; they are then shared scales.
     in_offset : list of int
         The inner ones that multiply no coordinate, so that one Gaussian fit can hold them too.
     is_static : bool
@@ -122,14 +124,16 @@ class Roles:
         }
 
     def _scales_of_shrunk_columns(self) -> tuple[set[int], set[int]]:
-        """Set `global_scales`. Return the local scales, and the global ones with no other use."""
+        """Set `behind_shrunk_columns`. Return the local scales, and the global ones."""
         shrunk = [term for term in self._terms if isinstance(term, ShrunkColumns)]
         local = {hyper for columns in shrunk for hyper in columns.units.hypers[0].tolist()}
         shrunk_uses: Counter[int] = Counter()
         for columns in shrunk:
             shrunk_uses.update(self._description.tape.hypers_behind(registers_of(columns)) - local)
-        self.global_scales = sorted(shrunk_uses) if len(shrunk_uses) <= _MOST_GLOBAL_SCALES else []
-        exclusive = {h for h in self.global_scales if shrunk_uses[h] == self._uses[h]}
+        self.behind_shrunk_columns = (
+            sorted(shrunk_uses) if len(shrunk_uses) <= _MOST_GLOBAL_SCALES else []
+        )
+        exclusive = {h for h in self.behind_shrunk_columns if shrunk_uses[h] == self._uses[h]}
         return local, exclusive - self._description.inner.uncollapsible
 
     def _only_in_offset(self) -> list[int]:
