@@ -225,3 +225,11 @@ def test_a_change_point_between_two_rates_follows_its_place():
     draws = np.array([(point := step.step(point)[0])["a"] for _ in range(1200)])[200:]
     exact = grid_moments(lambda a: (count[:5].sum() * a - 5 * np.exp(a) - a**2 / 2)[:, 0], grid)
     assert_moments(draws, *exact)
+
+
+def test_a_variable_may_set_the_precision_of_a_map_that_its_step_does_not_take():
+    with pm.Model():
+        a, line = pm.Logistic("a", 0, 0.4), np.eye(4, k=1) + np.eye(4, k=-1)
+        pm.Bernoulli("first", logit_p=a, observed=[1, 1, 0])
+        pm.CAR("b", mu=np.zeros(4), W=line, alpha=0.5, tau=pm.math.exp(a))
+        assert len(pma.PolyaGammaStep([a]).vars) == 1

@@ -222,6 +222,8 @@ def _reduction(reader: Interpreter, variable: Variable) -> Affine:
     op, value = variable.owner.op, reader.read(variable.owner.inputs[0])
     name = type(op.scalar_op).__name__.removeprefix("Scalar")
     axes = tuple(range(len(value.shape))) if op.axis is None else tuple(op.axis)
+    if name == "Add" and not value.shape:  # pm.CAR sums a scalar over an axis.
+        return value
     if name == "Add" and value.has_coordinates:
         return reduce(Affine.sum, sorted(axes, reverse=True), value)
     if value.has_coordinates or name not in ("Add", "Mul", "AND", "OR", "Maximum", "Minimum"):
