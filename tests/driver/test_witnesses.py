@@ -103,6 +103,16 @@ def test_heavy_tails_do_not_hold_every_chain_at_the_outcomes_nearest_the_start(s
     assert means.min() > 90 or "different modes" in warned()
 
 
+def test_nor_do_outliers_of_high_leverage_capture_every_chain():
+    x = np.r_[NOISE[100:190], 30 + NOISE[190:200]]
+    y = np.r_[5 + 2 * x[:90], 5 - 2 * x[90:]] + NOISE[:100]
+    with pm.Model():
+        line = pm.Normal("intercept", 0, 100) + pm.Normal("slope", 0, 10) * x
+        pm.StudentT("y", nu=3, mu=line, sigma=pm.HalfNormal("sd", 5), observed=y)
+        slopes = by_chain(pma.sample(100, chains=16, **QUIET), "slope")
+    assert (np.abs(slopes[::2] - 2) < 0.5).any()  # Every other chain goes from the data.
+
+
 def two_peaks(**initval):
     x = np.linspace(-2, 6, 200)
     y = 0.5 * np.exp(-4 * x**2) + np.exp(-4 * (x - 4) ** 2) + NOISE[:200] / 10

@@ -17,6 +17,7 @@ from pymc_augment.blocks.regression.search.approach import approach_bulk, approa
 from pymc_augment.blocks.regression.search.settling import (
     check_fit,
     fit_outcomes,
+    has_heavy_tails,
     settle_scales,
     settle_shapes,
 )
@@ -63,11 +64,7 @@ def search(setting: Setting, route: Route) -> Laplace:
         return _from_the_prior(setting, route)
     prior_at_start = regression.sync()
     if np.setdiff1d(regression.dense_coordinates(), route.given).size:
-        fit_outcomes(setting)
-        if route.given.size:  # They go back to where the user put them, and the shapes follow.
-            regression.state[route.given] = start[route.given]
-            _restore_if_impossible(regression, start)
-            settle_shapes(setting)
+        _from_the_data(setting, route)
     first = find_bulk(setting)
     if not _strains_the_priors(regression, prior_at_start):
         return first
@@ -78,6 +75,30 @@ def search(setting: Setting, route: Route) -> Laplace:
         return second
     regression.restore(bulk)
     return first
+
+
+def _from_the_data(setting: Setting, route: Route) -> None:
+    """Under heavy tails, least squares is tried too, and kept if it leads somewhere far higher.
+
+    It reaches outcomes that are far from the start, but outliers of high leverage capture it.
+    """
+    regression, start = setting.regression, setting.regression.state.copy()
+
+    def fit(from_least_squares: bool) -> None:
+        fit_outcomes(setting, from_least_squares)
+        if route.given.size:  # They go back to where the user put them, and the shapes follow.
+            regression.state[route.given] = start[route.given]
+            _restore_if_impossible(regression, start)
+            settle_shapes(setting)
+
+    fit(from_least_squares=False)
+    if has_heavy_tails(regression):
+        settle_scales(setting)
+        nearest, log_density = regression.state.copy(), regression.log_density()
+        regression.restore(start)
+        fit(from_least_squares=True)
+        if not regression.log_density() > log_density + _beyond_chance(start.size):
+            regression.restore(nearest)
 
 
 def _from_the_prior(setting: Setting, route: Route) -> Laplace:

@@ -59,25 +59,31 @@ def settle_shapes(setting: Setting) -> None:
         _repeat(setting.regression, Routine(move.bind()))
 
 
-def fit_outcomes(setting: Setting) -> None:
+def fit_outcomes(setting: Setting, from_least_squares: bool = False) -> None:
     """Fit a continuous outcome and its scale with the dense coordinates' priors all but off."""
     regression = setting.regression
     dense = regression.dense_coordinates()
     outcomes = sum(outcome.families[0].densities() for outcome in regression.likelihood.outcomes)
-    is_heavy_tailed = any(o.families[0].is_heavy_tailed for o in regression.likelihood.outcomes)
-    has_two_modes = is_heavy_tailed or bool(regression.roles.having(*SHAPES))
+    has_two_modes = has_heavy_tails(regression) or bool(regression.roles.having(*SHAPES))
     if not (_has_scales(regression) and has_two_modes and outcomes > 2 * dense.size):
         return
     turn, start = _sweeping(setting, Pace(with_scales=OFF)), regression.state.copy()
     usual = regression.precision.copy()
     regression.precision[dense] *= _FAINT_PRIOR
-    if is_heavy_tailed and regression.likelihood.joint is None:
+    if from_least_squares:
         _least_squares(regression)
     for _ in range(_FAINT_ROUNDS):
         turn()
     regression.precision[:] = usual
     if not math.isfinite(regression.log_density()):
         regression.restore(start)
+
+
+def has_heavy_tails(regression: Regression) -> bool:
+    """Say whether the one predictor has outcomes whose clusters can each make a mode."""
+    outcomes = regression.likelihood.outcomes
+    is_heavy = any(outcome.families[0].is_heavy_tailed for outcome in outcomes)
+    return is_heavy and regression.likelihood.joint is None
 
 
 def _least_squares(regression: Regression) -> None:
