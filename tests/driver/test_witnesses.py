@@ -103,14 +103,22 @@ def test_heavy_tails_do_not_hold_every_chain_at_the_outcomes_nearest_the_start(s
     assert means.min() > 90 or "different modes" in warned()
 
 
-def test_nor_do_outliers_of_high_leverage_capture_every_chain():
-    x = np.r_[NOISE[100:190], 30 + NOISE[190:200]]
-    y = np.r_[5 + 2 * x[:90], 5 - 2 * x[90:]] + NOISE[:100]
-    with pm.Model():
+def test_nor_do_outliers_of_high_leverage_capture_every_chain(warned):
+    """Least squares leads to the outliers' slope of -2, whose mode has none of the mass."""
+    rng = np.random.default_rng(3)
+    x, errors = rng.normal(size=100), rng.standard_t(4, 100) / 10
+    x[:10] = 30 + x[:10] / 10
+    y = 5 + np.r_[np.full(10, -60), 2 * x[10:]] + errors
+    with pm.Model() as model:
         line = pm.Normal("intercept", 0, 100) + pm.Normal("slope", 0, 10) * x
-        pm.StudentT("y", nu=3, mu=line, sigma=pm.HalfNormal("sd", 5), observed=y)
+        pm.StudentT("y", nu=3, mu=line, sigma=pm.HalfNormal("sd", 2), observed=y)
         slopes = by_chain(pma.sample(100, chains=16, **QUIET), "slope")
-    assert (np.abs(slopes[::2] - 2) < 0.5).any()  # Every other chain goes from the data.
+    log_density = model.compile_logp()
+    right = log_density({"intercept": 5.0, "slope": 2.0, "sd_log__": np.log(0.13)})
+    assert right > log_density({"intercept": 5.0, "slope": -2.0, "sd_log__": np.log(3.0)}) + 20
+    is_right = np.abs(slopes - 2) < 0.5
+    assert is_right.any()
+    assert is_right.all() or "different modes" in warned()
 
 
 def two_peaks(**initval):
