@@ -118,7 +118,7 @@ def _check_wall(component: Component, regression: Regression, point: Point, wall
         inside = coordinates.point(memory, regression.state)
         # Outside, a scale that gives the coefficients their values may itself be NaN.
         outside = {name: np.where(np.isfinite(v), v, inside[name]) for name, v in outside.items()}
-        if _furthest(component, outside) > _RANGE:
+        if _furthest(component, outside) > _RANGE or _is_vanishing(component, inside):
             return
         try:
             before, after = (
@@ -255,6 +255,12 @@ def _furthest(component: Component, point: Point) -> float:
     graph = component.graph
     names = graph.names(rv for rv in component.part.hypers if graph.transforms[rv])
     return max((float(np.abs(point[name]).max(initial=0)) for name in names), default=0.0)
+
+
+def _is_vanishing(component: Component, point: Point) -> bool:
+    """Say whether a centred variable is so small that its variance underflows in the model too."""
+    sizes = (np.abs(point[name]) for name in component.graph.names(component.part.gaussians))
+    return any(((size > 0) & (size < np.exp(-_RANGE))).any() for size in sizes)
 
 
 def _priors(
