@@ -86,11 +86,18 @@ def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
     with np.errstate(all="ignore"):
         try:
             with _ONE_AT_A_TIME if hasattr(op, "inner_inputs") else nullcontext():
-                op.perform(node, list(inputs), storage)
+                runner = _private_copy(op) if type(op).__name__ == "Scan" else op
+                runner.perform(node, list(inputs), storage)
         except NotImplementedError:
             with _ONE_AT_A_TIME:
                 return _compiled(op, *(variable.type for variable in node.inputs))(*inputs)
     return [cell[0] for cell in storage]
+
+
+@lru_cache(maxsize=64)
+def _private_copy(scan: Any) -> Any:
+    """Running a scan optimises its inner graph in place, which may leave it with no gradient."""
+    return scan.clone()
 
 
 @lru_cache(maxsize=64)
