@@ -9,12 +9,10 @@ from pymc.model.core import ValueGradFunction
 from pymc.sampling.mcmc import assign_step_methods
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import ancestors, toposort
-from pytensor.tensor.type import TensorType
+from pytensor.graph.traversal import ancestors
 
 from pymc_augment.reading.claims import registered_steps
-from pymc_augment.reading.dependence import is_discrete
-from pymc_augment.reading.evaluate import kind
+from pymc_augment.reading.gradient import steady_parts
 from pymc_augment.reading.graph import Point
 from pymc_augment.reading.start import starting_point
 
@@ -26,7 +24,7 @@ class NUTS(pm.NUTS):  # type: ignore[misc]
         ours, point = set(vars), starting_point(model)
         terms = (term for term in model.logp(sum=False) if ours.intersection(ancestors([term])))
         cost = pm.math.sum([term.sum() for term in terms] or [0 * sum(v.sum() for v in vars)])
-        steady = _steady_parts(cost, ours, set(model.value_vars) - ours)
+        steady = steady_parts(cost, ours, set(model.value_vars) - ours)
         stand_ins = [part.type(name=f"steady part {n}") for n, part in enumerate(steady)]
         self._names = [stand_in.name for stand_in in stand_ins]
         self._steady: Any = None
@@ -55,26 +53,6 @@ class NUTS(pm.NUTS):  # type: ignore[misc]
         whole = point | self._steady_at(point)
         new, stats = super().step({name: whole[name] for name in names})
         return point | {value.name: new[value.name] for value in self.vars}, stats
-
-
-def _steady_parts(cost: Variable, ours: set[Variable], others: set[Variable]) -> list[Variable]:
-    """Return the largest parts of a graph that only other steps' continuous variables move."""
-    moving, following = set(ours), set(others)
-    jumping = {value for value in others if is_discrete(value)}  # They may change a length.
-    parts: dict[Variable, None] = {}
-    for node in toposort([cost]):
-        for found in (moving, following, jumping):
-            if found.intersection(node.inputs):
-                found.update(node.outputs)
-        if moving.intersection(node.inputs) or jumping.intersection(node.inputs):
-            parts |= dict.fromkeys(v for v in node.inputs if v in following)
-    return [
-        part
-        for part in parts
-        if part not in moving and part not in jumping and part.owner is not None
-        if isinstance(part.type, TensorType) and part.dtype.startswith("float")
-        if kind(part.owner) != "DimShuffle" or part.owner.inputs[0].owner is not None
-    ]
 
 
 def with_nuts(model: pm.Model, steps: Sequence[Any]) -> list[Any]:

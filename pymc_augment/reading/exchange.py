@@ -28,7 +28,7 @@ class Exchange:
 
     def __init__(self, component: Component, point: Point) -> None:
         self._component = component
-        self._feeds = Program(component.graph, component.feeds.outputs, point)
+        self._feeds = Program(component.graph, component.feeds.outputs, point, may_compile=True)
 
     def taking_in(self, regression: Regression, state: State) -> Calls:
         """Return calls that bring a regression up to date with the other blocks' variables.

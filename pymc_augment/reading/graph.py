@@ -10,6 +10,7 @@ from pymc.pytensorf import compile as compile_graph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 
@@ -164,6 +165,14 @@ class ModelGraph(Dependence):
             rewrite_graph(graph, include=("canonicalize", "stabilize", "specialize"))
             [self._rewritten[owner]] = graph.outputs
         return self._rewritten[owner]
+
+    def of_values(self, variable: Variable) -> Variable:
+        """Return a graph with the value variables and the data in place of random variables."""
+        while found := self.definitions.keys() & ancestors([variable], blockers=self.definitions):
+            # A transform's bounds may be other random variables, which the next round replaces.
+            swaps = {rv: self.definitions[rv].astype(rv.dtype) for rv in found}
+            variable = clone_replace(variable, swaps, rebuild_strict=False)
+        return variable
 
     def inlined(self, variable: Variable) -> Variable:
         """Return the graph that a composite operation, such as ``einsum``, stands for."""

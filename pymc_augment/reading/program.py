@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_augment.calls.flow import Calls, cell, copying, run
 from pymc_augment.chain.state import State
 from pymc_augment.compiling import Array, kernel
+from pymc_augment.reading import backend
 from pymc_augment.reading.affine import rules
 from pymc_augment.reading.affine.assembly import Wanted, assemble
 from pymc_augment.reading.affine.interpreter import Interpreter
@@ -23,7 +25,8 @@ from pymc_augment.tape.tape import Tape
 class Program:
     """Some graphs of fixed shape, as functions of the model's variables.
 
-    What a tape has no rule for is evaluated with NumPy, at the price of a return to Python.
+    What a tape has no rule for is compiled by PyTensor if it ``may_compile``. Otherwise it is
+    evaluated with NumPy, at the price of a return to Python.
 
     Attributes
     ----------
@@ -33,7 +36,13 @@ class Program:
         How many numbers each graph gives.
     """
 
-    def __init__(self, graph: ModelGraph, outputs: Sequence[Variable], point: Point) -> None:
+    def __init__(
+        self,
+        graph: ModelGraph,
+        outputs: Sequence[Variable],
+        point: Point,
+        may_compile: bool = False,
+    ) -> None:
         self._formula = Formula(graph, outputs, Values(graph, point))
         self.names = self._formula.names
         self._first = [np.array(value, float).ravel() for value in self._formula(point)]
@@ -41,21 +50,29 @@ class Program:
         self._recorded: tuple[Tape, list[Array]] | None = None
         if self.names:
             self._recorded = _record(graph, outputs, point)
+        self._compiled: backend.Function | None = None
+        if self.names and self._recorded is None and may_compile:
+            self._compiled = _compile(graph, outputs, point, sum(self.sizes))
 
     def bind(self, state: State) -> tuple[Calls, list[Array]]:
         """Return calls that compute the graphs from a state, and the flat arrays that they fill."""
         results = [first.copy() for first in self._first]
         if not self.names:
             return [], results
-        if self._recorded is None:
+        if self._recorded is None and self._compiled is None:
             return [partial(self._evaluate, state, results)], results
-        tape, registers = self._recorded[0].copy(), self._recorded[1]
-        hypers = np.empty(sum(state[name].size for name in self.names))
+        inputs = np.empty(sum(state[name].size for name in self.names))
         calls, start = [], 0
         for name in self.names:
-            calls.append(copying(state[name], hypers[start : start + state[name].size]))
+            calls.append(copying(state[name], inputs[start : start + state[name].size]))
             start += state[name].size
-        calls += *tape.running(hypers, log_prior=cell()), *tape.running_wide()
+        if self._compiled is not None:
+            together = np.concatenate(results)
+            calls.append(partial(self._compiled, inputs, np.empty(0), together))
+            return calls, np.split(together, np.cumsum(self.sizes)[:-1])
+        assert self._recorded is not None
+        tape, registers = self._recorded[0].copy(), self._recorded[1]
+        calls += *tape.running(inputs, log_prior=cell()), *tape.running_wide()
         for places, out in zip(registers, results, strict=True):
             calls.append(partial(_gather, tape.memory, places, out))
         return calls, results
@@ -87,6 +104,19 @@ def _record(
         return None
     run([*tape.running(hypers.start, log_prior=cell()), *tape.running_wide()])
     return tape, [number[registers].astype(np.int64) for registers in found]
+
+
+def _compile(
+    graph: ModelGraph, outputs: Sequence[Variable], point: Point, size: int
+) -> backend.Function:
+    behind = graph.depends(*outputs)
+    likes = {v: np.asarray(point[v.name]) for rv, v in graph.values.items() if rv in behind}
+    first = np.concatenate([like.ravel() for like in likes.values()], dtype=float)
+    inputs = pt.tensor(dtype="float64", shape=first.shape), pt.vector(dtype="float64")
+    together = pt.concatenate([output.ravel().astype("float64") for output in outputs])
+    parts = backend.unflattening(inputs[0], likes)
+    [output] = backend.with_data_fixed([graph.of_values(together)], parts)
+    return backend.compiled(inputs, output, [first, np.empty(0), np.empty(size)])
 
 
 @kernel
