@@ -23,12 +23,14 @@ if TYPE_CHECKING:
     from pymc_augment.steps.explain import explain
     from pymc_augment.steps.holmes_held import HolmesHeldStep
     from pymc_augment.steps.jump import OrdinalJumpStep
+    from pymc_augment.steps.nuts import CompiledNUTS
     from pymc_augment.steps.polya_gamma import PolyaGammaStep
     from pymc_augment.steps.scale_mixture import ScaleMixtureStep
 
 __all__ = [
     "AlbertChibStep",
     "AuxiliaryMixtureStep",
+    "CompiledNUTS",
     "CumulativeRegression",
     "HolmesHeldStep",
     "LatentLaplace",
@@ -74,6 +76,7 @@ _MODULES = {
     "steps.auto": ["auto_step"],
     "steps.auxiliary_mixture": ["AuxiliaryMixtureStep"],
     "steps.explain": ["explain"],
+    "steps.nuts": ["CompiledNUTS"],
     "steps.holmes_held": ["HolmesHeldStep"],
     "steps.jump": ["OrdinalJumpStep"],
     "steps.polya_gamma": ["PolyaGammaStep"],

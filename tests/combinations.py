@@ -308,13 +308,13 @@ OUTCOMES = {
 }
 
 
-def check(program, draws=2000, sampled=None):
+def check(program, draws=2000, sampled=None, make_steps=pma.auto_step):
     """Sample a program whole; return the balance tests, the least ESS, and the error in ``lp``.
 
     ``sampled`` is another program to sample in its place.
     """
     model = build(sampled or program)
-    steps = pma.auto_step(model)
+    steps = make_steps(model)
     assert {value for step in steps for value in step.vars} == set(model.value_vars)
     options = {"progressbar": False, "compute_convergence_checks": False, "random_seed": 0}
     options |= {"chains": 2, "cores": 1, "idata_kwargs": {"include_transformed": True}}

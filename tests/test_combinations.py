@@ -2,6 +2,7 @@
 
 import pytest
 
+import pymc_augment as pma
 from tests.combinations import OUTCOMES, TERMS, Recipe, check
 
 QUICK, MANY = range(6), range(6, 300)
@@ -21,6 +22,20 @@ def assert_right(recipe, **options):
 @pytest.mark.parametrize("seed", [*QUICK, *(pytest.param(s, marks=pytest.mark.slow) for s in MANY)])
 def test_a_random_model(seed):
     assert_right(Recipe(seed))
+
+
+def with_one_variable_for_nuts(model):
+    """The first continuous variable, usually the intercept, takes turns with all the others."""
+    first = next(rv for rv in model.free_RVs if rv.dtype.startswith("float"))
+    others = [rv for rv in model.free_RVs if rv is not first]
+    [whole] = pma.auto_step(model)
+    return [type(whole)(others, model=model), pma.CompiledNUTS([first], model=model)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(10))
+def test_a_random_model_with_nuts_beside_it(seed):
+    assert_right(Recipe(seed), make_steps=with_one_variable_for_nuts)
 
 
 def test_the_seeds_reach_every_feature_with_and_without_a_signal():

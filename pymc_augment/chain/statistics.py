@@ -1,12 +1,16 @@
 """The statistics that a step reports for each draw."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from pymc_augment.chain.turn import Draws
 from pymc_augment.compiling import Array
 
 
-def draw_statistics(parts: list[Draws], rates: dict[str, int], totals: Array) -> dict[str, Array]:
+def draw_statistics(
+    parts: Sequence[Draws], rates: dict[str, int], totals: Array
+) -> dict[str, Array]:
     """Return the statistics of the same draws of a step's blocks.
 
     ``rates`` gives each acceptance statistic's row of `Controls.tallies`. ``totals`` holds the

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import nullcontext
 from dataclasses import dataclass
+from itertools import compress
 from queue import Empty, SimpleQueue
 from typing import NamedTuple
 
@@ -18,7 +19,6 @@ from pymc_augment.chain.block import Block
 from pymc_augment.chain.chain import Chain
 from pymc_augment.chain.drift import is_drifting
 from pymc_augment.chain.state import State
-from pymc_augment.chain.statistics import draw_statistics
 from pymc_augment.chain.turn import Draws
 from pymc_augment.compiling import Array
 from pymc_augment.costs import DRIVER_DRAW
@@ -52,6 +52,12 @@ def dependent_ones(bindings: Sequence[Binding]) -> list[bool]:
     """Say of each block whether it reads another's variables, or another reads its own."""
     read = {name for binding in bindings for name in binding.reads}
     return [bool(b.reads) or not read.isdisjoint(b.writes) for b in bindings]
+
+
+def fit_one_chain(bindings: Sequence[Binding]) -> bool:
+    """Say whether every block that depends on another can follow it in compiled code."""
+    pairs = zip(bindings, dependent_ones(bindings), strict=True)
+    return all(binding.has_exchange for binding, is_dependent in pairs if is_dependent)
 
 
 @dataclass
@@ -102,10 +108,12 @@ class Chains:
         self._bindings = [binding for share in shares for binding in share.bindings]
         self._fitted = [fitted for share in shares for fitted in share.fitted]
         self._is_dependent = dependent_ones(self._bindings)
+        for binding in compress(self._bindings, self._is_dependent):
+            binding.prepare_exchange()
         shape = len(rngs), lengths.total - lengths.skipped
         self.values = {name: np.empty(shape + v.shape, v.dtype) for name, v in shapes.items()}
-        self.statistics = [
-            {"sweeps": np.empty(shape, int)} | {name: np.empty(shape) for name in share.rates}
+        self.statistics: list[dict[str, Array]] = [
+            {name: np.empty(shape, kind) for name, kind in share.step.statistic_types().items()}
             for share in shares
         ]
         self.log_densities, self.last_point = np.empty(shape), point
@@ -232,7 +240,7 @@ class Chains:
         statistics, first = [], 0
         for share, tallies in zip(self._shares, running.tallies, strict=True):
             of_step = runs[first : first + len(share.bindings)]
-            statistics.append(draw_statistics(of_step, share.rates, tallies))
+            statistics.append(share.step.statistics(of_step, tallies))
             first += len(of_step)
 
         row = self.done[running.number] - self._lengths.skipped

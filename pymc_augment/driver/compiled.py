@@ -36,10 +36,10 @@ def sample_compiled(model: pm.Model, shares: Sequence[Share], request: Request, 
     outputs = Outputs(model, request.var_names, transformed, point, seed)
     request.check_memory(outputs.sizes(), tune)
 
-    began, interrupted = time.perf_counter(), False
     starts = chain_starts(model, point, request.initvals, rngs)
     lengths = Lengths(tune, skipped, tune + request.draws, may_extend=request.tune is None)
     chains = Chains(shares, point, outputs.needed, rngs, lengths)
+    began, interrupted = time.perf_counter(), False
     try:
         with _progress(chains.done, tune + request.draws, request.progressbar) as report:
             chains.run(starts, request.cores, report)
@@ -51,7 +51,7 @@ def sample_compiled(model: pm.Model, shares: Sequence[Share], request: Request, 
 
     kept, length = fullest([max(done - skipped, 0) for done in chains.done])
     statistics = cut(joined(chains.statistics) | {"lp": chains.log_densities}, kept, slice(length))
-    count, tuned = len(statistics["sweeps"]), min(tune, skipped + length)
+    count, tuned = len(statistics["lp"]), min(tune, skipped + length)
     draws, tuned = skipped + length - tuned, tuned + max(chains.extra_tuning)
     _log.info(
         f"Sampling {count} chains for {tuned:_} tune and {draws:_} draws took {seconds:.2f} s."

@@ -12,25 +12,27 @@ from pymc_augment.steps.binding import Binding
 
 
 class LogDensity:
-    """A block that stands alone may know its terms. The rest come from the model's graph."""
+    """Some blocks know their terms. The rest come from the model's graph."""
 
     def __init__(self, bindings: Sequence[Binding], is_dependent: list[bool], point: Point) -> None:
-        graph, unreported = bindings[0].graph, set[str]()
+        graph, reported = bindings[0].graph, set[str]()
         self._reports = []
         for number, binding in enumerate(bindings):
-            report = None if is_dependent[number] else binding.log_density(point)
-            if report is None:
-                unreported.update(binding.writes)
-            else:
+            is_current = binding.reports_when_last and binding is bindings[-1]
+            if is_dependent[number] and not is_current:
+                continue
+            if (report := binding.log_density(point)) is not None:
                 self._reports.append((number, report))
+                reported.update(binding.writes)
         constant, rest = [], []
         for owner, term in graph.terms.items():
             if not graph.depends(term):
                 constant.append(owner)
-            elif unreported.intersection(graph.names(graph.depends(term))):
+            elif reported.isdisjoint(graph.names(graph.depends(term))):
                 rest.append(owner)
         self._constant = float(sum(np.sum(term) for term in graph.log_densities(point, constant)))
-        self._rest = TermsAtDraws(graph, rest, sorted(unreported), point) if rest else None
+        unreported = point.keys() - reported
+        self._rest = TermsAtDraws(graph, rest, unreported, point) if rest else None
 
     def __call__(self, runs: Sequence[Draws], values: Point) -> Array:
         """Return it for the same draws of every block, which have these values."""

@@ -28,10 +28,10 @@ class Trace:
 
     @property
     def nchains(self) -> int:
-        return len(self.statistics["sweeps"])
+        return len(self.statistics["lp"])
 
     def __len__(self) -> int:
-        return self.statistics["sweeps"].shape[1]
+        return self.statistics["lp"].shape[1]
 
     def __getitem__(self, draws: slice) -> Self:
         values, statistics = (

@@ -9,8 +9,9 @@ from typing import Any
 import pymc as pm
 
 from pymc_augment.driver.bambi import fit
-from pymc_augment.driver.chains import dependent_ones
+from pymc_augment.driver.chains import fit_one_chain
 from pymc_augment.driver.compiled import sample_compiled
+from pymc_augment.driver.leftovers import with_gradients
 from pymc_augment.driver.outputs import Outputs, chosen_names
 from pymc_augment.driver.request import Request
 from pymc_augment.driver.share import with_nuts
@@ -22,7 +23,7 @@ from pymc_augment.reading.start import starting_point
 from pymc_augment.steps.auto import auto_step
 from pymc_augment.steps.bambi import is_bambi, pymc_model
 from pymc_augment.steps.compat import ChainStep
-from pymc_augment.steps.step import Share, exclusively, share_of
+from pymc_augment.steps.step import exclusively, share_of
 from pymc_augment.steps.ties import warn_of_ties
 
 _log = logging.getLogger("pymc")
@@ -48,16 +49,17 @@ def sample(
 ) -> Any:
     """Draw from the posterior as ``pm.sample`` does, with whole chains run in compiled code.
 
-    Whatever the augmentation steps do not take goes to PyMC's steps in the same run, which then
-    has ``pm.sample``'s cost for each draw. Ctrl-C returns the draws so far.
+    Continuous variables that the augmentation steps leave go to `CompiledNUTS`. If any other is
+    left, PyMC's steps take it in the same run, which then has ``pm.sample``'s cost for each draw.
+    Ctrl-C returns the draws so far.
 
     Parameters
     ----------
     draws : int
         How many draws to keep of each chain.
     tune : int, optional
-        How many draws before them tune the steps. By default 100 or 200, doubled for as long as a
-        chain still drifts, up to 3,200; and PyMC's number where its steps have a share.
+        How many draws before them tune the steps. By default 100, 200 or 400, doubled for as long
+        as a chain still drifts, up to 3,200; and PyMC's number where its steps have a share.
     chains, cores : int, optional
         By default up to 4 cores, and as many chains but at least 2.
     random_seed : int, sequence of int or Generator, optional
@@ -116,6 +118,7 @@ def sample(
     )
     steps = _steps(model, step)
     with exclusively(steps):
+        steps = with_gradients(model, steps, may_replace=step is None)
         return _run(model, bambi, steps, request)
 
 
@@ -126,7 +129,8 @@ def _run(model: pm.Model, bambi: Any, steps: list[Any], request: Request) -> Any
     shares = [share for share in map(share_of, steps) if share is not None]
     for share in shares:
         warn_of_ties(model, share.bindings, share.source.start)
-    if shares and len(shares) == len(steps) and is_whole and _fit_one_chain(shares):
+    bindings = [binding for share in shares for binding in share.bindings]
+    if shares and len(shares) == len(steps) and is_whole and fit_one_chain(bindings):
         tuning = max(step.default_tune_steps for step in steps) if tune is None else tune
 
         def run(names: Sequence[str] | None) -> Any:
@@ -154,13 +158,6 @@ def _run(model: pm.Model, bambi: Any, steps: list[Any], request: Request) -> Any
             request.check_memory(sizes, options.get("tune", _USUAL_TUNE))
             result = pm.sample(model=model, **options)
     return result if watcher is None else watcher.finished(result)
-
-
-def _fit_one_chain(shares: list[Share]) -> bool:
-    """Say whether every block that depends on another can follow it in compiled code."""
-    bindings = [binding for share in shares for binding in share.bindings]
-    pairs = zip(bindings, dependent_ones(bindings), strict=True)
-    return all(binding.has_exchange for binding, is_dependent in pairs if is_dependent)
 
 
 def _steps(model: pm.Model, step: Any) -> list[Any]:

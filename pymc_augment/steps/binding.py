@@ -76,11 +76,14 @@ class Binding(ABC):
         it.
     usual_tune : int
         How many tuning draws it needs, unless it drifts.
+    reports_when_last : bool
+        Its `log_density` holds beside other blocks too, if none moves after it in a draw.
     """
 
     block: Block
     has_exchange = True
     usual_tune = 100
+    reports_when_last = False
 
     def __init__(
         self, graph: ModelGraph, variables: Collection[Variable], others: Collection[Variable]
@@ -130,6 +133,9 @@ class Binding(ABC):
 
     # Under pma.sample, each thread has a block of every binding, and they share a `State`.
 
+    def prepare_exchange(self) -> None:
+        """Build, before any thread starts, what a dependent block needs to follow the others."""
+
     @abstractmethod
     def first_position(self, start: Start) -> tuple[Array, Point]:
         """Move the variables from a start's centre. Return the block's position, and the values."""
@@ -145,7 +151,7 @@ class Binding(ABC):
     def log_density(self, point: Point) -> Callable[[Draws, Point], Array] | None:
         """Return what gives the sum of its terms of the model, from some draws and their values.
 
-        It is asked only if no block depends on it. With None, the model's graph is evaluated.
+        With None, the model's graph is evaluated.
         """
         return None
 

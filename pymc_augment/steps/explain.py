@@ -53,7 +53,8 @@ def explain(model: Any = None, *, step: Any = None, moves: bool = False) -> pd.D
     DataFrame
         Indexed by variable. ``step`` names the step that takes it, or is "PyMC" if none does.
         ``reason`` gives its role in that step, or why it is left. It prints as a summary, with
-        the variables of one role on one line.
+        the variables of one role on one line. These are the steps for ``pm.sample``; `sample` gives
+        the continuous variables that are left to `CompiledNUTS`.
 
     Warns
     -----
@@ -70,7 +71,7 @@ def explain(model: Any = None, *, step: Any = None, moves: bool = False) -> pd.D
     ...     y = pm.Binomial("y", 3 + extra, logit_p=alpha, observed=[1, 0, 3])
     ...     table = pma.explain()
     >>> table
-    pymc_augment takes 1 of 2 variables. PyMC's steps sample the other in the same run.
+    pymc_augment takes 1 of 2 variables. NUTS or PyMC's steps sample the other in the same run.
     <BLANKLINE>
     PolyaGammaStep
       coefficients  alpha

@@ -84,7 +84,7 @@ class Explanation(pd.DataFrame):  # type: ignore[misc]
             return "pymc_augment takes no variable, so use pm.sample."
         others = "the other" if left == 1 else "the others"
         taken = f"{total - left} of {total} variables"
-        return f"pymc_augment takes {taken}. PyMC's steps sample {others} in the same run."
+        return f"pymc_augment takes {taken}. NUTS or PyMC's steps sample {others} in the same run."
 
     def _grouped(self) -> dict[str, dict[str, str]]:
         """Return the names of each step and reason. PyMC's come last, where the eye ends."""

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, nullcontext, suppress
-from functools import cached_property
 
 import numpy as np
 from pytensor.graph.basic import Variable
@@ -86,6 +85,7 @@ class RegressionBinding(Binding):
         self._cores, self._finite, self._draws = 1, True, 0
         self._constant: float | None = None
         self._chain: Chain | None = None
+        self._exchange: Exchange | None = None
 
     def _variables(self) -> str:
         return quoted([*self.component.part.gaussians, *self.component.part.hypers])
@@ -371,6 +371,7 @@ class RegressionBinding(Binding):
             return self.block
         block = self.block.twin()
         if is_dependent:
+            assert self._exchange is not None
             block.connect(
                 reads=self.reads,
                 writes=self.writes,
@@ -379,9 +380,8 @@ class RegressionBinding(Binding):
             )
         return block
 
-    @cached_property
-    def _exchange(self) -> Exchange:
-        return Exchange(self.component, self._usual_start)
+    def prepare_exchange(self) -> None:
+        self._exchange = self._exchange or Exchange(self.component, self._usual_start)
 
     def begin_chain(
         self, block: RegressionBlock, position: Array, fitted: Tuned, beginning: Beginning

@@ -2,7 +2,7 @@
 
 import threading
 from abc import abstractmethod
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_augment.chain.learnt import Learnt
 from pymc_augment.chain.statistics import draw_statistics
+from pymc_augment.chain.turn import Draws
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian.threads import serial_blas
 from pymc_augment.reading.graph import Point
@@ -92,14 +93,23 @@ class BlockStep(ChainStep):
         self.rng = get_random_generator(rng)
         self.default_tune_steps = max(binding.usual_tune for binding in bindings)
         self._rates = self._reported_rates()
-        self.stats_dtypes_shapes: dict[str, Any] = {"sweeps": (int, [])}
-        self.stats_dtypes_shapes |= {name: (float, []) for name in self._rates}
+        self.stats_dtypes_shapes: dict[str, Any] = {
+            name: (t, []) for name, t in self.statistic_types().items()
+        }
         self._thread: int | None = None  # The one that started the present chain.
         self._forget_chain()
 
     def _reported_rates(self) -> dict[str, int]:
         """Return each acceptance statistic, with its row of `Controls.tallies`."""
         return {}
+
+    def statistic_types(self) -> dict[str, type]:
+        """Return the name and the type of each statistic."""
+        return {"sweeps": int} | dict.fromkeys(self._reported_rates(), float)
+
+    def statistics(self, runs: Sequence[Draws], tallies: Array) -> dict[str, Array]:
+        """Return those of the same draws of its blocks. ``tallies`` are the chain's so far."""
+        return draw_statistics(runs, self._rates, tallies)
 
     @property
     def stats_dtypes(self) -> list[dict[str, type]]:
@@ -176,7 +186,7 @@ class BlockStep(ChainStep):
             values |= found
             runs.append(draws)
         self.started = True
-        statistics = draw_statistics(runs, self._rates, self.tallies)
+        statistics = self.statistics(runs, self.tallies)
         listed = {name: by_draw.tolist() for name, by_draw in statistics.items()}
         return [
             (
@@ -202,12 +212,12 @@ def exclusively(steps: Iterable[object]) -> Iterator[None]:
 
 
 class Share(NamedTuple):
-    """What a step brings to a chain of `pma.sample`: its blocks, their fits, and its rates."""
+    """What a step brings to a chain of `pma.sample`: its blocks and their fits."""
 
     source: Source
     bindings: list[Binding]
     fitted: list[Learnt]
-    rates: dict[str, int]
+    step: BlockStep
 
 
 def share_of(step: object) -> Share | None:
@@ -216,4 +226,4 @@ def share_of(step: object) -> Share | None:
         return None
     step.reset_tuning()  # Reads any new data.
     parts = step._parts
-    return Share(parts.source, parts.bindings, parts.fitted, step._rates)
+    return Share(parts.source, parts.bindings, parts.fitted, step)

@@ -189,10 +189,17 @@ def test_var_names_is_the_way_out_of_a_full_memory(build, monkeypatch):
         assert list(pma.sample(10, tune=0, var_names=["beta"], **QUIET).posterior) == ["beta"]
 
 
-def test_what_the_steps_leave_goes_to_pymc_from_starts_that_differ(monkeypatch):
+def test_what_the_steps_leave_goes_to_nuts_and_the_statistics_of_both_are_there():
+    result = pma.sample(5, tune=5, model=contract.with_context(), **QUIET)
+    assert {"sweeps", "marginal_accept", "diverging"} <= set(result.sample_stats.data_vars)
+
+
+def test_what_goes_to_pymc_has_starts_that_differ(monkeypatch):
     seen, sample = {}, pm.sample
     monkeypatch.setattr(pm, "sample", lambda **options: seen.update(options) or sample(**options))
-    result = pma.sample(5, tune=5, model=contract.with_context(), initvals={"nu": 3.0}, **QUIET)
+    with contract.with_context():
+        pm.Poisson("count", 3)  # No step of ours takes it.
+        result = pma.sample(5, tune=5, initvals={"nu": 3.0}, **QUIET)
     assert {"sweeps", "diverging"} <= set(result.sample_stats.data_vars)
     first, second = seen["initvals"]
     assert first["decay"] != second["decay"]
