@@ -1,4 +1,4 @@
-"""Simulation-based calibration of every step (Talts and others, 2018).
+"""Simulation-based calibration of every Gibbs step (Talts and others, 2018).
 
 Parameters are drawn from the prior, and data from them. If a step is exact, the rank of each true
 value among its posterior draws is uniform. Run ``python -m benchmarks.calibration``.
