@@ -81,7 +81,8 @@ class GradientBinding(Binding):
         self._state.load({name: point[name] for name in self.reads})
         block.position[:] = np.concatenate([np.ravel(point[name]) for name in self.writes])
         run(block.refreshing())
-        return bool(np.isfinite([*block.point.log_density, *block.point.gradient]).all())
+        has_density = np.isfinite(block.point.log_density[0])
+        return bool(has_density and np.isfinite(block.point.gradient).all())
 
     def _bad_start(self, point: Point) -> UnsupportedModelError:
         owners = self.gradient.owners
