@@ -30,6 +30,8 @@ LINK = 10_000
 """Preparing a t link for new degrees of freedom."""
 BLOCK = 12
 """Proposing and judging one entry of a small block of the state, apart from its density."""
+LEAPFROG, LEAPFROG_ENTRY = 250, 3.0
+"""What NUTS adds to a gradient in each step of a path, and for each of its entries."""
 SAMPLE_DRAW, OTHER_STEPS = 120_000, 400_000
 """What ``pm.sample`` adds to a draw, and what PyMC's steps are taken to add."""
 DRIVER_DRAW = 8000
@@ -66,3 +68,16 @@ LAST_ARRIVAL, ARRIVAL_GAP = 22.0, 12.0
 """What a Poisson sweep adds for each row with an event, and for each event."""
 SOFTMAX_CLASS = 1.0
 """One class of one row, in a softmax's likelihood."""
+
+
+class Reversed(NamedTuple):
+    """A reversible tape's two passes: a loop's start, a scalar operation, and a loop's entry."""
+
+    loop: float = 18.0
+    scalar: float = 2.7
+    arithmetic: float = 0.33
+    function: float = 1.2
+    gather: float = 1.0
+
+
+REVERSED = Reversed()

@@ -88,3 +88,11 @@ class Block:
     def work(self) -> float:
         """Return the counted cost of its moves in a draw, under the present plan."""
         return sum(map(Move.work_at, self.moves, self.plan.counts))
+
+    def work_of(self, derived: Array) -> float:
+        """Return the mean counted cost of some draws, from their rows of `derived`."""
+        return self.work()
+
+    def divergent_share(self, derived: Array) -> float:
+        """Return the share of some draws that diverged, from their rows of `derived`."""
+        return 0.0

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import partial
 from itertools import compress
 from queue import Empty, SimpleQueue
 from typing import NamedTuple
@@ -18,19 +19,26 @@ import numpy as np
 from pymc_augment.chain.block import Block
 from pymc_augment.chain.chain import Chain
 from pymc_augment.chain.drift import is_drifting
+from pymc_augment.chain.mixing import Mixing, slowest_time
 from pymc_augment.chain.state import State
 from pymc_augment.chain.turn import Draws
 from pymc_augment.compiling import Array
 from pymc_augment.costs import DRIVER_DRAW
 from pymc_augment.driver.log_density import LogDensity
+from pymc_augment.driver.trial import Trial
 from pymc_augment.gaussian.threads import serial_blas
 from pymc_augment.reading.graph import Point
-from pymc_augment.steps.binding import Beginning, Binding, Ending, Start
+from pymc_augment.steps.binding import Beginning, Ending, Start, dependent_ones
 from pymc_augment.steps.lookahead import longest_run
 from pymc_augment.steps.step import Share
 
 _POLL_SECONDS = 0.1
 _LIGHT_WORK = 40_000  # Nanoseconds a draw, below which tuning is mostly Python.
+_LEAST_PROBED, _MOST_PROBED, _PROBED_WORK = (
+    64,
+    2000,
+    2000,
+)  # Entries, and the work that pays for one.
 MOST_TUNE = 3200
 """How far a chain that still drifts extends its tuning."""
 
@@ -48,16 +56,12 @@ class Lengths(NamedTuple):
     may_extend: bool
 
 
-def dependent_ones(bindings: Sequence[Binding]) -> list[bool]:
-    """Say of each block whether it reads another's variables, or another reads its own."""
-    read = {name for binding in bindings for name in binding.reads}
-    return [bool(b.reads) or not read.isdisjoint(b.writes) for b in bindings]
+class _Sighting(NamedTuple):
+    """Some entries of the variables in a run of draws, with their mean work and divergence."""
 
-
-def fit_one_chain(bindings: Sequence[Binding]) -> bool:
-    """Say whether every block that depends on another can follow it in compiled code."""
-    pairs = zip(bindings, dependent_ones(bindings), strict=True)
-    return all(binding.has_exchange for binding, is_dependent in pairs if is_dependent)
+    values: Array
+    work: float
+    divergent: float
 
 
 @dataclass
@@ -68,6 +72,7 @@ class _Running:
     chain: Chain
     tallies: Array
     point: Point
+    sightings: list[_Sighting] | None = None
 
 
 class Chains:
@@ -79,6 +84,8 @@ class Chains:
         The model's own start.
     shapes : dict
         A value of each variable to keep.
+    trial : Trial, optional
+        It watches the first chain's tuning, and may stop the run by raising `Abandoned`.
 
     Attributes
     ----------
@@ -103,7 +110,9 @@ class Chains:
         shapes: Point,
         rngs: Sequence[np.random.Generator],
         lengths: Lengths,
+        trial: Trial | None = None,
     ) -> None:
+        self._trial = trial
         self._shares, self._point, self._rngs, self._lengths = shares, point, rngs, lengths
         self._bindings = [binding for share in shares for binding in share.bindings]
         self._fitted = [fitted for share in shares for fitted in share.fitted]
@@ -121,7 +130,9 @@ class Chains:
         self.drifting: set[int] = set()
         self._endings: dict[int, list[Ending]] = {}
         self._stop, self._python_turn = threading.Event(), threading.Lock()
-        self._is_light = sum(binding.block.work() for binding in self._bindings) < _LIGHT_WORK
+        work = sum(binding.block.work() for binding in self._bindings)
+        self._is_light = work < _LIGHT_WORK
+        self._probed = int(np.clip(work / _PROBED_WORK, _LEAST_PROBED, _MOST_PROBED))
 
     def run(self, starts: Sequence[Start], cores: int, report: Callable[[], None]) -> None:
         """Run every chain, and call ``report`` now and then. No thread outlives this call."""
@@ -169,6 +180,9 @@ class Chains:
                         blocks = blocks or self._new_blocks(state, is_first_thread)
                         running = self._begin(number, state, blocks)
                         self._tune(running)
+                        if running.sightings and self._trial and not self._stop.is_set():
+                            first_look = _mixing(running.sightings, last=tune // 2)
+                            self._trial.judge(first_look, partial(self._probe, running))
                         self._advance(running, until=min(tune + 2, total))
                     self._advance(running, until=total)
                     self._endings[number] = [
@@ -197,7 +211,13 @@ class Chains:
             binding.begin_chain(block, positions[n], self._fitted[n], beginning)
             block.plan.overhead = DRIVER_DRAW
         tallies = np.zeros((len(self._shares), 4))
-        return _Running(number, Chain(blocks, weighs=True), tallies, start.centre)
+        return _Running(
+            number,
+            Chain(blocks, weighs=True),
+            tallies,
+            start.centre,
+            [] if number == 0 and self._trial else None,
+        )
 
     def _tune(self, running: _Running) -> None:
         tune, path = self._lengths.tune, list[Array]()
@@ -205,10 +225,12 @@ class Chains:
         while self._lengths.may_extend and not self._stop.is_set():
             so_far = np.concatenate(path)
             if not is_drifting(so_far):
-                return
+                break
             if len(so_far) >= MOST_TUNE:
                 self.drifting.add(running.number)
-                return
+                break
+            if running.sightings and self._trial and len(so_far) > tune:
+                self._trial.note_drift(_mixing(running.sightings, last=tune))
             for block in running.chain.blocks:  # The way to the bulk says little of the moves.
                 block.plan.movement.forget(block.position)
             for _ in range(len(so_far) // tune):  # Each round overwrites the last one's rows.
@@ -217,23 +239,55 @@ class Chains:
                     self.extra_tuning[running.number] += tune
                     self._advance(running, until=tune, path=path)
 
-    def _advance(self, running: _Running, until: int, path: list[Array] | None = None) -> None:
-        """Draw until a chain has done so many, and add what would show a drift to ``path``."""
+    def _draw(self, running: _Running, most: int, tuning: bool) -> tuple[list[Draws], Array]:
+        """Make a run of draws that is short enough not to delay an interrupt; add their seeds."""
         blocks, rng = running.chain.blocks, self._rngs[running.number]
         size = sum(block.position.size + block.derived.size for block in blocks)
+        count = min(most, longest_run(sum(block.work() for block in blocks), size))
+        seeds = rng.integers(2**64, size=(count, len(blocks)), dtype=np.uint64)
+        return running.chain.draw(seeds, tuning), seeds
+
+    def _advance(self, running: _Running, until: int, path: list[Array] | None = None) -> None:
+        """Draw until a chain has done so many, and add what would show a drift to ``path``."""
+        blocks = running.chain.blocks
         while (done := self.done[running.number]) < until and not self._stop.is_set():
-            count = min(until - done, longest_run(sum(block.work() for block in blocks), size))
-            seeds = rng.integers(2**64, size=(count, len(blocks)), dtype=np.uint64)
-            runs = running.chain.draw(seeds, tuning=done < self._lengths.tune)
+            runs, seeds = self._draw(running, until - done, tuning=done < self._lengths.tune)
             if path is not None:
                 path.append(np.hstack([*map(_showing_drift, blocks, runs)]))
+                if running.sightings is not None and self._trial:
+                    running.sightings.append(self._sight(running, runs, seeds))
+                    self._trial.spend(len(seeds) * running.sightings[-1].work)
             self._record(running, runs, seeds)
-            self.done[running.number] += count
+            self.done[running.number] += len(seeds)
 
-    def _record(self, running: _Running, runs: list[Draws], seeds: Array) -> None:
+    def _probe(self, running: _Running, count: int) -> Mixing:
+        """Make some draws after tuning, which are not kept, and measure how the variables mix."""
+        sightings, made = [], 0
+        while made < count:
+            if self._stop.is_set():
+                raise Empty
+            runs, seeds = self._draw(running, count - made, tuning=False)
+            sightings.append(self._sight(running, runs, seeds))
+            made += len(seeds)
+        return _mixing(sightings, last=count)
+
+    def _sight(self, running: _Running, runs: Sequence[Draws], seeds: Array) -> _Sighting:
+        pairs = list(zip(running.chain.blocks, runs, strict=True))
+        tables = (each.reshape(len(seeds), -1) for each in self._values(runs, seeds).values())
+        return _Sighting(
+            values=np.hstack([each[:, :: 1 + each.shape[1] // self._probed] for each in tables]),
+            work=DRIVER_DRAW + sum(block.work_of(run.derived) for block, run in pairs),
+            divergent=max(block.divergent_share(run.derived) for block, run in pairs),
+        )
+
+    def _values(self, runs: Sequence[Draws], seeds: Array) -> Point:
         values: Point = {}
         for binding, draws, of_block in zip(self._bindings, runs, seeds.T, strict=True):
             values |= binding.values(draws, of_block, {})
+        return values
+
+    def _record(self, running: _Running, runs: list[Draws], seeds: Array) -> None:
+        values = self._values(runs, seeds)
         running.point = running.point | {name: by_draw[-1] for name, by_draw in values.items()}
         if running.number == 0:
             self.last_point = running.point
@@ -251,6 +305,14 @@ class Chains:
         for kept, new in zip([self.values, *self.statistics], [values, *statistics], strict=True):
             for name in kept:
                 kept[name][rows] = new[name]
+
+
+def _mixing(sightings: Sequence[_Sighting], last: int) -> Mixing:
+    values, works, divergent = zip(*sightings, strict=True)
+    work, share = (
+        np.repeat(each, list(map(len, values)))[-last:].mean() for each in (works, divergent)
+    )
+    return Mixing(slowest_time(np.concatenate(values)[-last:]), work, share)
 
 
 def _showing_drift(block: Block, draws: Draws) -> Array:

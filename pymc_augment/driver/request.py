@@ -1,11 +1,14 @@
 """The arguments of one call of `pymc_augment.sample`, checked."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import psutil
 from pymc.util import get_random_generator
+
+USUAL_TUNE = 1000
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,12 @@ class Request:
     def generators(self) -> list[np.random.Generator]:
         """Return a generator for each chain."""
         return get_random_generator(self.random_seed).spawn(self.chains)
+
+    def tuning(self, steps: Iterable[Any]) -> int:
+        """Return how many draws are to tune some steps that take the whole model."""
+        if self.tune is not None:
+            return self.tune
+        return max(getattr(step, "default_tune_steps", None) or USUAL_TUNE for step in steps)
 
     def for_pymc(self) -> dict[str, Any]:
         """Return the arguments that were given, so that the others take PyMC's defaults."""

@@ -8,12 +8,12 @@ from typing import Any
 
 import pymc as pm
 
+from pymc_augment.blocks.gradient.block import Options
 from pymc_augment.driver.bambi import fit
-from pymc_augment.driver.chains import fit_one_chain
 from pymc_augment.driver.compiled import sample_compiled
-from pymc_augment.driver.leftovers import with_gradients
+from pymc_augment.driver.lineups import Lineup, lineups
 from pymc_augment.driver.outputs import Outputs, chosen_names
-from pymc_augment.driver.request import Request
+from pymc_augment.driver.request import USUAL_TUNE, Request
 from pymc_augment.driver.share import with_nuts
 from pymc_augment.driver.spawning import main_not_imported
 from pymc_augment.driver.starts import possible_starts
@@ -27,7 +27,6 @@ from pymc_augment.steps.step import exclusively, share_of
 from pymc_augment.steps.ties import warn_of_ties
 
 _log = logging.getLogger("pymc")
-_USUAL_TUNE = 1000
 
 
 def sample(
@@ -118,29 +117,28 @@ def sample(
     )
     steps = _steps(model, step)
     with exclusively(steps):
-        steps = with_gradients(model, steps, may_replace=step is None)
-        return _run(model, bambi, steps, request)
+        if candidates := lineups(steps, may_replace=step is None, options=Options()):
+            return _run_compiled(model, bambi, steps, candidates, request)
+        return _run_by_pymc(model, bambi, steps, request)
 
 
-def _run(model: pm.Model, bambi: Any, steps: list[Any], request: Request) -> Any:
-    tune = request.tune
+def _run_compiled(
+    model: pm.Model, bambi: Any, steps: list[Any], candidates: list[Lineup], request: Request
+) -> Any:
+    def run(names: Sequence[str] | None) -> Any:
+        named = replace(request, var_names=chosen_names(model, names))
+        return sample_compiled(model, steps, candidates, named)
+
+    if bambi is None:
+        return run(request.var_names)
+    return fit(bambi, request.for_pymc() | {"step": steps}, run)
+
+
+def _run_by_pymc(model: pm.Model, bambi: Any, steps: list[Any], request: Request) -> Any:
     taken = [value for step in steps for value in step.vars]
     is_whole = len(taken) == len(model.value_vars) and set(taken) == set(model.value_vars)
-    shares = [share for share in map(share_of, steps) if share is not None]
-    for share in shares:
+    for share in filter(None, map(share_of, steps)):
         warn_of_ties(model, share.bindings, share.source.start)
-    bindings = [binding for share in shares for binding in share.bindings]
-    if shares and len(shares) == len(steps) and is_whole and fit_one_chain(bindings):
-        tuning = max(step.default_tune_steps for step in steps) if tune is None else tune
-
-        def run(names: Sequence[str] | None) -> Any:
-            named = replace(request, var_names=chosen_names(model, names))
-            return sample_compiled(model, shares, named, tuning)
-
-        if bambi is None:
-            return run(request.var_names)
-        return fit(bambi, request.for_pymc() | {"step": steps, "tune": tuning}, run)
-
     options, watcher = request.for_pymc(), Watcher(model) if steps else None
     if steps:
         options |= {
@@ -148,14 +146,14 @@ def _run(model: pm.Model, bambi: Any, steps: list[Any], request: Request) -> Any
             "step": steps if is_whole or not _has_ours(steps) else with_nuts(model, steps),
             "initvals": possible_starts(model, request.initvals, request.generators()),
         }
-    if steps and is_whole and tune is None:
-        options["tune"] = max(getattr(s, "default_tune_steps", None) or _USUAL_TUNE for s in steps)
+    if steps and is_whole:
+        options["tune"] = request.tuning(steps)
     with main_not_imported():
         if bambi is not None:
             result = fit(bambi, options, None)
         else:
             sizes = Outputs(model, request.var_names, True, starting_point(model)).sizes()
-            request.check_memory(sizes, options.get("tune", _USUAL_TUNE))
+            request.check_memory(sizes, options.get("tune", USUAL_TUNE))
             result = pm.sample(model=model, **options)
     return result if watcher is None else watcher.finished(result)
 

@@ -24,7 +24,7 @@ class NUTS(pm.NUTS):  # type: ignore[misc]
         ours, point = set(vars), starting_point(model)
         terms = (term for term in model.logp(sum=False) if ours.intersection(ancestors([term])))
         cost = pm.math.sum([term.sum() for term in terms] or [0 * sum(v.sum() for v in vars)])
-        steady = steady_parts(cost, ours, set(model.value_vars) - ours)
+        steady = steady_parts([cost], ours, set(model.value_vars) - ours)
         stand_ins = [part.type(name=f"steady part {n}") for n, part in enumerate(steady)]
         self._names = [stand_in.name for stand_in in stand_ins]
         self._steady: Any = None

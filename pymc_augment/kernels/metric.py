@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_augment.compiling import Array, inlined
-from pymc_augment.sums import dot
+from pymc_augment.compiling import Array, inlined, summing_kernel
 
 _MOST_DIRECTIONS, _LEAST_DRAWS = 64, 20
 _WORTH_STRETCHING = 2.0  # A ratio of variances.
@@ -34,17 +33,24 @@ class Metric(NamedTuple):
 
 def unit_metric(size: int) -> Metric:
     """Return the identity, with room for the directions that tuning may find."""
-    room = min(size, _MOST_DIRECTIONS)
+    room = min(size, _MOST_DIRECTIONS) + 3
     return Metric(np.ones(size), np.zeros((room, size)), np.zeros(room), np.zeros(1, np.int64))
 
 
-@inlined
+@summing_kernel
 def _stretch(metric: Metric, vector: Array) -> None:
-    for k in range(metric.rank[0]):  # The directions are orthogonal, so they can take turns.
-        direction = metric.directions[k]
-        amount = metric.stretches[k] * dot(direction, vector)
+    # The directions are orthogonal, so they can take turns, here four at a time.
+    for k in range(0, metric.rank[0], 4):
+        rows, p, q, r, s = metric.directions[k:], 0.0, 0.0, 0.0, 0.0
         for i in range(vector.size):
-            vector[i] += amount * direction[i]
+            p += rows[0, i] * vector[i]
+            q += rows[1, i] * vector[i]
+            r += rows[2, i] * vector[i]
+            s += rows[3, i] * vector[i]
+        by = metric.stretches[k:]
+        p, q, r, s = p * by[0], q * by[1], r * by[2], s * by[3]
+        for i in range(vector.size):
+            vector[i] += p * rows[0, i] + q * rows[1, i] + r * rows[2, i] + s * rows[3, i]
 
 
 @inlined
@@ -76,7 +82,7 @@ def fit_metric(metric: Metric, draws: Array, gradients: Array, is_conditional: b
         scales = np.minimum(scales, _WIDEST * draws.std(axis=0))
     is_usable = (scales > 0) & (scales < np.inf)
     metric.scales[is_usable] = scales[is_usable]
-    metric.rank[0] = 0
+    metric.rank[0] = metric.stretches[:] = 0
     if len(draws) < _LEAST_DRAWS or draws.shape[1] == 1:
         return
     x = (draws - draws.mean(axis=0)) / metric.scales

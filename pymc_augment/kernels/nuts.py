@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_augment.calls.flow import Calls, Into, While, cell
-from pymc_augment.compiling import Array, internal, kernel
+from pymc_augment.compiling import Array, internal, lean_kernel, summing_kernel
 from pymc_augment.kernels.metric import Metric, velocity, whitened_force
 from pymc_augment.kernels.target import Target
 from pymc_augment.sums import dot
@@ -23,9 +23,11 @@ from pymc_augment.variates.stream import next_uniform
 
 DIVERGING, ENERGY, TREE_DEPTH, N_STEPS, STEP_SIZE, ACCEPTANCE, CUT_SHORT = range(REPORT_SIZE := 7)
 """The entries of a draw's report."""
+MOST, LEAST = range(2)
+"""The entries of a transition's ``depths``."""
 # A subtree's vectors: the momenta at its two ends, the sum of all its momenta, and its draw.
 _FIRST, _LAST, _SUM, _POSITION, _GRADIENT = range(5)
-_LOG_WEIGHT, _DEPTH, _LOG_DENSITY, _ENERGY = range(4)  # Its numbers.
+_LOG_WEIGHT, _DEPTH, _LOG_DENSITY, _ENERGY, _HAS_TURNED = range(5)  # Its numbers.
 _TOP, _DIRECTION, _FIRST_ENERGY = range(3)  # The cursor's.
 _MOST_ENERGY_ERROR = 1000.0
 
@@ -51,23 +53,25 @@ class _Path(NamedTuple):
 
 
 def transition(
-    point: Point, target: Target, metric: Metric, most_depth: Array, stream: Array, report: Array
+    point: Point, target: Target, metric: Metric, depths: Array, stream: Array, report: Array
 ) -> Calls:
     """Return calls for one draw from a current target, which they leave so.
 
-    ``report[STEP_SIZE]`` sets the step size. The cell ``most_depth`` may fall, but never rise.
+    ``report[STEP_SIZE]`` sets the step size. ``depths`` holds the greatest depth, which may fall
+    but never rise, and the least at which a turn ends a path. That rule is the same from every
+    point of a path, so it is exact.
     """
-    size, entries = point.position.size, int(most_depth[0]) + 2
+    size, entries = point.position.size, int(depths[MOST]) + 2
     path = _Path(
         vectors=np.zeros((entries, 5, size)),
-        numbers=np.zeros((entries, 4)),
+        numbers=np.zeros((entries, 5)),
         tip=np.zeros((3, size)),
         other_end=np.zeros((3, size)),
         cursor=np.zeros(3),
     )
     is_growing = cell()
     begin = Into(is_growing, partial(_begin, point, path, metric, stream, report))
-    grow = Into(is_growing, partial(_grow, point, path, metric, stream, report, most_depth))
+    grow = Into(is_growing, partial(_grow, point, path, metric, stream, report, depths))
     return [begin, While(is_growing, [*target.calls, grow])]
 
 
@@ -83,7 +87,7 @@ def _swap(one: Array, other: Array) -> None:
         one[i], other[i] = other[i], one[i]
 
 
-@kernel
+@lean_kernel
 def _begin(point: Point, path: _Path, metric: Metric, stream: Array, report: Array) -> float:
     momentum, force = path.tip[0], path.tip[1]
     fill_normal(stream, momentum)
@@ -101,9 +105,9 @@ def _begin(point: Point, path: _Path, metric: Metric, stream: Array, report: Arr
     return 1.0
 
 
-@kernel
+@lean_kernel
 def _grow(
-    point: Point, path: _Path, metric: Metric, stream: Array, report: Array, most_depth: Array
+    point: Point, path: _Path, metric: Metric, stream: Array, report: Array, depths: Array
 ) -> float:
     """Finish the leapfrog step whose end has been evaluated. Start the next, or return 0."""
     momentum, force, numbers = path.tip[0], path.tip[1], path.numbers
@@ -124,11 +128,11 @@ def _grow(
     while top > 0 and numbers[top, _DEPTH] == numbers[top - 1, _DEPTH]:
         top -= 1
         # A new part that has turned is dropped whole, since its points could not reach the start.
-        if _merge(path, top, stream):
+        if _merge(path, top, stream) and numbers[top, _DEPTH] >= depths[LEAST]:
             return _finish(point, path, report)
     path.cursor[_TOP] = top
     if top == 0:
-        if numbers[0, _DEPTH] >= most_depth[0]:
+        if numbers[0, _DEPTH] >= depths[MOST]:
             report[CUT_SHORT] = 1.0
             return _finish(point, path, report)
         report[TREE_DEPTH] += 1.0
@@ -146,6 +150,7 @@ def _set_leaf(point: Point, path: _Path, entry: int, energy: float) -> None:
     numbers = path.numbers[entry]
     numbers[_LOG_WEIGHT], numbers[_DEPTH] = path.cursor[_FIRST_ENERGY] - energy, 0.0
     numbers[_LOG_DENSITY], numbers[_ENERGY] = point.log_density[0], energy
+    numbers[_HAS_TURNED] = 0.0
 
 
 @internal
@@ -173,16 +178,10 @@ def _leap(point: Point, path: _Path, metric: Metric, step_size: float) -> None:
 
 @internal
 def _merge(path: _Path, entry: int, stream: Array) -> bool:
-    """Add the subtree above an entry to that entry; say whether the two together have turned."""
+    """Add the subtree above an entry to that entry; say whether any part of it has turned."""
     old, new = path.vectors[entry], path.vectors[entry + 1]
     of_old, of_new = path.numbers[entry], path.numbers[entry + 1]
-    # Each half is also tried with the nearest point of the other, or a path that is a whole period
-    # long could pass.
-    has_turned = (
-        _is_turn(old[_SUM], new[_SUM], old[_FIRST], new[_LAST])
-        or _is_turn(old[_SUM], new[_FIRST], old[_FIRST], new[_FIRST])
-        or _is_turn(old[_LAST], new[_SUM], old[_LAST], new[_LAST])
-    )
+    has_turned = of_old[_HAS_TURNED] + of_new[_HAS_TURNED] > 0.0 or _has_turned(old, new)
     log_weight = np.logaddexp(of_old[_LOG_WEIGHT], of_new[_LOG_WEIGHT])
     # Within the new part, a draw is in proportion to its weight. Between the old path and the new
     # part it favours the new, as a Metropolis step would, which moves further.
@@ -196,14 +195,28 @@ def _merge(path: _Path, entry: int, stream: Array) -> bool:
         old[_LAST, i] = new[_LAST, i]
     of_old[_LOG_WEIGHT] = log_weight
     of_old[_DEPTH] += 1.0
+    of_old[_HAS_TURNED] = has_turned
     return has_turned
 
 
-@internal
-def _is_turn(some: Array, others: Array, first: Array, last: Array) -> bool:
-    """Say whether either end's momentum points against the sum of all, which is in two parts."""
-    at_first, at_last = dot(some, first) + dot(others, first), dot(some, last) + dot(others, last)
-    return not (at_first > 0.0 and at_last > 0.0)
+@summing_kernel
+def _has_turned(old: Array, new: Array) -> bool:
+    """Say whether the momentum at either end of two subtrees points against the sum of all.
+
+    Each is also tried with the nearest point of the other, or a path that is a whole period long
+    could pass.
+    """
+    whole_first = whole_last = old_first = old_last = new_first = new_last = 0.0
+    for i in range(old.shape[1]):
+        whole = old[_SUM, i] + new[_SUM, i]
+        longer_old, longer_new = old[_SUM, i] + new[_FIRST, i], old[_LAST, i] + new[_SUM, i]
+        whole_first += whole * old[_FIRST, i]
+        whole_last += whole * new[_LAST, i]
+        old_first += longer_old * old[_FIRST, i]
+        old_last += longer_old * new[_FIRST, i]
+        new_first += longer_new * old[_LAST, i]
+        new_last += longer_new * new[_LAST, i]
+    return not min(whole_first, whole_last, old_first, old_last, new_first, new_last) > 0.0
 
 
 @internal

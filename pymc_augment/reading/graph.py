@@ -71,7 +71,9 @@ class ModelGraph(Dependence):
         self._inlined: dict[Variable, Variable] = {}
         self._rewritten: dict[Variable, Variable] = {}
         self._functions: dict[Variable, Callable[..., Array] | None] = {}
-        self.stable = Stabiliser(definitions)
+        self.stable = Stabiliser(
+            definitions, {self.values[rv] for rv in self.free if self.transforms[rv]}
+        )
         self._check_kernels()
         self.terms = dict(zip(owners, model.logp(sum=False) if owners else [], strict=True))
         for rv in (rv for rv in self.free if kind(rv.owner) == "CARRV" and not self.transforms[rv]):

@@ -1,13 +1,14 @@
 """Compute some graphs from a chain's state, in compiled code wherever a tape can hold them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_augment.calls.flow import Calls, cell, copying, run
+from pymc_augment.calls.flow import Call, Calls, cell, copying, run
 from pymc_augment.chain.state import State
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.reading import backend
@@ -19,14 +20,17 @@ from pymc_augment.reading.affine.tensor import Affine
 from pymc_augment.reading.formula import Formula
 from pymc_augment.reading.graph import ModelGraph, Point, Unreadable, Values
 from pymc_augment.reading.hypers import Hypers
+from pymc_augment.reading.reverse.rules import record_values
+from pymc_augment.tape.reverse.ledger import CannotRecord
 from pymc_augment.tape.tape import Tape
 
 
 class Program:
     """Some graphs of fixed shape, as functions of the model's variables.
 
-    What a tape has no rule for is compiled by PyTensor if it ``may_compile``. Otherwise it is
-    evaluated with NumPy, at the price of a return to Python.
+    If it ``may_compile``, what a tape has no rule for goes to a reversible one, which knows a
+    ``scan``, and failing that to PyTensor. Otherwise it is evaluated with NumPy, at the price of a
+    return to Python.
 
     Attributes
     ----------
@@ -50,9 +54,9 @@ class Program:
         self._recorded: tuple[Tape, list[Array]] | None = None
         if self.names:
             self._recorded = _record(graph, outputs, point)
-        self._compiled: backend.Function | None = None
+        self._compiled: Callable[[Array, Array], Call] | None = None
         if self.names and self._recorded is None and may_compile:
-            self._compiled = _compile(graph, outputs, point, sum(self.sizes))
+            self._compiled = _compile(graph, outputs, point, np.concatenate(self._first))
 
     def bind(self, state: State) -> tuple[Calls, list[Array]]:
         """Return calls that compute the graphs from a state, and the flat arrays that they fill."""
@@ -68,7 +72,7 @@ class Program:
             start += state[name].size
         if self._compiled is not None:
             together = np.concatenate(results)
-            calls.append(partial(self._compiled, inputs, np.empty(0), together))
+            calls.append(self._compiled(inputs, together))
             return calls, np.split(together, np.cumsum(self.sizes)[:-1])
         assert self._recorded is not None
         tape, registers = self._recorded[0].copy(), self._recorded[1]
@@ -107,16 +111,24 @@ def _record(
 
 
 def _compile(
-    graph: ModelGraph, outputs: Sequence[Variable], point: Point, size: int
-) -> backend.Function:
+    graph: ModelGraph, outputs: Sequence[Variable], point: Point, expected: Array
+) -> Callable[[Array, Array], Call]:
+    """Return what binds a call to the inputs and to the results, each end to end."""
     behind = graph.depends(*outputs)
     likes = {v: np.asarray(point[v.name]) for rv, v in graph.values.items() if rv in behind}
     first = np.concatenate([like.ravel() for like in likes.values()], dtype=float)
+    found = np.empty(expected.size)
+    with suppress(CannotRecord):
+        tape = record_values(graph, [graph.of_values(output) for output in outputs], likes)
+        tape.calling_forwards(first, found)()
+        if np.allclose(found, expected, rtol=1e-5, equal_nan=True):
+            return tape.calling_forwards
     inputs = pt.tensor(dtype="float64", shape=first.shape), pt.vector(dtype="float64")
     together = pt.concatenate([output.ravel().astype("float64") for output in outputs])
     parts = backend.unflattening(inputs[0], likes)
     [output] = backend.with_data_fixed([graph.of_values(together)], parts)
-    return backend.compiled(inputs, output, [first, np.empty(0), np.empty(size)])
+    function = backend.compiled(inputs, output, [first, np.empty(0), found])
+    return lambda values, out: partial(function, values, np.empty(0), out)
 
 
 @kernel

@@ -5,7 +5,7 @@ infinite. PyTensor's own rewriting would take longer than most runs, so these fe
 it, one operation at a time. Each is an identity. The guard looks for whatever they miss.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import reduce
 from operator import add, mul
 from typing import NamedTuple
@@ -31,10 +31,16 @@ class _Scaled(NamedTuple):
 
 
 class Stabiliser:
-    """Gives a graph's last operation in a stable form. ``definitions`` are as in `Dependence`."""
+    """Gives a graph's last operation in a stable form.
 
-    def __init__(self, definitions: Mapping[Variable, Variable]) -> None:
-        self._definitions = definitions
+    ``definitions`` are as in `Dependence`, and ``transformed`` are the value variables that have a
+    transform.
+    """
+
+    def __init__(
+        self, definitions: Mapping[Variable, Variable], transformed: Collection[Variable]
+    ) -> None:
+        self._definitions, self._transformed = definitions, transformed
         self._known: dict[Variable, Variable] = {}
         self._bounded: set[Variable] = set()  # The exponentials made here, which need no more.
 
@@ -57,7 +63,7 @@ class Stabiliser:
         if name == "Sub" and _is_one(inputs[0]):
             # An interval's transform is left alone, since it is linear in one sigmoid as written.
             operation, arguments = self._open(inputs[1])
-            is_transform = operation == "Sigmoid" and _unshuffled(arguments[0]).owner is None
+            is_transform = operation == "Sigmoid" and _unshuffled(arguments[0]) in self._transformed
             return None if is_transform else self._complement(inputs[1])
         divides = name == "Mul" and any(self._open(own)[0] in _DIVISIONS for own in inputs)
         if (name == "TrueDiv" or divides) and sum(map(self._has_exponential, inputs)) > 1:
@@ -132,7 +138,7 @@ class Stabiliser:
             return False
         name, inputs = kind(node), node.inputs
         if name in ("Exp", "Sigmoid", "Erfc"):
-            return _unshuffled(inputs[0]).owner is not None
+            return _unshuffled(inputs[0]) not in self._transformed
         if name == "Pow" and _number(inputs[1]) is not None:
             return self._has_exponential(inputs[0], depth + 1)
         if name == "DimShuffle":

@@ -1,7 +1,7 @@
 """What a step and `pma.sample` need, to run some kind of block on a PyMC model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 from pytensor.graph.basic import Variable
@@ -161,3 +161,15 @@ class Binding(ABC):
 
     def check_endings(self, endings: list[Ending]) -> None:
         """Refuse if the model disagrees with what the chains computed."""
+
+
+def dependent_ones(bindings: Sequence[Binding]) -> list[bool]:
+    """Say of each block whether it reads another's variables, or another reads its own."""
+    read = {name for binding in bindings for name in binding.reads}
+    return [bool(b.reads) or not read.isdisjoint(b.writes) for b in bindings]
+
+
+def fit_one_chain(bindings: Sequence[Binding]) -> bool:
+    """Say whether every block that depends on another can follow it in compiled code."""
+    pairs = zip(bindings, dependent_ones(bindings), strict=True)
+    return all(binding.has_exchange for binding, is_dependent in pairs if is_dependent)

@@ -1,15 +1,15 @@
 """A block of NUTS, kept in step with the model's variables."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_augment.blocks.gradient import Adapted, GradientBlock, NoUTurn, Options
-from pymc_augment.calls.flow import run
+from pymc_augment.blocks.gradient.block import Adapted, GradientBlock, NoUTurn, Options
+from pymc_augment.calls.flow import Calls, copying, run
 from pymc_augment.chain.chain import Chain
 from pymc_augment.chain.learnt import Learnt
 from pymc_augment.chain.plan import Plan
@@ -17,11 +17,15 @@ from pymc_augment.chain.state import State
 from pymc_augment.chain.turn import Draws
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
+from pymc_augment.kernels import nuts
 from pymc_augment.reading.gradient import Gradient
 from pymc_augment.reading.graph import ModelGraph, Point, quoted
-from pymc_augment.steps.binding import Beginning, Binding, Moves, Start
+from pymc_augment.steps.binding import Beginning, Binding, Ending, Moves, Start
 from pymc_augment.steps.scatter import REACHES, scattered
 from pymc_augment.steps.source import Source
+
+_HOPELESS = 30  # Times the size of the log density at the centre.
+_CHECKED_DRAWS = 90, 270  # Under pm.sample, those that are compared with the model.
 
 
 @dataclass(eq=False)
@@ -31,28 +35,55 @@ class _Tuned(Learnt):
 
 
 class GradientBinding(Binding):
-    """Joins a `GradientBlock` to some continuous variables. Its first use of `block` compiles."""
+    """Joins a `GradientBlock` to some continuous variables. Its first use of `block` compiles.
+
+    Only `pma.sample` may give it variables to be ``carried``, since those are other steps'.
+    """
 
     usual_tune = 400
     reports_when_last = True
 
     def __init__(
-        self, graph: ModelGraph, variables: Sequence[Variable], point: Point, options: Options
+        self,
+        graph: ModelGraph,
+        variables: Sequence[Variable],
+        point: Point,
+        options: Options,
+        on_tape: bool = True,
+        carried: Sequence[Variable] = (),
     ) -> None:
-        self.gradient, self._options = Gradient(graph, variables, point), options
-        super().__init__(graph, variables, self.gradient.others)
+        self.gradient = Gradient(graph, [*variables, *carried], point, on_tape)
+        super().__init__(graph, variables, self.gradient.others.union(carried))
+        self._own, self._options = self.writes, options
+        self.writes = [graph.values[rv].name for rv in (*variables, *carried)]
         self._likes = {name: np.asarray(point[name]) for name in self.writes}
         self._state = State({name: point[name] for name in (*self.reads, *self.writes)})
         self._chain: Chain | None = None
+        self._draws = 0
 
     @cached_property
     def block(self) -> GradientBlock:  # type: ignore[override]
         return self.block_for(self._state, is_first_thread=True, is_dependent=False)
 
     def block_for(self, state: State, is_first_thread: bool, is_dependent: bool) -> GradientBlock:
-        size, work = self.gradient.size, self.gradient.work
-        binding = partial(self.gradient.bind, state)
-        return GradientBlock(size, self.reads, self.writes, binding, work, self._options)
+        size, work = sum(self._likes[name].size for name in self._own), self.gradient.work
+        binding, carried = partial(self._bind, state), self.gradient.size - size
+        return GradientBlock(size, self.reads, self.writes, binding, work, self._options, carried)
+
+    def _bind(self, state: State, whole: nuts.Point) -> tuple[Calls, Calls, Calls]:
+        taking_in, evaluating = self.gradient.bind(state, whole)
+        publishing = []
+        for name, entries in self._spans():
+            publishing.append(copying(whole.position[entries], state[name]))
+            if name not in self._own:
+                taking_in = [*taking_in, copying(state[name], whole.position[entries])]
+        return taking_in, evaluating, publishing
+
+    def _spans(self) -> Iterator[tuple[str, slice]]:
+        start = 0
+        for name, like in self._likes.items():
+            yield name, slice(start, start + like.size)
+            start += like.size
 
     def roles(self) -> dict[Variable, str]:
         return dict.fromkeys(self.variables, "moved by gradients")
@@ -61,11 +92,34 @@ class GradientBinding(Binding):
         return {rv: Moves("", [NoUTurn.__name__]) for rv in self.variables}
 
     def fit(self, source: Source, point: Point) -> Learnt:
+        rng = np.random.default_rng(0)
+        uniforms = {name: rng.random(like.shape) for name, like in self._likes.items()}
+        if not all(self._agrees(scattered(point, uniforms, reach, ())) for reach in REACHES[:3:2]):
+            self.gradient.leave_tape()
+            del self.block
         fresh = copy.deepcopy(self.tuned)
         self._load(point)
         Chain([self.block]).rehearse()
         self.restore(fresh)
         return fresh
+
+    def _agrees(self, point: Point) -> bool:
+        if self.gradient.tape is None:
+            return True
+        self._load(point)
+        return self.gradient.agrees(self.block.point.log_density[0], point)
+
+    def _check(self, point: Point) -> None:
+        if not self._agrees(point):
+            raise UnsupportedModelError(
+                f"Cannot sample {quoted(self.variables)}: at a draw, the log density that was "
+                "recorded differs from the model's own. Pass step=CompiledNUTS(accelerate=False), "
+                "which lets PyTensor compute it, and please report this."
+            )
+
+    def check_endings(self, endings: list[Ending]) -> None:
+        for ending in endings:
+            self._check(ending.point)
 
     @property
     def tuned(self) -> _Tuned:
@@ -102,17 +156,19 @@ class GradientBinding(Binding):
         )
 
     def _by_variable(self, rows: Array) -> Point:
-        found, start = {}, 0
-        for name, like in self._likes.items():
-            entries = rows[:, start : start + like.size]
-            found[name] = entries.reshape(len(rows), *like.shape).astype(like.dtype)
-            start += like.size
+        found = {}
+        for name, entries in self._spans():
+            like = self._likes[name]
+            found[name] = rows[:, entries].reshape(len(rows), *like.shape).astype(like.dtype)
         return found
 
     def values(self, draws: Draws, seeds: Array, point: Point) -> Point:
         return self._by_variable(draws.positions)
 
     def draw(self, start: Point, seeds: Array, tuning: bool, started: bool) -> tuple[Point, Draws]:
+        self._draws = self._draws + 1 if started else 0
+        if self._draws in _CHECKED_DRAWS:
+            self._check(start)
         if not self._load(start) and not started:
             raise self._bad_start(start)
         self._chain = self._chain or Chain([self.block])
@@ -120,12 +176,32 @@ class GradientBinding(Binding):
         return self.values(draws, seeds, start), draws
 
     def first_position(self, start: Start) -> tuple[Array, Point]:
-        uniforms = {name: start.uniforms[name] for name in self.writes if name in start.uniforms}
-        for reach in REACHES:
-            point = scattered(start.centre, uniforms, reach, flags=())
-            if self._load(point):
-                return self.block.position.copy(), {name: point[name] for name in self.writes}
-        raise self._bad_start(start.centre)
+        uniforms = {name: start.uniforms[name] for name in self._own if name in start.uniforms}
+        point = self._apart(start.centre, uniforms)
+        if not self._load(point):
+            raise self._bad_start(start.centre)
+        return self.block.position.copy(), {name: point[name] for name in self._own}
+
+    def _apart(self, centre: Point, uniforms: dict[str, Array]) -> Point:
+        """Scatter each variable as far as it can go without making the start hopeless.
+
+        A path from a density of e**-1e10 flings the other variables out, and they never come back.
+        """
+        least = -np.inf
+        if self._load(centre):
+            at_centre = self.block.point.log_density[0]
+            least = at_centre - _HOPELESS * (abs(at_centre) + self.gradient.size + 10)
+
+        def first_fair(points: Iterable[Point], otherwise: Point) -> Point:
+            fair = (p for p in points if self._load(p) and self.block.point.log_density[0] >= least)
+            return next(fair, otherwise)
+
+        reaches = REACHES if least == -np.inf else REACHES[:1]
+        point = first_fair((scattered(centre, uniforms, r, ()) for r in reaches), centre)
+        for name in uniforms if point is centre else ():
+            tries = [scattered(point, {name: uniforms[name]}, reach, ()) for reach in REACHES]
+            point = first_fair(tries, point)
+        return point
 
     def begin_chain(
         self, block: GradientBlock, position: Array, fitted: _Tuned, beginning: Beginning

@@ -2,14 +2,14 @@
 
 from collections.abc import Collection, Iterable, Sequence
 from numbers import Integral
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from pymc import Model
 from pytensor.graph.basic import Variable
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_augment.blocks.gradient import Options
+from pymc_augment.blocks.gradient.block import Options
 from pymc_augment.chain.turn import Draws
 from pymc_augment.compiling import Array
 from pymc_augment.kernels import nuts
@@ -48,7 +48,8 @@ class CompiledNUTS(BlockStep):
     rng : Generator or int, optional
         ``pm.sample`` replaces it with each chain's own.
     accelerate : bool
-        Has no effect.
+        False lets PyTensor compile the gradient. By default it is recorded on a tape where it can
+        be, which starts seconds sooner and mostly runs faster.
     target_accept : float, default 0.8
         The step size is tuned to this rate of acceptance. Raise it against divergences.
     max_treedepth : int, default 10
@@ -78,6 +79,7 @@ class CompiledNUTS(BlockStep):
     name = "compiled_nuts"
     _shown = {"step_size": "Step size", "n_steps": "Grad evals"}
     _options = Options()
+    _carried: Sequence[Variable] = ()
 
     def __init__(
         self,
@@ -89,14 +91,15 @@ class CompiledNUTS(BlockStep):
         target_accept: float = 0.8,
         max_treedepth: int = 10,
     ) -> None:
-        if not 0 < target_accept < 1:
-            raise ValueError(f"target_accept is {target_accept}. Pass a rate between 0 and 1.")
-        if not isinstance(max_treedepth, Integral) or not 1 <= max_treedepth <= _MOST_DEPTH:
-            raise ValueError(
-                f"max_treedepth is {max_treedepth}. Pass a whole number from 1 to {_MOST_DEPTH}."
-            )
-        self._options = Options(float(target_accept), int(max_treedepth))
+        self._options = checked_options(target_accept, max_treedepth)
         super().__init__(vars, model=model, rng=rng, accelerate=accelerate)
+
+    @classmethod
+    def blank(cls, options: Options, carried: Sequence[Variable]) -> Self:
+        """Return one that has yet to `adopt` its offer, and may carry other steps' variables."""
+        step = cls.__new__(cls)
+        step._options, step._carried = options, carried
+        return step
 
     def offer(self, survey: Survey, allowed: Collection[Variable], accelerate: bool) -> Offer:
         graph = survey.graph
@@ -104,7 +107,9 @@ class CompiledNUTS(BlockStep):
         variables = [rv for rv in graph.free if rv in allowed and rv not in reasons]
         if not any(np.size(survey.point[graph.values[rv].name]) for rv in variables):
             return Offer([], reasons | dict.fromkeys(variables, "it has no entries"))
-        binding = GradientBinding(graph, variables, survey.point, self._options)
+        binding = GradientBinding(
+            graph, variables, survey.point, self._options, accelerate, self._carried
+        )
         try:
             binding.gradient.differentiate()
         except Unreadable as error:
@@ -117,6 +122,17 @@ class CompiledNUTS(BlockStep):
     def statistics(self, runs: Sequence[Draws], tallies: Array) -> dict[str, Array]:
         reports = runs[0].derived
         return {name: reports[:, at].astype(kind) for name, (kind, at) in _REPORTED.items()}
+
+
+def checked_options(target_accept: float = 0.8, max_treedepth: int = 10) -> Options:
+    """Return NUTS's options, or raise `ValueError`."""
+    if not 0 < target_accept < 1:
+        raise ValueError(f"target_accept is {target_accept}. Pass a rate between 0 and 1.")
+    if not isinstance(max_treedepth, Integral) or not 1 <= max_treedepth <= _MOST_DEPTH:
+        raise ValueError(
+            f"max_treedepth is {max_treedepth}. Pass a whole number from 1 to {_MOST_DEPTH}."
+        )
+    return Options(float(target_accept), int(max_treedepth))
 
 
 def _obstacle(graph: ModelGraph, rv: Variable) -> str | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from pymc import Model
 from pytensor.graph.basic import Variable
@@ -43,7 +44,11 @@ class Survey:
 
     def __init__(self, source: Source) -> None:
         self.source, self.graph, self.point = source, source.graph, source.start()
-        self.likelihoods = read_likelihoods(self.graph, self.point)
+
+    @cached_property
+    def likelihoods(self) -> dict[Variable, Likelihood | str]:
+        """Each likelihood, or why it cannot be augmented."""
+        return read_likelihoods(self.graph, self.point)
 
     def select(
         self, table: FamilyTable, allowed: Collection[Variable], accelerate: bool

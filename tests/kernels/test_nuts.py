@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pymc_augment.blocks.gradient import GradientBlock, Options
+from pymc_augment.blocks.gradient.block import GradientBlock, Options
 from pymc_augment.calls.flow import cell, run
 from pymc_augment.calls.routine import Routine
 from pymc_augment.chain.chain import Chain

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -12,7 +12,15 @@ from pymc_augment.reading.limits import SMALL
 from pymc_augment.tape.tape import ONE, OPERATIONS, ZERO
 
 
-def record(recorder: Recorder, name: str, operands: list[Array]) -> Array | None:
+class Records(Protocol):
+    """What these rules need of a `Recorder`. A reversible tape's ledger has it too."""
+
+    def apply(self, operation: str, /, *operands: Array | int) -> Array: ...
+    def constants(self, values: Any) -> Array: ...
+    def known_values(self, registers: Array) -> Array: ...
+
+
+def record(recorder: Records, name: str, operands: list[Array]) -> Array | None:
     """Record the scalar operation of this name, or return None if the tape has no such thing."""
     do, number = recorder.apply, recorder.constants
     if name == "Pow" and max(map(np.size, operands)) > SMALL**2:
@@ -88,7 +96,7 @@ def record(recorder: Recorder, name: str, operands: list[Array]) -> Array | None
     return None if function is None else function(*operands)
 
 
-def _power(recorder: Recorder, base: Array, exponent: Array) -> Array:
+def _power(recorder: Records, base: Array, exponent: Array) -> Array:
     """Record many powers, as far as possible by operations that vectorise."""
     do, fixed = recorder.apply, np.unique(recorder.known_values(exponent)).tolist()
     if fixed in ([2], [3]):
@@ -151,7 +159,7 @@ def record_inverse(recorder: Recorder, matrix: Array) -> Array:
     return table[..., size:]
 
 
-def record_pivots(recorder: Recorder, matrix: Array) -> Array:
+def record_pivots(recorder: Records, matrix: Array) -> Array:
     """Record the pivots of Gaussian elimination, whose product is the determinant."""
     do, pivots = recorder.apply, []
     while matrix.shape[-1] > 1:

@@ -1,0 +1,1 @@
+"""Any continuous variables, moved together by NUTS on a target with a gradient."""

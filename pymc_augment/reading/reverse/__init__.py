@@ -1,0 +1,1 @@
+"""Record a PyTensor graph on a tape that gives its gradient."""

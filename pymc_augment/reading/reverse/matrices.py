@@ -1,0 +1,86 @@
+"""Products of matrices on a reversible tape, and small factorisations, a column at a time."""
+
+import numpy as np
+from pytensor.graph.basic import Apply
+
+from pymc_augment.compiling import Array
+from pymc_augment.reading.affine import scalars
+from pymc_augment.reading.evaluate import kind
+from pymc_augment.tape.reverse.ledger import FEW, CannotRecord, Ledger
+from pymc_augment.tape.tape import ONE, ZERO
+
+RULES = frozenset({"Cholesky", "SolveTriangular", "CholeskySolve", "PosDefMatrix"})
+_LARGEST = 32  # LAPACK is quicker beyond this.
+
+
+def product(ledger: Ledger, left: Array, right: Array) -> Array:
+    """Record ``left @ right``."""
+    if right.ndim == 1:
+        return product(ledger, left, right[:, None])[..., 0]
+    if left.ndim == 1:
+        return product(ledger, left[None], right)[..., 0, :]
+    batch = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
+    shape = *batch, left.shape[-2], right.shape[-1]
+    if not (left.size and right.size):
+        return np.full(shape, ZERO)
+    if np.prod(right.shape[:-2]) == 1:
+        rows = left.reshape(-1, left.shape[-1])
+        return ledger.product(rows, right.reshape(right.shape[-2:])).reshape(shape)
+    if np.prod(left.shape[:-2]) == 1:
+        return product(ledger, right.swapaxes(-1, -2), left.swapaxes(-1, -2)).swapaxes(-1, -2)
+    if np.prod(batch) < FEW:
+        lefts, rights = (np.broadcast_to(m, batch + m.shape[-2:]) for m in (left, right))
+        return np.reshape([ledger.product(lefts[i], rights[i]) for i in np.ndindex(batch)], shape)
+    products = ledger.apply("mul", left[..., None], right[..., None, :, :])
+    return ledger.folded("add", np.moveaxis(products, -2, 0))
+
+
+def apply(ledger: Ledger, node: Apply, operands: list[Array]) -> list[Array]:
+    """Record one of `RULES`, on the last two axes."""
+    op, name, matrix = getattr(node.op, "core_op", node.op), kind(node), operands[0]
+    is_fixed = ledger.are_constant(matrix)
+    if matrix.shape[-1] > _LARGEST and not is_fixed:
+        raise CannotRecord("it factors a large matrix")
+    if name == "PosDefMatrix":
+        is_positive = ledger.apply("lt", ZERO, scalars.record_pivots(ledger, matrix))
+        return [ledger.folded("mul", np.moveaxis(is_positive, -1, 0))]
+    if name == "Cholesky":
+        root = _cholesky(ledger, matrix if op.lower else matrix.swapaxes(-1, -2))
+        return [root if op.lower else root.swapaxes(-1, -2)]
+    right = operands[1][..., None] if op.b_ndim == 1 else operands[1]
+    if getattr(op, "unit_diagonal", False):
+        matrix = np.where(np.eye(matrix.shape[-1], dtype=bool), ONE, matrix)
+    if name == "CholeskySolve":
+        root = matrix if op.lower else matrix.swapaxes(-1, -2)
+        found = _solved(ledger, root.swapaxes(-1, -2), _solved(ledger, root, right, True), False)
+    else:
+        found = _solved(ledger, matrix, right, op.lower)
+    return [found[..., 0] if op.b_ndim == 1 else found]
+
+
+def _cholesky(ledger: Ledger, matrix: Array) -> Array:
+    do, size = ledger.apply, matrix.shape[-1]
+    table = np.where(np.tri(size, dtype=bool), matrix, ZERO)
+    for k in range(size):
+        table[..., k, k] = do("sqrt", table[..., k, k])
+        table[..., k + 1 :, k] = do("div", table[..., k + 1 :, k], table[..., [k], k])
+        rows, columns = (k + 1 + index for index in np.tril_indices(size - k - 1))
+        products = do("mul", table[..., rows, k], table[..., columns, k])
+        table[..., rows, columns] = do("sub", table[..., rows, columns], products)
+    return table
+
+
+def _solved(ledger: Ledger, matrix: Array, right: Array, is_lower: bool) -> Array:
+    """Record the solution for one triangle of a matrix."""
+    if not is_lower:
+        return _solved(ledger, matrix[..., ::-1, ::-1], right[..., ::-1, :], True)[..., ::-1, :]
+    if ledger.are_constant(matrix):
+        inverse = np.tril(np.linalg.inv(np.tril(ledger.low[matrix])))
+        return product(ledger, ledger.constants(inverse), right)
+    do, batch = ledger.apply, np.broadcast_shapes(matrix.shape[:-2], right.shape[:-2])
+    found = np.broadcast_to(right, batch + right.shape[-2:]).copy()
+    for k in range(matrix.shape[-1]):
+        found[..., k, :] = do("div", found[..., k, :], matrix[..., [k], k])
+        products = do("mul", matrix[..., k + 1 :, [k]], found[..., [k], :])
+        found[..., k + 1 :, :] = do("sub", found[..., k + 1 :, :], products)
+    return found
