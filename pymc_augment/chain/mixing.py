@@ -21,13 +21,13 @@ class Mixing(NamedTuple):
 
 
 def slowest_time(draws: Array) -> float:
-    """Return the longest autocorrelation time of any column that moves, and at least one.
+    """Return the longest autocorrelation time of any column, from one to the number of draws.
 
     It sums pairs of autocorrelations while they are positive and fall (Geyer, 1992), of each
     column's ranks and of their distance from the middle. The latter show how the spread mixes.
     """
-    count, draws = len(draws), draws[:, (draws != draws[0]).any(axis=0)]
-    if not draws.size:
+    count = len(draws)
+    if (draws == draws[count // 2]).mean(axis=0).max() > 0.5:  # Ranks would hide that it is stuck.
         return float(count)
     order, ranks = np.argsort(draws, axis=0, kind="stable"), np.empty(draws.shape)
     np.put_along_axis(ranks, order, np.arange(count)[:, None] - (count - 1) / 2, axis=0)
@@ -36,4 +36,4 @@ def slowest_time(draws: Array) -> float:
     covariances = np.fft.irfft(power, axis=0)[: count // 2 * 2]
     pairs = (covariances[::2] + covariances[1::2]) / covariances[0]
     times = 2 * np.minimum.accumulate(np.maximum(pairs, 0), axis=0).sum(axis=0) - 1
-    return max(float(times.max()), 1.0)
+    return float(np.clip(times.max(), 1, count))

@@ -273,7 +273,8 @@ class Chains:
 
     def _sight(self, running: _Running, runs: Sequence[Draws], seeds: Array) -> _Sighting:
         pairs = list(zip(running.chain.blocks, runs, strict=True))
-        tables = (each.reshape(len(seeds), -1) for each in self._values(runs, seeds).values())
+        values = self._values(runs, seeds).values()
+        tables = (each.reshape(len(seeds), -1) for each in values if each.dtype.kind == "f")
         return _Sighting(
             values=np.hstack([each[:, :: 1 + each.shape[1] // self._probed] for each in tables]),
             work=DRIVER_DRAW + sum(block.work_of(run.derived) for block, run in pairs),

@@ -25,6 +25,7 @@ _MOST_WITHOUT_GRADIENTS = 16
 _WIDE, _MOST_WIDE_ENTRIES = 3, 200_000
 _MOST_CARRYING, _MOST_SLOPES = 128, 500_000
 _SLOW, _VERY_SLOW = 10, 25  # Draws for one effective draw.
+_DIVERGENT = 0.008
 _GOOD_NUTS = 40  # Gradients for one effective draw, where NUTS does well.
 _LEAST_PASSES = 2  # Of a likelihood, in one gradient.
 
@@ -89,7 +90,7 @@ class GibbsFirst(Lineup):
         return self._given
 
     def may_beat(self, mixing: Mixing) -> bool:
-        return (mixing.time > _VERY_SLOW or mixing.divergent > 0.002) and self.is_possible
+        return (mixing.time > _VERY_SLOW or mixing.divergent > _DIVERGENT) and self.is_possible
 
 
 class GradientsOnly(Lineup):

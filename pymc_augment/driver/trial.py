@@ -44,9 +44,9 @@ class Trial:
         if self._best is None and not any(each.may_beat(first_look) for each in self._waiting):
             return
         mixing = probe(_PROBE)
-        if mixing.time * _LEAST_EFFECTIVE > _PROBE:
+        if _is_lost(mixing):
             mixing = mixing._replace(time=mixing.time**2 * _LEAST_EFFECTIVE / _PROBE)
-        if self._best is None or mixing.cost < self._best[1].cost:
+        if self._best is None or _rank(mixing) < _rank(self._best[1]):
             self._best = self.lineup, mixing
         self._go_on()
 
@@ -67,3 +67,12 @@ class Trial:
             self.lineup, self._budget = best, math.inf
         if self.lineup is not present:
             raise Abandoned
+
+
+def _is_lost(mixing: Mixing) -> bool:
+    return mixing.time * _LEAST_EFFECTIVE > _PROBE
+
+
+def _rank(mixing: Mixing) -> tuple[bool, float]:
+    """A lineup that hardly moves comes last at any price: it may be far worse than it looks."""
+    return _is_lost(mixing), mixing.cost

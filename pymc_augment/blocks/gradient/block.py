@@ -28,7 +28,7 @@ _REMEMBERED_SHARE, _MOST_REMEMBERED, _MOST_NUMBERS = 0.65, 400, 2_000_000
 _EARLY_DRAWS, _EARLY_DEPTH = 60, 7  # A poor metric is mended sooner by more and shorter paths.
 _USUAL_STEPS = 30
 _DEPTH_MEMORY, _LEAST_TO_JUDGE = 30, 200  # Draws.
-_SLOW, _AIM, _MOST_DOUBLINGS = 8.0, 3.0, 3  # The first two are draws for an effective one.
+_SLOW, _AIM, _MOST_DOUBLINGS = 5.0, 3.5, 3  # The first two are draws for an effective one.
 
 
 class Options(NamedTuple):

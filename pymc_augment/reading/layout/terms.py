@@ -29,6 +29,7 @@ from pymc_augment.tape.tape import ONE, ZERO
 
 _FEW_LEVELS = 32  # With a fixed scale, up to this many levels become dummy columns.
 _FEW_LOADINGS = 3
+_GROUP_SHARE = 0.25  # Of the rows; a variable that reaches more is no group's effect.
 _FEW_COLUMNS = 100  # Sparse columns that form no factor mix better in the dense block.
 _SPARE_ENTRIES = 100_000_000  # Dense entries beyond those that the model itself holds.
 
@@ -60,6 +61,7 @@ class Layout:
         self.offsets: list[tuple[slice, Array, Array]] = []
         self._panels: list[Panel] = []
         self._indexed: list[Loadings] = []
+        self._looped = _made_in_a_loop(coefficients)
         start = 0
         for part in parts:
             for term in part.terms:
@@ -81,7 +83,10 @@ class Layout:
             if not owned.any():
                 return
             term = replace(term, gain=np.where(owned, term.gain, ZERO))
-        if isinstance(term.source, Product) and self._is_dense(term.source, term.index):
+        if self._is_of_one_group(term, rows):
+            entries = term_entries(term, (rows,), self._recorder)
+            self._indexed.append(entries._replace(target=entries.target + start))
+        elif isinstance(term.source, Product) and self._is_dense(term.source, term.index):
             self._add_product(term, term.source, start, rows)
         elif not isinstance(term.source, Product) and _is_uniform(term.index, term.gain):
             at = CONSTANT if term.source is None else term.index.flat[0]
@@ -97,6 +102,18 @@ class Layout:
                 term = replace(term, source=Product(matrix, source.inner))
             entries = term_entries(term, (rows,), self._recorder)
             self._indexed.append(entries._replace(target=entries.target + start))
+
+    def _is_of_one_group(self, term: Term, rows: int) -> bool:
+        """Say whether a term has variables of a loop, in a likelihood of a few of the rows."""
+        if not self._looped.size or term.source is None or rows > _GROUP_SHARE * self.rows:
+            return False
+        if not isinstance(source := term.source, Product):
+            return bool(np.isin(term.index, self._looped).all())
+        if source.varies or self._moves(source.matrix):
+            return False
+        return bool(
+            np.isin(entries_of(source.inner, self._recorder).coordinate, self._looped).all()
+        )
 
     def _moves(self, matrix: Any) -> bool:
         """Say whether a dense matrix depends on variables of other steps."""
@@ -187,8 +204,17 @@ class Layout:
         left = np.isin(entries.coordinate, dense)
         drafts: list[grouping.Draft] = []
         loose: list[SparseColumns] = []
+        if self._looped.size:
+            uses = np.bincount(entries.coordinate - CONSTANT)[entries.coordinate - CONSTANT]
+            is_looped = np.isin(entries.coordinate, self._looped)
+            left |= is_looped & (uses > _GROUP_SHARE * self.rows)
+            if (mine := is_looped & ~left).any():
+                left[mine] = self._group(select(entries, mine), drafts, loose)
+        looped = set(self._looped.tolist())
         for coefficient in (c for c in coefficients if c.coordinates.size):
             first, last = coefficient.coordinates.flat[0], coefficient.coordinates.flat[-1]
+            if first in looped:
+                continue
             mine = (entries.coordinate >= first) & (entries.coordinate <= last) & ~left
             if coefficient.is_an_index and ((dense >= first) & (dense <= last)).any():
                 raise OtherSums([coefficient.rv], NOT_AN_INDEX)
@@ -198,8 +224,10 @@ class Layout:
                 drafts += as_field(coefficient, select(entries, mine), self.rows)
             elif coefficient.is_an_index:
                 drafts += self._zero_sum_factors(coefficient, select(entries, mine))
+            elif np.any(coefficient.kind == FLAT):
+                left |= mine
             elif mine.any():
-                left[mine] = self._group(coefficient, select(entries, mine), drafts, loose)
+                left[mine] = self._group(select(entries, mine), drafts, loose)
         self._add_dummies(select(entries, left), tokens)
         return drafts, loose
 
@@ -216,7 +244,6 @@ class Layout:
 
     def _group(
         self,
-        coefficient: Coefficient,
         entries: Loadings,
         drafts: list[grouping.Draft],
         loose: list[SparseColumns],
@@ -226,7 +253,7 @@ class Layout:
         count, everything = np.count_nonzero(uses), np.ones(entries.target.size, bool)
         affordable = self.rows * count <= _SPARE_ENTRIES / 4
         scaled = self._recorder.is_owned(entries.gain).any()
-        if np.any(coefficient.kind == FLAT) or (count <= _FEW_LEVELS and affordable and not scaled):
+        if count <= _FEW_LEVELS and affordable and not scaled:
             return everything
         if affordable and not self._indicators.isdisjoint(
             self._recorder.hypers_behind(entries.gain)
@@ -288,6 +315,16 @@ class Layout:
         blocks = self.columns.loadings, *self.groups
         shrunk = [self.shrunk.gain, self.shrunk.centre] if self.shrunk else []
         return [*map(registers_of, blocks), *shrunk, *(gain for _, gain, _ in self.offsets)]
+
+
+def _made_in_a_loop(coefficients: Sequence[Coefficient]) -> Array:
+    """Return the coordinates of small plain variables, if those are many: they count as one."""
+    small = [
+        c.coordinates.ravel()
+        for c in coefficients
+        if c.coordinates.size <= SMALL and not (c.sums or c.is_an_index or np.any(c.kind == FLAT))
+    ]
+    return np.concatenate(small) if len(small) > _FEW_LEVELS else np.empty(0, int)
 
 
 def _is_uniform(*arrays: Array) -> bool:
