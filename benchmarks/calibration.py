@@ -1,4 +1,4 @@
-"""Simulation-based calibration of every Gibbs step (Talts and others, 2018).
+"""Simulation-based calibration of every step (Talts and others, 2018).
 
 Parameters are drawn from the prior, and data from them. If a step is exact, the rank of each true
 value among its posterior draws is uniform. Run ``python -m benchmarks.calibration``.
@@ -9,6 +9,7 @@ import sys
 from functools import partial
 from itertools import cycle
 from pathlib import Path
+from typing import NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -218,6 +219,30 @@ def areas(y):
     return eta, {"alpha": alpha, "tau": tau, "field": field[0]}
 
 
+class Driven(NamedTuple):
+    """Steps for `pma.sample`, which alone lets NUTS carry another step's coefficients."""
+
+    steps: list
+    rng: np.random.Generator
+
+    def points(self):
+        options = {"progressbar": False, "compute_convergence_checks": False, "chains": 1}
+        options |= {"idata_kwargs": {"include_transformed": True}, "random_seed": self.rng}
+        draws = pma.sample(KEPT * 5 * THIN, step=self.steps, **options).posterior
+        names = [value.name for value in pm.modelcontext(None).value_vars]
+        kept = range(0, KEPT * 5 * THIN, 5 * THIN)
+        return [{name: draws[name].values[0, draw] for name in names} for draw in kept]
+
+
+def beside_nuts(rng, carries):
+    """A step has the coefficients of `power`, and NUTS the rest."""
+    model = pm.modelcontext(None)
+    steps = [pma.AlbertChibStep([model["beta"]])]
+    if not carries:
+        steps.append(pma.CompiledNUTS([rv for rv in model.free_RVs if rv.name != "beta"]))
+    return Driven(steps, rng)
+
+
 FAMILIES = {
     "AlbertChib probit": (pma.AlbertChibStep, probit),
     "AlbertChib t": (pma.AlbertChibStep, t_link),
@@ -248,11 +273,16 @@ CASES |= {
         for own in (spike_and_slab, horseshoe, shares, wide, series, areas)
     },
     "OrdinalJump": (pma.OrdinalJumpStep, structures),
+    "NUTS alone": (pma.CompiledNUTS, power),
+    "NUTS taking turns": (partial(beside_nuts, carries=False), power),
+    "NUTS carrying": (partial(beside_nuts, carries=True), power),
 }
 
 
 def posterior_points(step, point):
     """Run a step by hand, since ``pm.sample`` would compile the model for each data set."""
+    if isinstance(step, Driven):
+        return step.points()
     points = []
     for draw in range(TUNE + KEPT * THIN):
         if draw == TUNE:

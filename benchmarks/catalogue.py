@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from benchmarks import gallery, inside, models, outcomes, priors
+from benchmarks import beside, gallery, inside, models, outcomes, priors
 from benchmarks.unseen import first, second
 
 SETS = {
@@ -13,6 +13,7 @@ SETS = {
     "inside": inside.MODELS,
     "outcomes": outcomes.MODELS,
     "priors": priors.MODELS,
+    "beside": beside.MODELS,
 }
 BUILDERS = {build.__name__: build for members in SETS.values() for build in members}
 # On the usual spelling of this one, NUTS needs over an hour.

@@ -315,7 +315,8 @@ def check(program, draws=2000, sampled=None, make_steps=pma.auto_step):
     """
     model = build(sampled or program)
     steps = make_steps(model)
-    assert {value for step in steps for value in step.vars} == set(model.value_vars)
+    is_whole = {value for step in steps for value in step.vars} == set(model.value_vars)
+    assert is_whole or make_steps is not pma.auto_step
     options = {"progressbar": False, "compute_convergence_checks": False, "random_seed": 0}
     options |= {"chains": 2, "cores": 1, "idata_kwargs": {"include_transformed": True}}
     result = pma.sample(draws, step=steps, model=model, **options)

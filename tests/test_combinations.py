@@ -32,10 +32,16 @@ def with_one_variable_for_nuts(model):
     return [type(whole)(others, model=model), pma.CompiledNUTS([first], model=model)]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", range(10))
-def test_a_random_model_with_nuts_beside_it(seed):
-    assert_right(Recipe(seed), make_steps=with_one_variable_for_nuts)
+def carried_by_one_variable(model):
+    return with_one_variable_for_nuts(model)[:1]
+
+
+@pytest.mark.parametrize("make_steps", [with_one_variable_for_nuts, carried_by_one_variable])
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(1, 10))]
+)
+def test_a_random_model_with_nuts_beside_it(seed, make_steps):
+    assert_right(Recipe(seed), make_steps=make_steps)
 
 
 def test_the_seeds_reach_every_feature_with_and_without_a_signal():

@@ -50,6 +50,7 @@ def sample_compiled(
     )
     trial = Trial(lineups[:1] if is_brief else lineups, request.draws)
 
+    lineups[0].warn_of_ties(model)
     began, interrupted = time.perf_counter(), False
     while True:
         shares = trial.lineup.shares

@@ -6,23 +6,21 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from pymc import Model
 from pytensor.graph.basic import Variable
 
 from pymc_augment.blocks.gradient.block import Options
-from pymc_augment.blocks.regression.moves.symmetry import SymmetryMove
-from pymc_augment.blocks.regression.posterior.roles import Role
 from pymc_augment.chain.mixing import Mixing
 from pymc_augment.gaussian.threads import serial_blas
 from pymc_augment.reading.dependence import is_discrete
 from pymc_augment.steps.binding import Binding, fit_one_chain
 from pymc_augment.steps.nuts import CompiledNUTS
+from pymc_augment.steps.outlook import is_nonlinear, why_gradients
 from pymc_augment.steps.regression import RegressionBinding
 from pymc_augment.steps.step import Share, share_of
 from pymc_augment.steps.survey import Offer, Survey
+from pymc_augment.steps.ties import warn_of_ties
 
-_FEW_NUMBERS, _TINY, _TINY_PASS = 50, 16, 2000
-_MOST_WITHOUT_GRADIENTS = 16
-_WIDE, _MOST_WIDE_ENTRIES = 3, 200_000
 _MOST_CARRYING, _MOST_SLOPES = 128, 500_000
 _SLOW, _VERY_SLOW = 10, 25  # Draws for one effective draw.
 _DIVERGENT = 0.008
@@ -47,7 +45,8 @@ class Lineup(ABC):
         """Say whether it is worth a trial, against the best lineup so far."""
 
     @cached_property
-    def _left(self) -> set[Variable]:
+    def left(self) -> set[Variable]:
+        """NUTS's variables."""
         taken = {rv for binding in _bindings(self.kept) for rv in binding.variables}
         return set(self._graph.free) - taken
 
@@ -55,24 +54,30 @@ class Lineup(ABC):
     def _nuts(self) -> tuple[CompiledNUTS, Survey, Offer]:
         with serial_blas():
             survey = Survey(self._given[0].source)
-            carried = _to_carry(_bindings(self.kept), self._left, survey)
+            carried = _to_carry(_bindings(self.kept), self.left, survey)
             step = CompiledNUTS.blank(self._options, carried)
-            return step, survey, step.offer(survey, self._left, accelerate=True)
+            return step, survey, step.offer(survey, self.left, accelerate=True)
 
     @property
     def is_possible(self) -> bool:
         """Whether it takes the whole model, in one compiled chain."""
-        if not self._left:
+        if not self.left:
             return fit_one_chain(_bindings(self.kept))
-        if any(map(is_discrete, self._left)):
+        if any(map(is_discrete, self.left)):
             return False
         offer = self._nuts[2]
-        return offer.taken == self._left and fit_one_chain(_bindings(self.kept) + offer.bindings)
+        return offer.taken == self.left and fit_one_chain(_bindings(self.kept) + offer.bindings)
+
+    def warn_of_ties(self, model: Model) -> None:
+        """Warn where its steps will take turns slowly, with no carrying to help."""
+        if not self.left or not self._nuts[0].carried:
+            for share in self.kept:
+                warn_of_ties(model, share.bindings, share.source.start)
 
     @cached_property
     def shares(self) -> list[Share]:
         """Its steps, ready to run."""
-        if not self._left:
+        if not self.left:
             return list(self.kept)
         step, survey, offer = self._nuts
         with serial_blas():
@@ -102,8 +107,7 @@ class GradientsOnly(Lineup):
 
     def may_beat(self, mixing: Mixing) -> bool:
         regressions = [b.block.regression for b in _regressions(self._given)]
-        is_nonlinear = any(r.roles.having(Role.INNER, Role.BATCHED) for r in regressions)
-        if mixing.time <= _SLOW and not is_nonlinear:
+        if mixing.time <= _SLOW and not any(map(is_nonlinear, _bindings(self._given))):
             return False
         affordable = mixing.cost / _GOOD_NUTS  # The most that a gradient may cost.
         if affordable < _LEAST_PASSES * sum(r.pass_work() for r in regressions):
@@ -124,10 +128,8 @@ def lineups(steps: Sequence[Any], may_replace: bool, options: Options) -> list[L
         return []
     found: list[Lineup] = [GibbsFirst(shares, options)]
     if may_replace and len((gradients := GradientsOnly(shares, options)).kept) < len(shares):
-        taken = {name for binding in _bindings(shares) for name in binding.writes}
-        left = {value.name for value in shares[0].source.graph.values.values()} - taken
-        replaced = [share for share in shares if share not in gradients.kept]
-        goes_first = all(_belongs_in_path(b, left) for b in _bindings(replaced))
+        replaced = _bindings([share for share in shares if share not in gradients.kept])
+        goes_first = all(why_gradients(binding, found[0].left) for binding in replaced)
         found.insert(0 if goes_first else 1, gradients)
     while found and not found[0].is_possible:
         del found[0]
@@ -148,32 +150,6 @@ def _may_gain(share: Share, every: Sequence[Share]) -> bool:
         return False
     is_plain = all(b.block.regression.roles.is_static for b in _regressions([share]))
     return len(every) == 1 or not is_plain or any(binding.reads for binding in share.bindings)
-
-
-def _belongs_in_path(binding: Binding, left_names: set[str]) -> bool:
-    """Say whether NUTS is likely to do better than a block. A trial still has the last word."""
-    if not isinstance(binding, RegressionBinding):
-        return False
-    regression, graph = binding.block.regression, binding.graph
-    inner = len(regression.roles.having(Role.INNER))
-    # Without a gradient, one proposal for so many correlated numbers is all but never accepted.
-    if inner > _MOST_WITHOUT_GRADIENTS or (inner and not regression.size):
-        return True
-    # With far more shrunk columns than rows, one column at a time finds other subsets only slowly.
-    columns, rows = len(regression.roles.having(Role.LOCAL_SCALE)), regression.equations[0].eta.size
-    if columns > _WIDE * rows and columns * rows <= _MOST_WIDE_ENTRIES:
-        return True
-    if any(equation.groups for equation in regression.equations):
-        return False
-    # If each gradient passes over these rows anyway, a few coefficients add little to its cost.
-    likelihoods = (graph.terms[found.rv] for found in binding.component.part.likelihoods)
-    if all(left_names.intersection(graph.names(graph.depends(term))) for term in likelihoods):
-        return regression.state.size <= _FEW_NUMBERS
-    # On a tiny nonlinear model, NUTS has finished before a chain has fitted the Gibbs moves.
-    is_tiny = regression.state.size <= _TINY and regression.pass_work() < _TINY_PASS
-    has_twin_modes = any(isinstance(move, SymmetryMove) for move in binding.block.moves)
-    is_plain = regression.roles.is_static or bool(regression.description.shrunk)
-    return is_tiny and not is_plain and not has_twin_modes
 
 
 def _to_carry(

@@ -14,6 +14,7 @@ from pymc_augment.steps.bambi import pymc_model
 from pymc_augment.steps.binding import Binding
 from pymc_augment.steps.explanation import GIVEN, LEFT, Explanation
 from pymc_augment.steps.jump import OrdinalJumpStep, jump_variables
+from pymc_augment.steps.outlook import outlook
 from pymc_augment.steps.source import Source
 from pymc_augment.steps.step import BlockStep
 from pymc_augment.steps.survey import Survey
@@ -53,8 +54,8 @@ def explain(model: Any = None, *, step: Any = None, moves: bool = False) -> pd.D
     DataFrame
         Indexed by variable. ``step`` names the step that takes it, or is "PyMC" if none does.
         ``reason`` gives its role in that step, or why it is left. It prints as a summary, with
-        the variables of one role on one line. These are the steps for ``pm.sample``; `sample` gives
-        the continuous variables that are left to `CompiledNUTS`.
+        the variables of one role on one line. These are the steps for ``pm.sample``. The summary
+        starts with what `sample` would give to `CompiledNUTS`, and whether to expect a gain.
 
     Warns
     -----
@@ -71,7 +72,7 @@ def explain(model: Any = None, *, step: Any = None, moves: bool = False) -> pd.D
     ...     y = pm.Binomial("y", 3 + extra, logit_p=alpha, observed=[1, 0, 3])
     ...     table = pma.explain()
     >>> table
-    pymc_augment takes 1 of 2 variables. NUTS or PyMC's steps sample the other in the same run.
+    pymc_augment takes 1 of 2 variables. Expect little gain beside PyMC's discrete steps.
     <BLANKLINE>
     PolyaGammaStep
       coefficients  alpha
@@ -84,15 +85,18 @@ def explain(model: Any = None, *, step: Any = None, moves: bool = False) -> pd.D
     model = pymc_model(model)
     with serial_blas():
         if step is None:
-            rows = _as_offered(model, moves)
+            rows, remark = _as_offered(model, moves)
         else:
             rows = _as_given(model, step if isinstance(step, Sequence) else [step], moves)
+            remark = ""
     index = pd.Index([rv.name for rv in model.free_RVs], name="variable")
     columns = list(_Row._fields if moves else _Row._fields[:2])
-    return Explanation([rows[name][: len(columns)] for name in index], index, columns)
+    table = Explanation([rows[name][: len(columns)] for name in index], index, columns)
+    table.remark = remark
+    return table
 
 
-def _as_offered(model: Model, with_moves: bool) -> dict[str, _Row]:
+def _as_offered(model: Model, with_moves: bool) -> tuple[dict[str, _Row], str]:
     survey, jumping = Survey(Source(model)), jump_variables(model)
     rows = {rv.name: _Row(OrdinalJumpStep.__name__, _JUMPING) for rv in jumping}
     reasons: dict[Variable, str] = {}
@@ -104,10 +108,10 @@ def _as_offered(model: Model, with_moves: bool) -> dict[str, _Row]:
     except UnsupportedModelError as error:
         bindings, reasons = [], dict.fromkeys(model.free_RVs, str(error))
     rows |= _rows_of(bindings, with_moves)
-    for rv in model.free_RVs:
-        if rv.name not in rows:
-            rows[rv.name] = _Row(LEFT, reasons.get(rv) or survey.unreached(rv))
-    return rows
+    left = [rv for rv in model.free_RVs if rv.name not in rows]
+    for rv in left:
+        rows[rv.name] = _Row(LEFT, reasons.get(rv) or survey.unreached(rv))
+    return rows, "" if jumping else outlook([binding for _, binding in bindings], left)
 
 
 def _as_given(model: Model, steps: Sequence[Any], with_moves: bool) -> dict[str, _Row]:

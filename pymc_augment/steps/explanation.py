@@ -23,6 +23,8 @@ class Explanation(pd.DataFrame):  # type: ignore[misc]
     Whatever is computed from it is a plain ``DataFrame``.
     """
 
+    remark = ""
+
     def __repr__(self) -> str:
         if not self._is_intact():
             return str(super().__repr__())
@@ -79,12 +81,13 @@ class Explanation(pd.DataFrame):  # type: ignore[misc]
     def _headline(self) -> str:
         total, left = len(self), int(((self["step"] == LEFT) | (self["reason"] == GIVEN)).sum())
         if left == 0:
-            return "pymc_augment takes every variable."
+            return f"pymc_augment takes every variable. {self.remark}".strip()
         if left == total:
-            return "pymc_augment takes no variable, so use pm.sample."
+            return "pymc_augment takes no variable, so expect no gain: pma.sample runs pm.sample."
         others = "the other" if left == 1 else "the others"
         taken = f"{total - left} of {total} variables"
-        return f"pymc_augment takes {taken}. NUTS or PyMC's steps sample {others} in the same run."
+        usual = f"NUTS or PyMC's steps sample {others} in the same run."
+        return f"pymc_augment takes {taken}. {self.remark or usual}"
 
     def _grouped(self) -> dict[str, dict[str, str]]:
         """Return the names of each step and reason. PyMC's come last, where the eye ends."""

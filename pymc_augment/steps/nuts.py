@@ -79,7 +79,7 @@ class CompiledNUTS(BlockStep):
     name = "compiled_nuts"
     _shown = {"step_size": "Step size", "n_steps": "Grad evals"}
     _options = Options()
-    _carried: Sequence[Variable] = ()
+    carried: Sequence[Variable] = ()
 
     def __init__(
         self,
@@ -98,7 +98,7 @@ class CompiledNUTS(BlockStep):
     def blank(cls, options: Options, carried: Sequence[Variable]) -> Self:
         """Return one that has yet to `adopt` its offer, and may carry other steps' variables."""
         step = cls.__new__(cls)
-        step._options, step._carried = options, carried
+        step._options, step.carried = options, carried
         return step
 
     def offer(self, survey: Survey, allowed: Collection[Variable], accelerate: bool) -> Offer:
@@ -108,7 +108,7 @@ class CompiledNUTS(BlockStep):
         if not any(np.size(survey.point[graph.values[rv].name]) for rv in variables):
             return Offer([], reasons | dict.fromkeys(variables, "it has no entries"))
         binding = GradientBinding(
-            graph, variables, survey.point, self._options, accelerate, self._carried
+            graph, variables, survey.point, self._options, accelerate, self.carried
         )
         try:
             binding.gradient.differentiate()

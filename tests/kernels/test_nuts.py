@@ -78,12 +78,18 @@ def test_a_skewed_target(size):
     assert_moments(normal_scores(draws[:, :5]), np.zeros(min(size, 5)), 1, min_ess=400)
 
 
-def without_tuning(step, depth, stream):
+def without_tuning(step, depth, stream, least=0):
     point, report = nuts.Point(np.zeros(2), np.zeros(2), cell()), np.zeros(nuts.REPORT_SIZE)
     target, report[nuts.STEP_SIZE] = Target([partial(log_exponentials, *point)], point[2]), step
     run(target.calls)
-    draw = Routine(nuts.transition(point, target, unit_metric(2), cell(depth), stream, report))
+    depths = np.array([depth, least], float)
+    draw = Routine(nuts.transition(point, target, unit_metric(2), depths, stream, report))
     return normal_scores(np.array([draw() or point.position.copy() for _ in range(60_000)]))
+
+
+@pytest.mark.parametrize(("step", "depth", "least"), [(0.9, 10, 3), (0.3, 10, 4), (0.7, 3, 5)])
+def test_it_is_exact_with_paths_that_go_on_past_a_turn(step, depth, least, stream):
+    assert_moments(without_tuning(step, depth, stream, least), np.zeros(2), 1, min_ess=2000)
 
 
 @pytest.mark.parametrize(("step", "depth"), [(1.2, 10), (0.7, 10), (0.4, 2), (0.9, 1)])

@@ -14,6 +14,7 @@ from scipy import special, stats
 
 import pymc_augment as pma
 from pymc_augment.chain.chain import Chain
+from pymc_augment.reading.reverse import rules
 from tests import chains
 
 QUIET = {"random_seed": 0, "progressbar": False, "compute_convergence_checks": False}
@@ -83,8 +84,10 @@ def remembered(memory):
     return np.hstack(felt[1:])
 
 
-@pytest.mark.parametrize("signal", [1.0, 0.0])
-def test_it_takes_turns_on_a_recursion_in_one_compiled_loop(signal, monkeypatch):
+@pytest.mark.parametrize(
+    ("signal", "way"), [(1, "tape"), (0, "tape"), (1, "compiled"), (1, "carrying")]
+)
+def test_it_takes_turns_on_a_recursion_in_one_compiled_loop(signal, way, monkeypatch):
     y = signal * remembered(np.array([0.5])) + NOISE
     with pm.Model() as model:
         memory, slope = pm.Beta("memory", 3, 3), pm.Normal("slope", 0, 1)
@@ -97,6 +100,8 @@ def test_it_takes_turns_on_a_recursion_in_one_compiled_loop(signal, monkeypatch)
         )
         pm.Normal("y", slope * felt, 1, observed=y)
         steps = [pma.ScaleMixtureStep([slope])]
+        if way != "carrying":
+            steps.append(pma.CompiledNUTS([memory], accelerate=way == "tape"))
     draw, seen = Chain.draw, []
     monkeypatch.setattr(Chain, "draw", lambda c, *a, **k: seen.append(c) or draw(c, *a, **k))
     draws = chains.as_matrix(chains.drive(model, steps, 4000))
@@ -203,6 +208,33 @@ def test_another_blocks_exponential_is_not_rounded_before_its_log_is_taken():
     share = special.expit(1.5)  # Each exponential tilts its own normal by its variance.
     means, spread = np.array([4 * share, 1 - share]), share * (1 - share)
     chains.assert_moments(draws, means, np.sqrt([4 + 16 * spread, 1 + spread]), min_ess=400)
+
+
+def test_a_tape_that_differs_from_the_model_is_dropped_or_else_named(monkeypatch):
+    monkeypatch.setitem(rules._FOLDS, "Maximum", "min")
+    with pm.Model():
+        pm.Potential("term", -pm.Normal("x", shape=2).max())
+        assert pma.CompiledNUTS()._parts.bindings[0].gradient.tape is None
+    with pm.Model():
+        pm.Potential("term", -pt.softplus(pm.Normal("x", 50, shape=2, initval=[0, 0]) - 40).max())
+        with pytest.raises(pma.UnsupportedModelError, match="accelerate=False"):
+            pma.sample(20, step=pma.CompiledNUTS(), chains=1, **QUIET)
+
+
+def test_a_steep_prior_does_not_get_a_hopeless_start():
+    with pm.Model():
+        pm.Weibull("length", 60, 3), pm.Normal("other")
+        options = {"tune": 1, "chains": 4, "discard_tuned_samples": False} | QUIET
+        first = pma.sample(1, step=pma.CompiledNUTS(max_treedepth=1), **options).warmup_posterior
+    assert first["length"].max() < 3.5 and np.ptp(first["other"].values) > 0.5
+
+
+def test_missing_values_are_imputed():
+    y = np.ma.masked_array(NOISE[:10], np.arange(10) < 2)
+    with pm.Model() as model, pytest.warns(pm.ImputationWarning):
+        pm.Normal("y", pm.Flat("mean"), observed=y)
+    draws = chains.drive(model, [pma.CompiledNUTS(model=model)])["y_unobserved"]
+    chains.assert_moments(draws, np.full(2, y.mean()), np.sqrt(1 + 1 / 8))
 
 
 def test_variables_with_no_entries_are_not_taken():

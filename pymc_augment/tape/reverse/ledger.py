@@ -10,7 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_augment.compiling import Array
-from pymc_augment.tape.reverse.operations import CODES, EXP, IN_NUMPY, bounds, real_line
+from pymc_augment.tape.reverse.operations import (
+    CODES,
+    EXP,
+    IN_NUMPY,
+    MUL,
+    SIGMOID,
+    bounds,
+    real_line,
+)
 from pymc_augment.tape.tape import ONE, ZERO
 
 CONSTANT, INPUT, PRODUCT = -1, -2, -3
@@ -139,7 +147,7 @@ class Ledger:
         return found.reshape(arrays[0].transpose(axes).shape).transpose(np.argsort(axes))
 
     def _simplified(self, name: str, columns: list[Array]) -> Array | None:
-        """Return the result if it needs no instruction. A rule for only some would split a loop."""
+        """Return a shorter or a stabler form. A rule for only some entries would split a loop."""
         first, last = columns[0], columns[-1]
         if name == "switch" and self.are_constant(first):
             return np.where(self.low[first] != 0, columns[1], last)
@@ -157,9 +165,23 @@ class Ledger:
             return self.apply("add", first, self.apply("sub", ZERO, last[0]))
         elif name == "log" and (self.operation[first] == EXP).all():
             return self.operands[first, 0].astype(int)
+        elif name == "log" and (self.operation[first] == SIGMOID).all():
+            return self._negated(self.apply("softplus", self._negated(self.operands[first, 0])))
+        elif name == "log1p" and (self.operation[first] == EXP).all():
+            return self.apply("softplus", self.operands[first, 0])
+        elif name == "sub" and (first == ONE).all() and (self.operation[last] == SIGMOID).all():
+            return self.apply("sigmoid", self._negated(self.operands[last, 0]))
         elif name == "eq" and np.isfinite(self.low[first]).all() and np.isinf(self.low[last]).all():
             return np.full(first.size, ZERO)
         return None
+
+    def _negated(self, registers: Array) -> Array:
+        sides = self.operands[registers]
+        if (self.operation[registers] == MUL).all() and (
+            self.known_values(sides[:, 0]) == -1
+        ).all():
+            return sides[:, 1].astype(int)
+        return self.apply("mul", self.constants(-1.0), registers)
 
     def _power(self, base: Array, exponent: Array) -> Array:
         """Multiply out whole powers, since their base may be negative."""
