@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from pymc_augment.analysis.residual_plot import plot_latent_residuals
     from pymc_augment.analysis.residuals import draw_latent_residuals, latent_residuals
     from pymc_augment.analysis.structures import plot_structures, structure_table, top_models
-    from pymc_augment.driver.sample import sample
+    from pymc_augment.driver.sample import enabled, sample
     from pymc_augment.errors import UnsupportedModelError
     from pymc_augment.latent.laplace import LatentLaplace
     from pymc_augment.link import t_link
@@ -42,6 +42,7 @@ __all__ = [
     "auto_step",
     "compare_with_nuts",
     "draw_latent_residuals",
+    "enabled",
     "explain",
     "inclusion_table",
     "latent_residuals",
@@ -67,7 +68,7 @@ _MODULES = {
     "analysis.residual_plot": ["plot_latent_residuals"],
     "analysis.residuals": ["draw_latent_residuals", "latent_residuals"],
     "analysis.structures": ["plot_structures", "structure_table", "top_models"],
-    "driver.sample": ["sample"],
+    "driver.sample": ["enabled", "sample"],
     "errors": ["UnsupportedModelError"],
     "latent.laplace": ["LatentLaplace"],
     "link": ["t_link"],

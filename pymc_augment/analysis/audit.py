@@ -10,7 +10,7 @@ import pymc as pm
 
 from pymc_augment.analysis.balance import balance_table
 from pymc_augment.analysis.model_logp import ModelLogp, unconstrained_draws
-from pymc_augment.analysis.results import posterior_of
+from pymc_augment.analysis.results import model_and_posterior
 from pymc_augment.analysis.uphill import Rise, impossible_rise
 
 _LEAST_DRAWS = 100  # In all.
@@ -51,7 +51,7 @@ class Audit:
         return words if self.table.empty else f"{self.table.round(2).to_string()}\n\n{words}"
 
 
-def audit(idata: Any, model: pm.Model | None = None, *, max_draws: int | None = None) -> Audit:
+def audit(idata: Any, model: Any = None, *, max_draws: int | None = None) -> Audit:
     """Test whether draws follow the model's own ``logp``, with no second sampler.
 
     If they do, one Metropolis step from each draw leaves every mean as it is. This tries steps in
@@ -63,7 +63,7 @@ def audit(idata: Any, model: pm.Model | None = None, *, max_draws: int | None = 
     ----------
     idata : InferenceData or DataTree
         From any sampler, with every free variable in its posterior.
-    model : Model, optional
+    model : Model or Bambi model, optional
         By default the model on the context stack.
     max_draws : int, optional
         The chains are thinned to this many draws in all, each of which costs about a hundred
@@ -89,7 +89,7 @@ def audit(idata: Any, model: pm.Model | None = None, *, max_draws: int | None = 
     >>> right.passed, shifted.passed, shifted.worst
     (True, False, 'alpha')
     """
-    model, posterior = pm.modelcontext(model), posterior_of(idata)
+    model, posterior = model_and_posterior(idata, model)
     if not model.free_RVs:
         raise ValueError("The model has no free variables. Pass the model that was sampled.")
     posterior = _thinned(posterior, _default_draws(model) if max_draws is None else max_draws)

@@ -13,13 +13,16 @@ from pymc_augment.analysis.agreement import entry_table, flat_draws, gap_limit
 from pymc_augment.analysis.verdict import Comparison
 from pymc_augment.driver.outputs import chosen_names
 from pymc_augment.driver.sample import sample
+from pymc_augment.driver.switch import hand_over, not_routed
 from pymc_augment.reading.evaluate import evaluate
+from pymc_augment.reading.plain import plain_model
 from pymc_augment.reading.start import starting_point
 from pymc_augment.steps.auto import auto_step
+from pymc_augment.steps.bambi import is_bambi, pymc_model
 
 
 def compare_with_nuts(
-    model: pm.Model | None = None,
+    model: Any = None,
     *,
     step: Any = None,
     draws: int = 1000,
@@ -36,7 +39,7 @@ def compare_with_nuts(
 
     Parameters
     ----------
-    model : Model, optional
+    model : Model or Bambi model, optional
         By default the model on the context stack.
     step : step or list of steps, optional
         By default `auto_step`'s.
@@ -66,7 +69,7 @@ def compare_with_nuts(
     >>> comparison.agrees
     True
     """
-    model = pm.modelcontext(model)
+    bambi, model = model if is_bambi(model) else None, pymc_model(model)
     names = chosen_names(model, var_names) or [rv.name for rv in model.free_RVs]
     if chains < 2 or draws < 4:
         raise ValueError(
@@ -77,18 +80,27 @@ def compare_with_nuts(
     options: dict[str, Any] = {"draws": draws, "chains": chains, "cores": cores}
     options["progressbar"] = progressbar
     options |= {"compute_convergence_checks": False} | ({} if tune is None else {"tune": tune})
-    if mislabelled := _mislabelled(model):
+    if bambi is not None:
+        options["omit_offsets"] = False
+    elif mislabelled := _mislabelled(plain_model(model)):
         stored = (v.name for v in model.unobserved_RVs if v.name not in mislabelled - set(names))
         options["var_names"] = list(stored)
     seeds = np.random.default_rng(random_seed).integers(2**30, size=2).tolist()
 
-    with model:
-        started = time.perf_counter()
-        step = auto_step(model) if step is None else step
-        idata = sample(step=step, random_seed=seeds[0], **options)
-        between = time.perf_counter()
-        nuts_idata = pm.sample(random_seed=seeds[1], **options, **nuts_options)
-        totals = [between - started, time.perf_counter() - between]
+    if step is None:
+        auto_step(model)  # Refuses if there is nothing to compare.
+    started = time.perf_counter()
+    idata = sample(
+        model=model if bambi is None else bambi, step=step, random_seed=seeds[0], **options
+    )
+    between = time.perf_counter()
+    options |= nuts_options | {"random_seed": seeds[1]}
+    if bambi is None:
+        nuts_idata = hand_over(model=model, **options)
+    else:
+        with not_routed():
+            nuts_idata = bambi.fit(inference_method=options.pop("nuts_sampler"), **options)
+    totals = [between - started, time.perf_counter() - between]
     return compare_runs(idata, nuts_idata, names, totals, sampler)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pymc import Model, modelcontext
+from pymc import Model
 from pymc.logprob.transforms import CircularTransform
 from pytensor.graph.basic import Variable
 from scipy import special
@@ -15,7 +15,7 @@ from pymc_augment.analysis.bridge import bridge
 from pymc_augment.analysis.latent_errors import log_cdf
 from pymc_augment.analysis.latent_rows import LINKS, Thresholds, is_thresholded
 from pymc_augment.analysis.prior_mass import log_prior_mass
-from pymc_augment.analysis.results import posterior_of, stored_draws
+from pymc_augment.analysis.results import model_and_posterior, stored_draws
 from pymc_augment.compiling import Array
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.reading.likelihood.binomial import Binomial
@@ -28,9 +28,7 @@ Term = tuple[list[Variable], Callable[[list[Array]], Array]]
 """Some graphs, and the function from their draws to draws of a log density's entries."""
 
 
-def marginal_likelihood(
-    idata: Any, *, model: Model | None = None, random_seed: Any = None
-) -> pd.Series:
+def marginal_likelihood(idata: Any, *, model: Any = None, random_seed: Any = None) -> pd.Series:
     """Estimate the log marginal likelihood by bridge sampling, with every constant in it.
 
     It is meant for fixed-effects models, and warns if its error is large.
@@ -39,7 +37,7 @@ def marginal_likelihood(
     ----------
     idata : InferenceData or DataTree
         From any sampler, with all the free variables.
-    model : Model, optional
+    model : Model or Bambi model, optional
         By default the model on the context stack.
     random_seed : int or Generator, optional
 
@@ -73,7 +71,7 @@ def marginal_likelihood(
     >>> print(np.exp(evidence["log_marginal"]).round(1))
     0.5
     """
-    model, posterior = modelcontext(model), posterior_of(idata)
+    model, posterior = model_and_posterior(idata, model)
     if not model.free_RVs:
         raise ValueError("The model has no free variables. Pass the model that was sampled.")
     draws, data = stored_draws(posterior, model.free_RVs), observed_values(model)

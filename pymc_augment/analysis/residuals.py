@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from pymc import Model, modelcontext
 from scipy import special
 
 from pymc_augment.analysis.latent_rows import LatentRows
-from pymc_augment.analysis.results import posterior_of
+from pymc_augment.analysis.results import model_and_posterior
 
 _MOST_DRAWN = 100_000_000
 
@@ -18,7 +17,7 @@ _MOST_DRAWN = 100_000_000
 def latent_residuals(
     idata: Any,
     *,
-    model: Model | None = None,
+    model: Any = None,
     var_name: str | None = None,
     threshold: float = 2.0,
     thin: int = 1,
@@ -34,7 +33,7 @@ def latent_residuals(
     ----------
     idata : InferenceData or DataTree
         From any sampler.
-    model : Model, optional
+    model : Model or Bambi model, optional
         By default the model on the context stack.
     var_name : str, optional
         The outcome, if there are several. A binary or ordered one goes before a continuous one.
@@ -67,8 +66,9 @@ def latent_residuals(
     """
     if not 0 < threshold < np.inf:
         raise ValueError(f"threshold is {threshold}. Give a positive number of normal sds.")
-    posterior = _thinned(idata, thin)
-    outcome = LatentRows(modelcontext(model), posterior, var_name)
+    model, posterior = model_and_posterior(idata, model)
+    posterior = _thinned(posterior, thin)
+    outcome = LatentRows(model, posterior, var_name)
     link, y = outcome.thresholds.link, outcome.y
     means: dict[str, Any] = defaultdict(float)
     for eta, errors in outcome.chunks():
@@ -91,7 +91,7 @@ def latent_residuals(
 def draw_latent_residuals(
     idata: Any,
     *,
-    model: Model | None = None,
+    model: Any = None,
     var_name: str | None = None,
     coords: Mapping[str, Any] | None = None,
     thin: int = 1,
@@ -125,8 +125,9 @@ def draw_latent_residuals(
     >>> draws["weight"].shape
     (1, 100, 1)
     """
-    posterior = _thinned(idata, thin)
-    outcome = LatentRows(modelcontext(model), posterior, var_name)
+    model, posterior = model_and_posterior(idata, model)
+    posterior = _thinned(posterior, thin)
+    outcome = LatentRows(model, posterior, var_name)
     y = outcome.y
     try:
         rows = y.copy(data=np.arange(y.size).reshape(y.shape)).sel(coords or {})
@@ -156,7 +157,7 @@ def draw_latent_residuals(
     ).assign_coords(chain=posterior["chain"].values, draw=posterior["draw"].values)
 
 
-def _thinned(idata: Any, thin: int) -> Any:
+def _thinned(posterior: Any, thin: int) -> Any:
     if not isinstance(thin, int | np.integer) or thin < 1:
         raise ValueError(f"thin is {thin!r}. Give a whole number, 1 or more.")
-    return posterior_of(idata).isel(draw=slice(None, None, thin))
+    return posterior.isel(draw=slice(None, None, thin))

@@ -8,9 +8,12 @@ from pymc import Model
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
+from pymc_augment.analysis.bambi import inner_posterior
 from pymc_augment.compiling import Array
 from pymc_augment.reading.evaluate import evaluate
+from pymc_augment.reading.plain import plain_model
 from pymc_augment.reading.replay import observed_values
+from pymc_augment.steps.bambi import is_bambi, pymc_model
 
 
 def _posterior_group(idata: Any) -> Any:
@@ -19,20 +22,35 @@ def _posterior_group(idata: Any) -> Any:
     return idata.posterior
 
 
-def posterior_of(idata: Any) -> Any:
-    """Return a result's posterior group as a Dataset."""
+def _dataset(idata: Any) -> Any:
     posterior = _posterior_group(idata)
     posterior = posterior.to_dataset() if hasattr(posterior, "to_dataset") else posterior
     if not (posterior.sizes.get("chain") and posterior.sizes.get("draw")):
         raise ValueError("The posterior lacks chains or draws. Select with lists: sel(chain=[0]).")
-    from_bambi = posterior.attrs.get("modeling_interface") == "bambi"
-    if from_bambi and any(str(name).endswith("Intercept") for name in posterior):
+    return posterior
+
+
+def _is_from_bambi(posterior: Any) -> bool:
+    return posterior.attrs.get("modeling_interface") == "bambi"
+
+
+def posterior_of(idata: Any) -> Any:
+    """Return a result's posterior group as a Dataset."""
+    posterior = _dataset(idata)
+    if _is_from_bambi(posterior) and any(str(name).endswith("Intercept") for name in posterior):
         raise ValueError(
             "Bambi's fit rewrites 'Intercept' after sampling, so these draws may not be the PyMC "
-            "model's. With inner = bambi_model.backend.model, use the result of "
-            "pm.sample(model=inner, var_names=[rv.name for rv in inner.free_RVs])."
+            "model's. Pass the Bambi model itself as model."
         )
     return posterior
+
+
+def model_and_posterior(idata: Any, model: Any) -> tuple[Model, Any]:
+    """Return a plain PyMC model, and its draws as a Dataset. ``model`` may be Bambi's, or None."""
+    inner = plain_model(pymc_model(model))
+    if is_bambi(model) and _is_from_bambi(posterior := _dataset(idata)):
+        return inner, inner_posterior(model, posterior)
+    return inner, posterior_of(idata)
 
 
 def stored_draws(posterior: Any, variables: Sequence[Variable]) -> dict[Variable, Array]:

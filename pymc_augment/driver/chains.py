@@ -5,7 +5,7 @@ nothing to start, share the design, and need no ``__main__`` guard.
 """
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -84,6 +84,8 @@ class Chains:
         The model's own start.
     shapes : dict
         A value of each variable to keep.
+    rngs : dict
+        A generator for each chain, by its number in the whole run.
     trial : Trial, optional
         It watches the first chain's tuning, and may stop the run by raising `Abandoned`.
 
@@ -108,12 +110,13 @@ class Chains:
         shares: Sequence[Share],
         point: Point,
         shapes: Point,
-        rngs: Sequence[np.random.Generator],
+        rngs: Mapping[int, np.random.Generator],
         lengths: Lengths,
         trial: Trial | None = None,
     ) -> None:
         self._trial = trial
-        self._shares, self._point, self._rngs, self._lengths = shares, point, rngs, lengths
+        self._shares, self._point, self._lengths = shares, point, lengths
+        self._in_run, self._rngs = list(rngs), list(rngs.values())
         self._bindings = [binding for share in shares for binding in share.bindings]
         self._fitted = [fitted for share in shares for fitted in share.fitted]
         self._is_dependent = dependent_ones(self._bindings)
@@ -207,7 +210,7 @@ class Chains:
         state.load(start.centre)
         for n, (binding, block) in enumerate(zip(self._bindings, blocks, strict=True)):
             seed = int(self._rngs[number].integers(2**63))
-            beginning = Beginning(number, seed, start.given, self._cores_per_chain)
+            beginning = Beginning(self._in_run[number], seed, start.given, self._cores_per_chain)
             binding.begin_chain(block, positions[n], self._fitted[n], beginning)
             block.plan.overhead = DRIVER_DRAW
         tallies = np.zeros((len(self._shares), 4))

@@ -47,8 +47,8 @@ class Lineup(ABC):
     @cached_property
     def left(self) -> set[Variable]:
         """NUTS's variables."""
-        taken = {rv for binding in _bindings(self.kept) for rv in binding.variables}
-        return set(self._graph.free) - taken
+        taken = {rv.name for binding in _bindings(self.kept) for rv in binding.variables}
+        return {rv for rv in self._graph.free if rv.name not in taken}
 
     @cached_property
     def _nuts(self) -> tuple[CompiledNUTS, Survey, Offer]:
@@ -156,10 +156,12 @@ def _to_carry(
     bindings: Sequence[Binding], left: Collection[Variable], survey: Survey
 ) -> list[Variable]:
     """Return the coefficients whose conditionals NUTS's variables move, unless those are many."""
-    graph, carried = survey.graph, list[Variable]()
+    # By name, since each step of a copy has variables of its own.
+    graph, moved, names = survey.graph, {rv.name for rv in left}, set[str]()
     for binding in bindings:
-        if isinstance(binding, RegressionBinding) and not set(left).isdisjoint(binding.others):
-            carried += binding.component.part.gaussians
+        if isinstance(binding, RegressionBinding) and moved & {rv.name for rv in binding.others}:
+            names |= {rv.name for rv in binding.component.part.gaussians}
+    carried = [rv for rv in graph.free if rv.name in names]
 
     def size(variables: Collection[Variable]) -> int:
         return sum(np.size(survey.point[name]) for name in graph.names(variables))

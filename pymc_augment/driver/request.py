@@ -1,6 +1,6 @@
 """The arguments of one call of `pymc_augment.sample`, checked."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,6 +42,17 @@ class Request:
         if self.tune is not None:
             return self.tune
         return max(getattr(step, "default_tune_steps", None) or USUAL_TUNE for step in steps)
+
+    def starts_by_name(self) -> Any:
+        """Return ``initvals`` with names for keys, which a model's plain twin knows too."""
+
+        def named(start: Any) -> Any:
+            if not isinstance(start, Mapping):
+                return start
+            return {getattr(key, "name", key): value for key, value in start.items()}
+
+        is_by_chain = isinstance(self.initvals, Sequence)
+        return list(map(named, self.initvals)) if is_by_chain else named(self.initvals)
 
     def for_pymc(self) -> dict[str, Any]:
         """Return the arguments that were given, so that the others take PyMC's defaults."""

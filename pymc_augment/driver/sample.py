@@ -2,29 +2,27 @@
 
 import logging
 import os
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import pymc as pm
 
-from pymc_augment.blocks.gradient.block import Options
+from pymc_augment.driver import arguments
 from pymc_augment.driver.bambi import fit
+from pymc_augment.driver.by_pymc import sample_by_pymc
 from pymc_augment.driver.compiled import sample_compiled
-from pymc_augment.driver.lineups import Lineup, lineups
-from pymc_augment.driver.outputs import Outputs, chosen_names
-from pymc_augment.driver.request import USUAL_TUNE, Request
-from pymc_augment.driver.share import with_nuts
-from pymc_augment.driver.spawning import main_not_imported
-from pymc_augment.driver.starts import possible_starts
-from pymc_augment.driver.watcher import Watcher
+from pymc_augment.driver.job import Plan
+from pymc_augment.driver.outputs import chosen_names
+from pymc_augment.driver.quiet import silenced
+from pymc_augment.driver.remote import as_executor
+from pymc_augment.driver.request import Request
+from pymc_augment.driver.switch import handed_back, routed_to
 from pymc_augment.errors import ExactFitError, UnsupportedModelError
-from pymc_augment.reading.start import starting_point
 from pymc_augment.steps.auto import auto_step
-from pymc_augment.steps.bambi import is_bambi, pymc_model
-from pymc_augment.steps.compat import ChainStep
-from pymc_augment.steps.step import exclusively, share_of
-from pymc_augment.steps.ties import warn_of_ties
+from pymc_augment.steps.bambi import is_bambi
+from pymc_augment.steps.nuts import CompiledNUTS
+from pymc_augment.steps.step import exclusively
 
 _log = logging.getLogger("pymc")
 
@@ -44,6 +42,7 @@ def sample(
     compute_convergence_checks: bool = True,
     idata_kwargs: dict[str, Any] | None = None,
     model: Any = None,
+    executor: Any = None,
     **others: Any,
 ) -> Any:
     """Draw from the posterior as ``pm.sample`` does, with whole chains run in compiled code.
@@ -76,8 +75,12 @@ def sample(
         As in ``pm.sample``.
     model : Model or Bambi model, optional
         By default the model on the context stack. A Bambi model gives what its ``fit`` would.
+    executor : concurrent.futures.Executor or Dask client, optional
+        Runs each chain as a task. The draws are those of a local run with the same seed.
     **others
-        Refused. For ``pm.sample``'s other arguments, use ``pm.sample(step=auto_step())``.
+        Any other argument of ``pm.sample``, or of a Bambi model's ``fit``. ``target_accept`` and
+        ``nuts`` go to NUTS where it runs. A ``callback`` or a ``trace`` needs PyMC's own loop,
+        which is slower. A name that neither knows is a `TypeError`.
 
     Returns
     -------
@@ -95,67 +98,72 @@ def sample(
     >>> idata.posterior["alpha"].shape
     (2, 500)
     """
-    if others:
-        raise TypeError(
-            f"pymc_augment.sample cannot honour {', '.join(others)}. For pm.sample's other "
-            "arguments, use pm.sample(step=pymc_augment.auto_step(), ...)."
-        )
-    bambi, model = model if is_bambi(model) else None, pymc_model(model)
-    cores = min(4, _cpu_count()) if cores is None else cores
-    request = Request(
-        draws=draws,
-        tune=tune,
-        chains=max(2, cores) if chains is None else chains,
-        cores=cores,
-        random_seed=random_seed,
-        progressbar=progressbar,
-        var_names=chosen_names(model, var_names),
-        initvals=initvals,
-        discard_tuned_samples=discard_tuned_samples,
-        compute_convergence_checks=compute_convergence_checks,
-        idata_kwargs=idata_kwargs,
-    )
-    steps = _steps(model, step)
-    with exclusively(steps):
-        if candidates := lineups(steps, may_replace=step is None, options=Options()):
-            return _run_compiled(model, bambi, steps, candidates, request)
-        return _run_by_pymc(model, bambi, steps, request)
+    named = {
+        "draws": draws,
+        "tune": tune,
+        "chains": chains,
+        "cores": cores,
+        "random_seed": random_seed,
+        "progressbar": progressbar,
+        "var_names": var_names,
+        "initvals": initvals,
+        "discard_tuned_samples": discard_tuned_samples,
+        "compute_convergence_checks": compute_convergence_checks,
+        "idata_kwargs": idata_kwargs,
+    }
+    if is_bambi(model):
+        return fit(model, named | others | {"step": step, "executor": executor}, sample)
+    if pymc_sample := handed_back():
+        given = {name: value for name, value in named.items() if value is not None}
+        return pymc_sample(model=model, step=step, **given, **others)
+    arguments.check_names(others)
+    model, cores = pm.modelcontext(model), min(4, _cpu_count()) if cores is None else cores
+    named |= {"cores": cores, "chains": max(2, cores) if chains is None else chains}
+    named |= {"var_names": chosen_names(model, var_names)}
+    named |= {"progressbar": False} if others.get("quiet") else {}
+    request, executor = Request(**named), None if executor is None else as_executor(executor)
+    options = arguments.nuts_options(others)
+
+    with silenced() if others.get("quiet") else nullcontext():
+        steps = [_with_options(each, model, others) for each in _steps(model, step)]
+        with exclusively(steps):
+            plan = Plan(steps, may_replace=step is None, options=options)
+            if not arguments.needs_pymcs_loop(others) and plan.lineups:
+                return sample_compiled(
+                    model, plan, request, executor, others.get("progressbar_theme")
+                )
+            return sample_by_pymc(model, steps, request, others, executor)
 
 
-def _run_compiled(
-    model: pm.Model, bambi: Any, steps: list[Any], candidates: list[Lineup], request: Request
-) -> Any:
-    def run(names: Sequence[str] | None) -> Any:
-        named = replace(request, var_names=chosen_names(model, names))
-        return sample_compiled(model, steps, candidates, named)
+@contextmanager
+def enabled() -> Iterator[None]:
+    """Make ``pm.sample`` this package's `sample`, inside a ``with`` block.
 
-    if bambi is None:
-        return run(request.var_names)
-    return fit(bambi, request.for_pymc() | {"step": steps}, run)
+    It is for libraries that call ``pm.sample`` themselves, however they have imported it. Blocks
+    may nest. Other threads keep PyMC's own sampler, and so does this one after the block, error or
+    not. A ``step`` that the caller passes is used as it is.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pymc_augment as pma
+    >>> with pm.Model(), pma.enabled():
+    ...     y = pm.Bernoulli("y", logit_p=pm.Normal("alpha"), observed=[1, 0, 1, 1])
+    ...     idata = pm.sample(progressbar=False)
+    >>> idata.posterior.attrs["sampling_library"]
+    'pymc_augment'
+    """
+    with routed_to(sample):
+        yield
 
 
-def _run_by_pymc(model: pm.Model, bambi: Any, steps: list[Any], request: Request) -> Any:
-    taken = [value for step in steps for value in step.vars]
-    is_whole = len(taken) == len(model.value_vars) and set(taken) == set(model.value_vars)
-    for share in filter(None, map(share_of, steps)):
-        warn_of_ties(model, share.bindings, share.source.start)
-    options, watcher = request.for_pymc(), Watcher(model) if steps else None
-    if steps:
-        options |= {
-            "callback": watcher,
-            "step": steps if is_whole or not _has_ours(steps) else with_nuts(model, steps),
-            "initvals": possible_starts(model, request.initvals, request.generators()),
-        }
-    if steps and is_whole:
-        options["tune"] = request.tuning(steps)
-    with main_not_imported():
-        if bambi is not None:
-            result = fit(bambi, options, None)
-        else:
-            sizes = Outputs(model, request.var_names, True, starting_point(model)).sizes()
-            request.check_memory(sizes, options.get("tune", USUAL_TUNE))
-            result = pm.sample(model=model, **options)
-    return result if watcher is None else watcher.finished(result)
+def _with_options(step: Any, model: pm.Model, others: dict[str, Any]) -> Any:
+    """Return the step, or if the arguments set its options anew, one that has those."""
+    if type(step) is not CompiledNUTS:
+        return step
+    if (options := arguments.nuts_options(others, step.options)) == step.options:
+        return step
+    return CompiledNUTS(step.vars, model=model, accelerate=step.accelerates, **options._asdict())
 
 
 def _steps(model: pm.Model, step: Any) -> list[Any]:
@@ -169,10 +177,6 @@ def _steps(model: pm.Model, step: Any) -> list[Any]:
         reason = str(error).splitlines()[0]
         _log.warning(f"pymc_augment takes no variable, so pm.sample runs. {reason}")
         return []
-
-
-def _has_ours(steps: list[Any]) -> bool:
-    return any(isinstance(step, ChainStep) for step in steps)
 
 
 def _cpu_count() -> int:

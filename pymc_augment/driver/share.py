@@ -14,6 +14,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_augment.reading.claims import registered_steps
 from pymc_augment.reading.gradient import steady_parts
 from pymc_augment.reading.graph import Point
+from pymc_augment.reading.plain import plain_model
 from pymc_augment.reading.start import starting_point
 
 
@@ -55,8 +56,11 @@ class NUTS(pm.NUTS):  # type: ignore[misc]
         return point | {value.name: new[value.name] for value in self.vars}, stats
 
 
-def with_nuts(model: pm.Model, steps: Sequence[Any]) -> list[Any]:
-    """Return the steps, and `NUTS` for whatever PyMC would give to its own."""
+def with_nuts(
+    model: pm.Model, steps: Sequence[Any], options: dict[str, Any] | None = None
+) -> list[Any]:
+    """Return the steps, and `NUTS` with some options for whatever PyMC would give to its own."""
     if left := assign_step_methods(model, list(steps), registered_steps())[1].get(pm.NUTS):
-        return [*steps, NUTS(left, model=model)]
+        kind = NUTS if plain_model(model) is model else pm.NUTS
+        return [*steps, kind(left, model=model, **options or {})]
     return list(steps)

@@ -1,6 +1,7 @@
 """Watch a run of ``pm.sample``, and add what one in compiled code would report."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,10 +18,11 @@ class Watcher:
     """A ``callback`` for ``pm.sample``, which alone sees every variable of every draw.
 
     The ``lp`` of a NUTS beside other steps is not the model's: it holds only its own terms, at the
-    time of its own turn.
+    time of its own turn. The user's own callback is called ``then``.
     """
 
-    def __init__(self, model: pm.Model) -> None:
+    def __init__(self, model: pm.Model, then: Callable[..., Any] | None = None) -> None:
+        self._then = then
         self._model, self._log_density = model, model.compile_logp()
         self._seen: dict[bool, dict[int, list[float]]] = {
             tuning: defaultdict(list) for tuning in (True, False)
@@ -30,6 +32,11 @@ class Watcher:
         self._unmoved = {value.name for value in model.value_vars}
 
     def __call__(self, trace: Any, draw: Any) -> None:
+        self._note(draw)
+        if self._then is not None:
+            self._then(trace=trace, draw=draw)
+
+    def _note(self, draw: Any) -> None:
         point = {value.name: draw.point[value.name] for value in self._model.value_vars}
         self._seen[bool(draw.tuning)][draw.chain].append(float(self._log_density(point)))
         if draw.tuning:
@@ -44,6 +51,8 @@ class Watcher:
 
     def finished(self, result: Any) -> Any:
         """Put ``lp`` into the result, and warn of what went wrong."""
+        if not isinstance(result, xarray.DataTree) and not hasattr(result, "to_datatree"):
+            return result  # PyMC's own trace.
         for group, tuning in (("warmup_sample_stats", True), ("sample_stats", False)):
             if (statistics := getattr(result, group, None)) is None:
                 continue

@@ -20,7 +20,7 @@ from pymc_augment.costs import CALL, CHOLESKY, PRODUCT, SCALAR
 from pymc_augment.kernels.nuts import Point as NutsPoint
 from pymc_augment.reading import backend
 from pymc_augment.reading.dependence import is_discrete
-from pymc_augment.reading.evaluate import kind
+from pymc_augment.reading.evaluate import EVALUATION_ERRORS, kind
 from pymc_augment.reading.graph import ModelGraph, Point, Unreadable, Values
 from pymc_augment.reading.program import Program
 from pymc_augment.reading.reverse.rules import record
@@ -141,6 +141,12 @@ class Gradient:
             evaluating = self.tape.calling(point.position, context, both)
         results = copying(both[:-1], point.gradient), copying(both[-1:], point.log_density)
         return taking_in, [evaluating, *results]
+
+    def models_own(self, point: Point) -> float:
+        """Return the sum of the model's own terms at a point, or NaN if they fail there."""
+        with np.errstate(all="ignore"), suppress(*EVALUATION_ERRORS, np.linalg.LinAlgError):
+            return float(sum(map(np.sum, self._graph.log_densities(point, self.owners))))
+        return np.nan
 
     def agrees(self, log_density: float, point: Point) -> bool:
         """Say whether the model's own terms add up to this at a point."""

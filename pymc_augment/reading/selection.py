@@ -8,7 +8,6 @@ from pymc.logprob.transforms import LogTransform, SimplexTransform
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
-from pytensor.tensor.variable import TensorVariable
 
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.reading.claims import claimant
@@ -162,8 +161,6 @@ class Selection:
         for rv in graph.free:
             if step := claimant(rv):
                 self._give_up([rv], f"{step}, a step of another package, claims it")
-            if not isinstance(rv, TensorVariable):
-                self._give_up([rv], "it is from pymc.dims; use the distribution in pymc, with dims")
         self._missing = drawable.intersection(allowed).difference(self.reasons, *parents)
 
     def _settle(self) -> set[Variable]:

@@ -15,6 +15,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor.elemwise import Elemwise
 
+from pymc_augment.reading.convolution import as_sum_of_products
 from pymc_augment.reading.evaluate import kind
 
 _POWERS = {"Sqr": 2.0, "Sqrt": 0.5, "Reciprocal": -1.0}
@@ -47,8 +48,12 @@ class Stabiliser:
     def __call__(self, variable: Variable) -> Variable:
         """Return an equal graph, which is the same variable if no rule applies."""
         node = variable.owner
-        if node is None or not isinstance(node.op, Elemwise) or variable in self._definitions:
+        if node is None or variable in self._definitions:
             return variable
+        if kind(node) == "Convolve1d" and variable not in self._known:
+            self._known[variable] = as_sum_of_products(node)
+        if not isinstance(node.op, Elemwise):
+            return self._known.get(variable, variable)
         if variable not in self._known:
             better = self._rule(variable) if variable.dtype.startswith("float") else None
             self._known[variable] = variable if better is None else better.astype(variable.dtype)

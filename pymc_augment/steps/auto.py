@@ -75,7 +75,7 @@ def auto_step(model: Any = None, *, accelerate: bool = True) -> list[BlockedStep
             step.adopt(survey, offer.bindings, rng=None, accelerate=accelerate)
             steps.append(step)
     if not steps:
-        raise refusal({rv: reasons.get(rv) or survey.unreached(rv) for rv in model.free_RVs})
+        raise refusal({rv: reasons.get(rv) or survey.unreached(rv) for rv in survey.graph.free})
     return steps
 
 
@@ -86,7 +86,8 @@ def offers(
 
     ``reasons`` gains the first reason that any of them gives for leaving a variable.
     """
-    left = set(survey.graph.free) - set(taken)
+    names = {rv.name for rv in taken}
+    left = {rv for rv in survey.graph.free if rv.name not in names}
     for kind in STEPS:
         step = kind.__new__(kind)
         if not (allowed := left and left & step.candidates(survey)):

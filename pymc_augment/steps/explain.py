@@ -106,9 +106,9 @@ def _as_offered(model: Model, with_moves: bool) -> tuple[dict[str, _Row], str]:
         for _, binding in bindings:
             binding.check_structure(survey.point)
     except UnsupportedModelError as error:
-        bindings, reasons = [], dict.fromkeys(model.free_RVs, str(error))
+        bindings, reasons = [], dict.fromkeys(survey.graph.free, str(error))
     rows |= _rows_of(bindings, with_moves)
-    left = [rv for rv in model.free_RVs if rv.name not in rows]
+    left = [rv for rv in survey.graph.free if rv.name not in rows]
     for rv in left:
         rows[rv.name] = _Row(LEFT, reasons.get(rv) or survey.unreached(rv))
     return rows, "" if jumping else outlook([binding for _, binding in bindings], left)

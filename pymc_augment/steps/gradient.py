@@ -25,6 +25,7 @@ from pymc_augment.steps.scatter import REACHES, scattered
 from pymc_augment.steps.source import Source
 
 _HOPELESS = 30  # Times the size of the log density at the centre.
+_NEGLIGIBLE = 20  # A fall in the log density, beyond its usual spread.
 _CHECKED_DRAWS = 90, 270  # Under pm.sample, those that are compared with the model.
 
 
@@ -109,17 +110,31 @@ class GradientBinding(Binding):
         self._load(point)
         return self.gradient.agrees(self.block.point.log_density[0], point)
 
-    def _check(self, point: Point) -> None:
-        if not self._agrees(point):
+    def _check(self, point: Point, rejected: Sequence[Array]) -> None:
+        if self.gradient.tape is None:
+            return
+        is_right = self._agrees(point)
+        least = self.block.point.log_density[0] - _NEGLIGIBLE - 3 * self.gradient.size**0.5
+        for position in rejected:
+            there = point | {
+                name: rows[0, ...] for name, rows in self._by_variable(position[None]).items()
+            }
+            self._load(there)
+            if not np.isfinite(self.block.point.log_density[0]):
+                is_right = is_right and not least < self.gradient.models_own(there) < np.inf
+        if not is_right:
             raise UnsupportedModelError(
-                f"Cannot sample {quoted(self.variables)}: at a draw, the log density that was "
+                f"Cannot sample {quoted(self.variables)}: in the run, the log density that was "
                 "recorded differs from the model's own. Pass step=CompiledNUTS(accelerate=False), "
                 "which lets PyTensor compute it, and please report this."
             )
 
+    def ending(self, block: GradientBlock, point: Point) -> Ending:
+        return Ending(point, block.position.copy(), block.rejected.take())
+
     def check_endings(self, endings: list[Ending]) -> None:
         for ending in endings:
-            self._check(ending.point)
+            self._check(ending.point, ending.rejected)
 
     @property
     def tuned(self) -> _Tuned:
@@ -168,7 +183,7 @@ class GradientBinding(Binding):
     def draw(self, start: Point, seeds: Array, tuning: bool, started: bool) -> tuple[Point, Draws]:
         self._draws = self._draws + 1 if started else 0
         if self._draws in _CHECKED_DRAWS:
-            self._check(start)
+            self._check(start, self.block.rejected.take())
         if not self._load(start) and not started:
             raise self._bad_start(start)
         self._chain = self._chain or Chain([self.block])

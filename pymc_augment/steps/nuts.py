@@ -7,7 +7,6 @@ from typing import Any, Self
 import numpy as np
 from pymc import Model
 from pytensor.graph.basic import Variable
-from pytensor.tensor.variable import TensorVariable
 
 from pymc_augment.blocks.gradient.block import Options
 from pymc_augment.chain.turn import Draws
@@ -78,7 +77,7 @@ class CompiledNUTS(BlockStep):
 
     name = "compiled_nuts"
     _shown = {"step_size": "Step size", "n_steps": "Grad evals"}
-    _options = Options()
+    options = Options()
     carried: Sequence[Variable] = ()
 
     def __init__(
@@ -91,14 +90,14 @@ class CompiledNUTS(BlockStep):
         target_accept: float = 0.8,
         max_treedepth: int = 10,
     ) -> None:
-        self._options = checked_options(target_accept, max_treedepth)
+        self.options = checked_options(target_accept, max_treedepth)
         super().__init__(vars, model=model, rng=rng, accelerate=accelerate)
 
     @classmethod
     def blank(cls, options: Options, carried: Sequence[Variable]) -> Self:
         """Return one that has yet to `adopt` its offer, and may carry other steps' variables."""
         step = cls.__new__(cls)
-        step._options, step.carried = options, carried
+        step.options, step.carried = options, carried
         return step
 
     def offer(self, survey: Survey, allowed: Collection[Variable], accelerate: bool) -> Offer:
@@ -108,7 +107,7 @@ class CompiledNUTS(BlockStep):
         if not any(np.size(survey.point[graph.values[rv].name]) for rv in variables):
             return Offer([], reasons | dict.fromkeys(variables, "it has no entries"))
         binding = GradientBinding(
-            graph, variables, survey.point, self._options, accelerate, self.carried
+            graph, variables, survey.point, self.options, accelerate, self.carried
         )
         try:
             binding.gradient.differentiate()
@@ -144,6 +143,4 @@ def _obstacle(graph: ModelGraph, rv: Variable) -> str | None:
         behind = graph.depends(term)
         if rv in behind and not behind <= set(graph.free):
             return f"'{owner.name}' is a minibatch or has other randomness; use all the rows"
-        if rv in behind and not all(isinstance(other, TensorVariable) for other in behind):
-            return "it is from pymc.dims, or acts with a variable that is"
     return None

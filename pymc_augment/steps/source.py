@@ -11,6 +11,7 @@ from pymc_augment.reading.dependence import is_discrete
 from pymc_augment.reading.evaluate import shared_inputs
 from pymc_augment.reading.graph import ModelGraph, Point
 from pymc_augment.reading.pickling import HoldsGraphs
+from pymc_augment.reading.plain import plain_model
 from pymc_augment.reading.start import starting_point
 
 
@@ -18,6 +19,7 @@ class Source(HoldsGraphs):
     """A model's graphs, its data containers and its starting point. It pickles plainly."""
 
     def __init__(self, model: Model) -> None:
+        model = plain_model(model)
         self.graph = graph = ModelGraph(model)
         # A variable's own graph holds the lengths of its dims, which its density may not.
         self.containers = shared_inputs([*graph.terms.values(), *graph.free])

@@ -19,6 +19,7 @@ from pymc_augment.chain.turn import Draws
 from pymc_augment.compiling import Array
 from pymc_augment.gaussian.threads import serial_blas
 from pymc_augment.reading.graph import Point
+from pymc_augment.reading.plain import users_value
 from pymc_augment.steps.binding import Binding
 from pymc_augment.steps.compat import ChainStep, cores_per_chain
 from pymc_augment.steps.lookahead import Draw, longest_run, new_lookahead, next_draw
@@ -88,7 +89,7 @@ class BlockStep(ChainStep):
     def adopt(self, survey: Survey, bindings: list[Binding], rng: Any, accelerate: bool) -> None:
         """Become the step of some blocks. The constructor and `auto_step` call this."""
         self._parts = Parts(survey, bindings, accelerate)
-        self.vars = [survey.graph.values[rv] for rv in self._parts.owned]
+        self.vars = [users_value(survey.graph.values[rv]) for rv in self._parts.owned]
         self._names = [value.name for value in self.vars]
         self.rng = get_random_generator(rng)
         self.default_tune_steps = max(binding.usual_tune for binding in bindings)
@@ -98,6 +99,11 @@ class BlockStep(ChainStep):
         }
         self._thread: int | None = None  # The one that started the present chain.
         self._forget_chain()
+
+    @property
+    def accelerates(self) -> bool:
+        """The constructor's ``accelerate``."""
+        return self._parts.accelerate
 
     def _reported_rates(self) -> dict[str, int]:
         """Return each acceptance statistic, with its row of `Controls.tallies`."""

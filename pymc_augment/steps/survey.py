@@ -9,6 +9,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.reading.outcomes import FamilyTable, Likelihood, accepts
+from pymc_augment.reading.plain import plain_model
 from pymc_augment.reading.selection import Selection, in_potential, read_likelihoods
 from pymc_augment.steps.binding import Binding
 from pymc_augment.steps.source import Source
@@ -102,7 +103,7 @@ def free_variables(model: Model, vars: Iterable[Variable] | Variable) -> list[Va
                 f"Cannot sample '{given}': it is not a free variable of this model. Choose among "
                 f"{[free.name for free in model.free_RVs]}, or leave vars out."
             )
-        found.append(rv)
+        found.append(plain_model(model)[rv.name] if plain_model(model) is not model else rv)
     if not found:
         raise ValueError("vars is empty. Leave it out, and the step takes all that it can.")
     return found

@@ -194,16 +194,3 @@ def test_refusal(name):
     model = build(write)
     with pytest.raises(UnsupportedModelError, match=words):
         pma.auto_step(model)
-
-
-@pytest.mark.filterwarnings("ignore")  # pymc.dims is experimental.
-def test_a_model_in_named_dimensions_is_refused():
-    import pymc.dims as pmd
-
-    with pm.Model(coords={"row": range(ROWS), "column": range(3)}) as model:
-        design = pmd.Data("X", X, dims=("row", "column"))
-        eta = design.dot(pmd.Normal("beta", 0, pmd.HalfNormal("sd"), dims="column"))
-        probit(eta.values)
-    with pytest.raises(UnsupportedModelError, match="'beta'.*pymc.dims"):
-        pma.auto_step(model)
-    assert set(pma.explain(model)["step"]) == {"PyMC"}

@@ -90,6 +90,16 @@ GRAPHS = {
     "writes": lambda a, x: pt.set_subtensor(x[0], a[0])[np.array([1, 0, 1])].inc(a**2),
     "unused branch": lambda a, x: pt.switch(x > a[0], pt.sqrt(x - a[0]), pt.log(a[0] - x)),
     "special": lambda a, x: pt.gammaln(x + a[0]) + pt.erfcx(x * a[1]) + pt.erf(x * a[2]),
+    "signs": lambda a, x: scan(
+        lambda k, old, r: old * r**k, pt.arange(5), pt.ones((), "float64"), a[0] - 1.5
+    ),
+    "gamma": lambda a, x: pt.gamma(a / 10 - 1.5),
+    "all shares": lambda a, x: pt.special.softmax(pt.outer(x, a), axis=1).sum() * a,
+    "root of zero": lambda a, x: pt.sqrt(pt.exp(a[0]) * pt.maximum(x, 0)),
+    "convolution": lambda a, x: (
+        pt.signal.convolve1d(pt.outer(a, x), a).sum(0)[1:-1]
+        + pt.signal.convolve1d(a, x, "valid").sum()
+    ),
     "two lags": two_lags,
     "hidden states": hidden_states,
     "two outputs": two_outputs,

@@ -1,5 +1,7 @@
 """The models that Bambi builds are taken whole, and Bambi accepts the result."""
 
+from functools import partial
+
 import arviz as az
 import numpy as np
 import pandas as pd
@@ -9,6 +11,7 @@ import pytest
 
 import pymc_augment as pma
 from tests import chains
+from tests.cheap_sampling import cheap_sampling
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # Bambi's own
 bambi = pytest.importorskip("bambi")
@@ -144,3 +147,39 @@ def test_posteriors_match_nuts(family):
         series = np.hstack([reference, (reference - mean) ** 2]).T
         ess = min(az.ess(one[None], method="mean") for one in series)
         chains.assert_moments(gibbs[value.name], mean, sd, reference_ess=ess)
+
+
+def _frame():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": 5 + rng.normal(size=120), "g": rng.choice(list("abcde"), 120)})
+    frame["kind"], frame["choice"] = rng.choice(list("pqr"), size=(2, 120))
+    return frame.assign(y=(frame["x"] - 5 > rng.normal(size=120)).astype(int))
+
+
+@pytest.mark.parametrize(
+    ("formula", "family"),
+    [("y ~ x + kind + (x | g)", "bernoulli"), ("choice ~ x + kind", "categorical")],
+)
+def test_audit_takes_the_model_and_its_result_as_they_are(formula, family):
+    model = bambi.Model(formula, _frame(), family=family)
+    result = pma.sample(300, model=model, chains=2, random_seed=0, progressbar=False)
+    assert pma.audit(result, model).passed
+    result.posterior["Intercept"] += 0.5
+    assert not pma.audit(result, model).passed
+
+
+def test_fits_own_arguments_the_residuals_and_the_evidence():
+    model = bambi.Model("y ~ x", _frame(), family="bernoulli", link="probit")
+    options = {"chains": 2, "random_seed": 0, "progressbar": False}
+    result = pma.sample(model=model, include_response_params=True, target_accept=0.9, **options)
+    inner = pma.sample(model=model.backend.model, **options)
+    assert "p" in result.posterior
+    for summary in (pma.latent_residuals, partial(pma.marginal_likelihood, random_seed=0)):
+        ours, plain = summary(result, model=model), summary(inner, model=model.backend.model)
+        name = "score" if "score" in ours else "log_marginal"
+        np.testing.assert_allclose(ours[name], plain[name], atol=1e-6)
+    with pytest.raises(TypeError, match="Did you mean omit_offsets"):
+        pma.sample(model=model, omit_offset=False)
+    with cheap_sampling(most_draws=20):
+        comparison = pma.compare_with_nuts(model, draws=200, nuts_sampler="pymc")
+    assert comparison.idata.posterior["Intercept"].mean() < -2

@@ -15,6 +15,7 @@ from scipy import special, stats
 import pymc_augment as pma
 from pymc_augment.chain.chain import Chain
 from pymc_augment.reading.reverse import rules
+from pymc_augment.tape.reverse.ledger import Ledger
 from tests import chains
 
 QUIET = {"random_seed": 0, "progressbar": False, "compute_convergence_checks": False}
@@ -219,6 +220,18 @@ def test_a_tape_that_differs_from_the_model_is_dropped_or_else_named(monkeypatch
         pm.Potential("term", -pt.softplus(pm.Normal("x", 50, shape=2, initval=[0, 0]) - 40).max())
         with pytest.raises(pma.UnsupportedModelError, match="accelerate=False"):
             pma.sample(20, step=pma.CompiledNUTS(), chains=1, **QUIET)
+
+
+def test_a_state_that_only_the_tape_calls_impossible_is_named(monkeypatch):
+    def of_positive_bases(ledger, base, exponent):
+        return ledger.apply("exp", ledger.apply("mul", exponent, ledger.apply("log", base)))
+
+    monkeypatch.setattr(Ledger, "_real_power", of_positive_bases)
+    with pm.Model():
+        x = pm.Normal("x", 1.1, 2)
+        pm.Potential("term", -(pt.tanh(x) ** 1024))
+        with pytest.raises(pma.UnsupportedModelError, match="accelerate=False"):
+            pma.sample(200, step=pma.CompiledNUTS(), chains=1, **QUIET)
 
 
 def test_a_steep_prior_does_not_get_a_hopeless_start():

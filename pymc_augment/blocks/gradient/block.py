@@ -7,17 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_augment.blocks.gradient import lengthening
 from pymc_augment.blocks.gradient.carrying import Carrier
 from pymc_augment.calls.flow import Calls, Into, When, cell, copying
 from pymc_augment.chain.block import Block
 from pymc_augment.chain.learnt import Learnt
-from pymc_augment.chain.mixing import slowest_time
 from pymc_augment.chain.move import Move
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.costs import LEAPFROG, LEAPFROG_ENTRY, PRODUCT
 from pymc_augment.gaussian.threads import serial_blas
 from pymc_augment.kernels import nuts, step_size
 from pymc_augment.kernels.metric import Metric, fit_metric, unit_metric
+from pymc_augment.kernels.rejected import Rejected
 from pymc_augment.kernels.target import Target
 
 # The draws after which the metric is fitted anew. The usual lengths of tuning, the hundreds and
@@ -27,8 +28,7 @@ _SLOPE_REFITS = frozenset({24, 60, 160, 320, 640, 1300, 2600})
 _REMEMBERED_SHARE, _MOST_REMEMBERED, _MOST_NUMBERS = 0.65, 400, 2_000_000
 _EARLY_DRAWS, _EARLY_DEPTH = 60, 7  # A poor metric is mended sooner by more and shorter paths.
 _USUAL_STEPS = 30
-_DEPTH_MEMORY, _LEAST_TO_JUDGE = 30, 200  # Draws.
-_SLOW, _AIM, _MOST_DOUBLINGS = 5.0, 3.5, 3  # The first two are draws for an effective one.
+_DEPTH_MEMORY = 30  # Draws.
 
 
 class Options(NamedTuple):
@@ -89,7 +89,7 @@ class NoUTurn(Move[Adapted]):
         learning: Calls = [
             partial(step_size.note_acceptance, learnt.averaging, report[nuts.ACCEPTANCE :]),
             partial(_remember, block.whole, learnt.history, learnt.seen),
-            partial(_note_length, report, learnt.usual_depth),
+            partial(_note_length, report, learnt.least_depth, learnt.usual_depth),
         ]
         if block.carrier is not None:  # A path keeps only its own part of the point that it draws.
             drawing = [*drawing, block.carrier.placing(learnt.slopes)]
@@ -104,11 +104,10 @@ class NoUTurn(Move[Adapted]):
 
     def observe(self, refit: bool) -> None:
         block, learnt, seen = self._block, self.learnt, int(self.learnt.seen[0])
+        self._try_longer_paths(seen)
         if seen not in _REFITS:
             return
-        room, size = learnt.history.shape[1], len(learnt.slopes)
-        count = min(max(int(_REMEMBERED_SHARE * seen), 4), room)  # The first are far from the bulk.
-        draws, gradients = learnt.history[:, np.arange(seen - count, seen) % room]
+        (draws, gradients), size = self._recent(), len(learnt.slopes)
         with serial_blas():
             if block.carrier is not None and seen in _SLOPE_REFITS:
                 block.carrier.fit(learnt.slopes, draws, gradients)
@@ -116,22 +115,24 @@ class NoUTurn(Move[Adapted]):
             fit_metric(learnt.metric, draws[:, :size], pulled, block.follows_others)
         step_size.restart(learnt.averaging)
 
-    def stop_tuning(self) -> None:
-        """Lengthen the paths if a few directions are slow.
-
-        The many quick directions decide when a path turns. A slow one then makes a random walk, and
-        paths of twice the length at least halve its autocorrelation time. So the draws get better
-        by as much as they get dearer, and a run of the usual length converges.
-        """
-        learnt, seen = self.learnt, int(self.learnt.seen[0])
-        room = learnt.history.shape[1]
-        count = min(int(_REMEMBERED_SHARE * seen), room)
-        if count < _LEAST_TO_JUDGE or self._block.follows_others:
+    def _try_longer_paths(self, seen: int) -> None:
+        learnt, since = self.learnt, seen - lengthening.TRIED_AFTER
+        if self._block.follows_others or learnt.history.shape[1] < lengthening.TRIED_AFTER:
             return
-        time = slowest_time(learnt.history[0, np.arange(seen - count, seen) % room])
-        if time > _SLOW:
-            doublings = min(np.log2(time / _AIM), _MOST_DOUBLINGS)
-            learnt.least_depth[0] = np.round(learnt.usual_depth[0] + doublings)
+        if seen == lengthening.TRIED_AFTER:
+            learnt.least_depth[0] = lengthening.least_depth(
+                self._recent()[0], learnt.usual_depth[0]
+            )
+        elif seen == lengthening.JUDGED_AFTER and learnt.least_depth[0]:
+            draws, doublings = self._recent()[0], learnt.least_depth[0] - learnt.usual_depth[0]
+            if not lengthening.has_paid(draws[:-since], draws[-since:], doublings):
+                learnt.least_depth[0] = 0.0
+
+    def _recent(self) -> Array:
+        """Return the latest draws and their gradients. The first are far from the bulk."""
+        history, seen = self.learnt.history, int(self.learnt.seen[0])
+        count = min(max(int(_REMEMBERED_SHARE * seen), 4), history.shape[1])
+        return history[:, np.arange(seen - count, seen) % history.shape[1]]
 
 
 class GradientBlock(Block):
@@ -165,7 +166,9 @@ class GradientBlock(Block):
         self.options, self.derived = options, np.zeros(nuts.REPORT_SIZE)
         self.whole = nuts.Point(self.position, np.zeros(size + carried), cell())
         self._taking_in, evaluating, self._publishing = binding(self.whole)
-        self._target = Target(evaluating, self.whole.log_density)
+        self.rejected = Rejected(self.position)
+        noting = self.rejected.noting(self.whole.log_density)
+        self._target = Target([*evaluating, noting], self.whole.log_density)
         self.carrier = Carrier(self.whole, self._target, size) if carried else None
         self.point = self.whole if self.carrier is None else self.carrier.point
         self.adopt([NoUTurn(self, work)])
@@ -211,12 +214,13 @@ def _scale_first_draw(point: nuts.Point, metric: Metric, seen: Array) -> None:
 @kernel
 def _set_depths(most: int, least: Array, seen: Array, tuning: Array, depths: Array) -> None:
     depths[nuts.MOST] = min(most, _EARLY_DEPTH) if tuning[0] and seen[0] < _EARLY_DRAWS else most
-    depths[nuts.LEAST] = 0.0 if tuning[0] else min(least[0], most)
+    depths[nuts.LEAST] = min(least[0], most)
 
 
 @kernel
-def _note_length(report: Array, usual_depth: Array) -> None:
-    usual_depth[0] += (np.log2(report[nuts.N_STEPS] + 1.0) - usual_depth[0]) / _DEPTH_MEMORY
+def _note_length(report: Array, least_depth: Array, usual_depth: Array) -> None:
+    if not least_depth[0]:
+        usual_depth[0] += (np.log2(report[nuts.N_STEPS] + 1.0) - usual_depth[0]) / _DEPTH_MEMORY
 
 
 @kernel

@@ -58,6 +58,12 @@ def record(recorder: Records, name: str, operands: list[Array]) -> Array | None:
         near = do("mul", do("erfc", x), do("exp", do("mul", x, x)))
         return do("switch", do("lt", x, number(25.0)), near, far)
 
+    def gamma(x: Array) -> Array:
+        sine = do("sin", do("mul", x, number(math.pi)))
+        is_positive = do("switch", do("lt", ZERO, x), ONE, do("lt", ZERO, sine))
+        size = do("exp", do("gammaln", x))
+        return do("switch", is_positive, size, negated(size))
+
     derived: dict[str, Callable[..., Any]] = {
         "GT": lambda x, y: do("lt", y, x),
         "GE": lambda x, y: do("le", y, x),
@@ -86,9 +92,7 @@ def record(recorder: Records, name: str, operands: list[Array]) -> Array | None:
         "Exp2": lambda x: do("pow", number(2.0), x),
         "Log2": lambda x: do("div", do("log", x), number(math.log(2))),
         "Log10": lambda x: do("div", do("log", x), number(math.log(10))),
-        "Gamma": lambda x: do(
-            "switch", do("lt", ZERO, x), do("exp", do("gammaln", x)), number(math.nan)
-        ),
+        "Gamma": gamma,
         "IsNan": lambda x: do("sub", ONE, do("eq", x, x)),
         "IsInf": lambda x: do("eq", do("abs", x), number(math.inf)),
     }

@@ -81,8 +81,6 @@ def read_distribution(rv: TensorVariable, values: Values) -> Likelihood:
 
 
 def _distribution_name(rv: TensorVariable) -> str:
-    if not isinstance(rv, TensorVariable):
-        return "one of pymc.dims"
     name = type(rv.owner.op).__name__.removesuffix("RV").lstrip("_")
     return "a vector with some entries missing" if name == "PartialObserved" else name
 

@@ -79,7 +79,7 @@ class Ledger:
             setattr(self, name, np.zeros(1024, kind))
         self._numbers: dict[float, int] = {}
         self._results: dict[tuple[Any, ...], Array] = {}
-        self._shares: set[bytes] = set()
+        self._shares: set[tuple[int, bytes]] = set()
         assert (self.constants(1.0), self.constants(0.0)) == (ONE, ZERO)
 
     def allocate(self, count: int, operation: Array | int, **kind: Any) -> Array:
@@ -184,19 +184,14 @@ class Ledger:
         return self.apply("mul", self.constants(-1.0), registers)
 
     def _power(self, base: Array, exponent: Array) -> Array:
-        """Multiply out whole powers, since their base may be negative."""
+        """Multiply out the powers that are known to be whole."""
         known = self.known_values(exponent)
         is_whole = (known == np.round(known)) & (np.abs(known) < 2**_MOST_SQUARINGS)
         result, rest = np.full(base.size, ONE), ~is_whole
         if base.size and (known == 0.5).all():
             return self.apply("sqrt", base)
         if rest.any():
-            # A zero exponent gives one, whatever the log of the base.
-            power = self.apply("mul", exponent[rest], self.apply("log", base[rest]))
-            is_zero = self.apply("eq", exponent[rest], ZERO)
-            if not (self.low[base[rest]] > 0).all():
-                power = self.apply("switch", is_zero, ZERO, power)
-            result[rest] = self.apply("exp", power)
+            result[rest] = self._real_power(base[rest], exponent[rest])
         left, square = np.where(is_whole, np.abs(known), 0).astype(int), base.copy()
         while left.any():
             is_odd, left = left % 2 == 1, left // 2
@@ -205,6 +200,21 @@ class Ledger:
         inverted = is_whole & (known < 0)
         result[inverted] = self.apply("reciprocal", result[inverted])
         return result
+
+    def _real_power(self, base: Array, exponent: Array) -> Array:
+        do, number = self.apply, self.constants
+        if (self.low[base] > 0).all():
+            return do("exp", do("mul", exponent, do("log", base)))
+        # A zero exponent gives one, whatever the log of the base.
+        log_size = do("mul", exponent, do("log", do("abs", base)))
+        size = do("exp", do("switch", do("eq", exponent, ZERO), ZERO, log_size))
+        if (self.low[base] >= 0).all():
+            return size
+        half = do("mul", exponent, number(0.5))
+        parity = do("sub", half, do("floor", half))
+        if_not_even = do("switch", do("eq", parity, number(0.5)), number(-1.0), number(np.nan))
+        if_negative = do("switch", do("eq", parity, ZERO), ONE, if_not_even)
+        return do("mul", size, do("switch", do("lt", base, ZERO), if_negative, ONE))
 
     def _once_each(self, name: str, columns: list[Array]) -> Array:
         key = (name, *(column.astype(np.int32).tobytes() for column in columns))
@@ -270,13 +280,13 @@ class Ledger:
         """Record the sums along the last axis."""
         *shape, count = registers.shape
         rows = registers.reshape(int(np.prod(shape)), count)
-        if rows.tobytes() in self._shares:
+        if (count, rows.tobytes()) in self._shares:
             return np.full(shape, ONE)
         return self.product(rows, np.full((count, 1), ONE)).reshape(shape)
 
     def note_shares(self, registers: Array) -> None:
         """Know that these add up to one along the last axis, which spares a check of that."""
-        self._shares.add(registers.tobytes())
+        self._shares.add((registers.shape[-1], registers.tobytes()))
         self.high[registers] = np.minimum(self.high[registers], 1.0)
 
     def folded(self, name: str, registers: Array) -> Array:

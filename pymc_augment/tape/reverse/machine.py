@@ -308,8 +308,8 @@ def _scalars_backwards(code: Array, memory: Array, slopes: Array, adjoints: Arra
         if own == 0.0:
             continue
         if operation == MUL:
-            adjoints[a] += own * memory[b]
-            adjoints[b] += own * memory[a]
+            adjoints[a] += select(memory[b] != 0.0, own * memory[b], 0.0)
+            adjoints[b] += select(memory[a] != 0.0, own * memory[a], 0.0)
         elif operation == ADD:
             adjoints[a] += own
             adjoints[b] += own
@@ -328,8 +328,8 @@ def _fill(number: float, out: Array) -> None:
         out[i] = number
 
 
-# The branch that a switch did not take has an adjoint of zero, and may hold infinities or NaN. In
-# these three, zero times anything is therefore zero.
+# The branch that a switch did not take has an adjoint of zero, and may hold infinities or NaN. The
+# root of a parameter times a zero has an infinite slope. So here, zero times anything is zero.
 
 
 @internal
@@ -341,14 +341,14 @@ def _add_multiple(number: float, own: Array, out: Array) -> None:
 @internal
 def _add_products(own: Array, factors: Array, out: Array) -> None:
     for i in range(own.size):
-        out[i] += select(own[i] != 0.0, own[i] * factors[i], 0.0)
+        out[i] += select((own[i] != 0.0) & (factors[i] != 0.0), own[i] * factors[i], 0.0)
 
 
 @summing_kernel
 def _sum_of_products(own: Array, factors: Array) -> float:
     total = 0.0
     for i in range(own.size):
-        total += own[i] * select(own[i] != 0.0, factors[i], 0.0)
+        total += select((own[i] != 0.0) & (factors[i] != 0.0), own[i] * factors[i], 0.0)
     return total
 
 
