@@ -39,7 +39,7 @@ def electricity_recursion(days=None):
         heating, cooling = pm.Normal("heating", 0, 20), pm.Normal("cooling", 0, 20)
         mu = heating * pt.softplus(-excess) + cooling * pt.softplus(excess)
         mu += pm.Normal("base", 200, 50) + pm.Normal("work", 0, 50) * frame["WorkDay"].to_numpy()
-        mu += pm.Normal("weekly", 0, pm.HalfNormal("sd", 20), shape=week[-1] + 1)[week]
+        mu += pm.Normal("weekly", 0, pm.HalfNormal("sd", 20), shape=len(set(week)))[week]
         pm.Normal("y", mu, pm.HalfNormal("sigma", 20), observed=frame["Demand"].to_numpy())
     return model
 

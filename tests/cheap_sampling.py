@@ -8,6 +8,8 @@ from unittest import mock
 import pymc as pm
 import pytensor
 
+from pymc_augment.driver import switch
+
 
 @contextlib.contextmanager
 def cheap_sampling(most_draws=None):
@@ -16,6 +18,8 @@ def cheap_sampling(most_draws=None):
 
     @functools.wraps(sample)
     def brief(draws=1000, **options):
+        if switch._sampler.get() is not None:  # It is pma.sample that will run.
+            return sample(draws, **options)
         options |= {"cores": 1, "chains": options.get("chains") or 2, "progressbar": False}
         if options.get("nuts_sampler") == "nutpie":
             options.pop("nuts_sampler_kwargs", None)

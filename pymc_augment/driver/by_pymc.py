@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from concurrent.futures import Executor
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from pymc_augment.driver.spawning import main_not_imported
 from pymc_augment.driver.starts import possible_starts
 from pymc_augment.driver.switch import hand_over
 from pymc_augment.driver.watcher import Watcher
+from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.reading.plain import plain_model
 from pymc_augment.reading.start import starting_point
 from pymc_augment.steps.compat import ChainStep
@@ -34,23 +36,26 @@ def sample_by_pymc(
     executor: Executor | None,
 ) -> Any:
     """Return what ``pm.sample`` does. With no step of ours, it gets the arguments as they came."""
-    plain, options = plain_model(model), request.for_pymc()
+    options = request.for_pymc()
     has_ours = any(isinstance(step, ChainStep) for step in steps)
     if has_ours:
         others, for_nuts = beside_steps(others)
         for share in filter(None, map(share_of, steps)):
-            warn_of_ties(plain, share.bindings, share.source.start)
+            warn_of_ties(plain_model(model), share.bindings, share.source.start)
         if {value for step in steps for value in step.vars} == set(model.value_vars):
             options["tune"] = request.tuning(steps)
         else:
             steps = with_nuts(model, steps, for_nuts)
     if steps:
         options["step"] = steps
-        options["initvals"] = possible_starts(plain, request.starts_by_name(), request.generators())
+        starts, rngs = request.starts_by_name(), request.generators()
+        options["initvals"] = possible_starts(plain_model(model), starts, rngs)
     options |= others
     if others.get("trace") is None:
-        sizes = Outputs(plain, request.var_names, True, starting_point(plain)).sizes()
-        request.check_memory(sizes, options.get("tune", USUAL_TUNE))
+        with suppress(UnsupportedModelError):  # PyMC may sample what cannot be read here.
+            plain = plain_model(model)
+            sizes = Outputs(plain, request.var_names, True, starting_point(plain)).sizes()
+            request.check_memory(sizes, options.get("tune", USUAL_TUNE))
     if executor is None:
         with main_not_imported():
             return _watched(model, options)

@@ -15,7 +15,7 @@ from pymc_augment.gaussian.threads import serial_blas
 from pymc_augment.reading.dependence import is_discrete
 from pymc_augment.steps.binding import Binding, fit_one_chain
 from pymc_augment.steps.nuts import CompiledNUTS
-from pymc_augment.steps.outlook import is_nonlinear, why_gradients
+from pymc_augment.steps.outlook import is_nonlinear, may_hold_a_funnel, why_gradients
 from pymc_augment.steps.regression import RegressionBinding
 from pymc_augment.steps.step import Share, share_of
 from pymc_augment.steps.survey import Offer, Survey
@@ -107,7 +107,11 @@ class GradientsOnly(Lineup):
 
     def may_beat(self, mixing: Mixing) -> bool:
         regressions = [b.block.regression for b in _regressions(self._given)]
-        if mixing.time <= _SLOW and not any(map(is_nonlinear, _bindings(self._given))):
+        bindings = _bindings(self._given)
+        is_promising = any(map(is_nonlinear, bindings)) and not any(
+            map(may_hold_a_funnel, bindings)
+        )
+        if mixing.time <= _SLOW and not is_promising:
             return False
         affordable = mixing.cost / _GOOD_NUTS  # The most that a gradient may cost.
         if affordable < _LEAST_PASSES * sum(r.pass_work() for r in regressions):

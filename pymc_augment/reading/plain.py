@@ -7,8 +7,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 from weakref import WeakKeyDictionary
 
+import numpy as np
 import pytensor.tensor as pt
-from pymc import Model
+from pymc import Censored, Model
 from pymc.distributions import transforms
 from pymc.logprob.transforms import Transform
 from pytensor.compile.ops import ViewOp
@@ -19,6 +20,10 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.op import RandomVariable
+
+from pymc_augment.errors import UnsupportedModelError
+from pymc_augment.reading.evaluate import evaluate
+from pymc_augment.reading.start import starting_point
 
 _twins: WeakKeyDictionary[Model, tuple[list[Any], Model]] = WeakKeyDictionary()
 
@@ -33,8 +38,31 @@ def plain_model(model: Model) -> Model:
         model, "_is_twin"
     ):
         return model
-    _twins[model] = contents, (twin := _twin(model))
+    try:
+        twin = _twin(model)
+        _compare(model, twin)
+    except UnsupportedModelError:
+        raise
+    except Exception as error:  # Lowering may fail in any way on an operation that is new.
+        raise UnsupportedModelError(
+            f"Cannot read this model of pymc.dims as plain tensors ({error}). Use pm.sample."
+        ) from error
+    _twins[model] = contents, twin
     return twin
+
+
+def _compare(model: Model, twin: Model) -> None:
+    """Raise unless both have one log density, since every later check sees only the twin."""
+    rng, point = np.random.default_rng(0), starting_point(twin)
+    for name, value in point.items():
+        if value.dtype.kind == "f":
+            point[name] = (value + rng.uniform(0, 0.2, value.shape)).astype(value.dtype)
+    densities = []
+    for each in (model, twin):
+        graph = rewrite_graph(each.logp(), include=("lower_xtensor",))
+        densities += evaluate([graph], {value: point[value.name] for value in each.value_vars})
+    if not np.isclose(densities[0], densities[1], rtol=1e-5, equal_nan=True):
+        raise ValueError("the two log densities differ")
 
 
 def users_value(value: Variable) -> Variable:
@@ -69,6 +97,25 @@ def _lowered(variable: Variable, twins: dict[Variable, Variable]) -> Variable:
         return graph
     swaps = {stand_in: twins[each] for each, stand_in in stand_ins.items()}
     return swaps[graph] if graph in swaps else graph_replace(graph, swaps, strict=False)
+
+
+def _distribution(rv: Variable, twins: dict[Variable, Variable]) -> Variable:
+    """Return a random variable as the plain distribution of its name."""
+    node = rv.owner.inputs[0].owner if type(rv.owner.op).__name__ == "Transpose" else rv.owner
+    name = type(getattr(node.op, "scalar_op", node.op)).__name__
+    if not _is_labelled(rv) or name not in ("Clip", "DimCensoredRV"):
+        return _untransposed(_lowered(rv, twins))
+    dist, *limits = (
+        _lowered(
+            each.expand_dims([d for d in rv.dims if d not in each.dims]).transpose(*rv.dims), twins
+        )
+        for each in node.inputs[:3]
+    )
+    lower, upper = (
+        None if given is node.inputs[0] else limit
+        for given, limit in zip(node.inputs[1:3], limits, strict=True)
+    )
+    return Censored.dist(_untransposed(dist), lower, upper)
 
 
 def _untransposed(rv: Variable) -> Variable:
@@ -128,9 +175,8 @@ def _twin(model: Model) -> Model:
     for name, variable in model.named_vars.items():
         if variable in model.data_vars:
             continue
-        plain = _lowered(variable, twins)
         if variable in model.basic_RVs:
-            plain = _untransposed(plain)
+            plain = _distribution(variable, twins)
             plain.name, value = name, model.rvs_to_values[variable]
             if variable in model.free_RVs:
                 transform = _plain_transform(model.rvs_to_transforms[variable], variable)
@@ -144,7 +190,7 @@ def _twin(model: Model) -> Model:
                 data = _lowered(value, twins).copy()
                 twin.create_value_var(plain, transform=None, default_transform=None, value_var=data)
         else:
-            plain = plain.copy(name=name)
+            plain = _lowered(variable, twins).copy(name=name)
             (twin.potentials if variable in model.potentials else twin.deterministics).append(plain)
         twin.named_vars[name] = twins[variable] = plain
     twin._coords, twin._dim_lengths = model.coords, model.dim_lengths

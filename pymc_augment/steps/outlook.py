@@ -11,6 +11,7 @@ from pymc_augment.steps.binding import Binding
 from pymc_augment.steps.regression import RegressionBinding
 
 _FEW_NUMBERS, _TINY, _TINY_PASS = 50, 16, 2000
+_ROWS_EACH = 5  # With fewer, the priors' tails shape the posterior, and NUTS is slow in those.
 _MOST_WITHOUT_GRADIENTS = 16
 _WIDE, _MOST_WIDE_ENTRIES = 3, 200_000
 _LITTLE_GAIN = "Expect little gain over nutpie, beyond the time that it takes to compile."
@@ -25,6 +26,8 @@ def why_gradients(binding: Binding, left: Collection[Variable]) -> str | None:
     # Without a gradient, one proposal for so many correlated numbers is all but never accepted.
     if inner > _MOST_WITHOUT_GRADIENTS or (inner and not regression.size):
         return "most parameters enter nonlinearly"
+    if may_hold_a_funnel(binding):
+        return None
     # One column at a time finds another subset that fits as well only slowly.
     columns, rows = len(regression.roles.having(Role.LOCAL_SCALE)), regression.equations[0].eta.size
     if columns > _WIDE * rows and columns * rows <= _MOST_WIDE_ENTRIES:
@@ -37,11 +40,29 @@ def why_gradients(binding: Binding, left: Collection[Variable]) -> str | None:
         return "the coefficients are few" if regression.state.size <= _FEW_NUMBERS else None
     # Here NUTS has finished before a chain has fitted the Gibbs moves.
     is_tiny = regression.state.size <= _TINY and regression.pass_work() < _TINY_PASS
+    is_tiny &= (
+        sum(own.entries for own in binding.component.rows) >= _ROWS_EACH * regression.state.size
+    )
     moves = getattr(binding.block, "moves", ())  # It has none until it is fitted.
     if is_tiny and not regression.roles.is_static:
         has_twin_modes = any(isinstance(move, SymmetryMove) for move in moves)
         return None if has_twin_modes else "the model is tiny and nonlinear"
     return None
+
+
+def may_hold_a_funnel(binding: Binding) -> bool:
+    """Say whether a block has a centred hierarchy, whose neck NUTS may miss with no divergence.
+
+    That is a parent of other variables which is no Gaussian mean, and which no datum sees directly.
+    """
+    if not isinstance(binding, RegressionBinding):
+        return False
+    graph = binding.graph
+    parents = set[Variable]().union(
+        *(graph.depends(graph.terms[rv]) - {rv} for rv in binding.variables)
+    )
+    seen = graph.depends(*(graph.terms[rv] for rv in graph.observed))
+    return bool(parents - seen - set(binding.component.part.gaussians))
 
 
 def is_nonlinear(binding: Binding) -> bool:

@@ -111,15 +111,27 @@ def test_a_well_mixing_multilevel_model_records_no_gradient(monkeypatch):
     assert "NUTS" not in repr(pma.explain(model))
 
 
-def test_a_tiny_funnel_goes_back_from_nuts_to_the_moves():
+@pytest.mark.parametrize("nuts_first", [False, True])
+def test_a_tiny_funnel_gets_the_moves_even_if_nuts_starts(nuts_first, monkeypatch):
+    if nuts_first:
+        monkeypatch.setattr(lineups, "why_gradients", lambda *_: "it is told to")
     with pm.Model() as model:
         log_sd = pm.Normal("log_sd", 0, 3)
         beta = pm.Normal("beta", 0, pt.exp(log_sd), shape=6)
         pm.Normal("y", np.cos(np.outer(X[:8], np.arange(6))) @ beta, 100, observed=NOISE[:8])
-    assert "first tries CompiledNUTS" in repr(pma.explain(model))
+    assert "CompiledNUTS" not in repr(pma.explain(model))
     result = pma.sample(3000, model=model, chains=1, **QUIET)
     assert "n_steps" not in result.sample_stats
     assert result.posterior["log_sd"].min() < -7
+
+
+def test_a_tiny_curve_starts_with_nuts():
+    with pm.Model() as model:
+        pm.Normal(
+            "y", pm.Normal("top") * pt.exp(-pm.LogNormal("rate") * X[:20] ** 2), observed=NOISE[:20]
+        )
+    assert "first tries CompiledNUTS" in repr(pma.explain(model))
+    assert not pma.sample(50, model=model, chains=1, **QUIET).sample_stats["sweeps"].any()
 
 
 def test_steps_that_cannot_share_a_compiled_chain_give_way_to_nuts(monkeypatch):

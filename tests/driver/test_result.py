@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_augment as pma
-from pymc_augment.driver import request
+from pymc_augment.driver import request, switch
 from pymc_augment.driver.outputs import Outputs
 from tests.cheap_sampling import cheap_sampling
 from tests.steps import contract
@@ -163,7 +163,7 @@ def test_deterministics_of_every_kind():
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
-        ({"target_accept": 0.9}, TypeError, r"target_accept.*pm.sample\(step="),
+        ({"target_accept": 9}, ValueError, "target_accept is 9"),
         ({"draws": 2.5}, ValueError, "draws is 2.5"),
         ({"cores": 0}, ValueError, "cores is 0"),
         ({"var_names": ["gamma"]}, ValueError, "var_names"),
@@ -242,9 +242,10 @@ def test_a_bambi_model_runs_in_compiled_chains(monkeypatch):
     model = bambi.Model("y ~ x + (1 | g)", frame)
     assert (pma.explain(model)["step"] == "ScaleMixtureStep").all()
     theirs = model.fit(20, tune=20, step=pma.auto_step(model), **QUIET)
-    monkeypatch.setattr(pm, "sample", refuse := lambda **_: pytest.fail("pm.sample ran."))
+    monkeypatch.setattr(switch, "_usual", lambda *_, **__: pytest.fail("pm.sample ran."))
+    code = pm.sample.__code__
     assert_same_layout(ours := pma.sample(20, tune=20, model=model, **QUIET), theirs)
     model.predict(ours)
     with pytest.raises(TypeError, match="idata_kwargs has"):
         pma.sample(model=model, idata_kwargs={"unknown": 1})
-    assert pm.sample is refuse
+    assert pm.sample.__code__ is code

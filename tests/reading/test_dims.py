@@ -119,6 +119,18 @@ def test_the_twin_has_the_models_own_log_density_under_every_transform():
     assert plain_model(model) is twin
 
 
+def test_a_twin_that_differs_is_refused(monkeypatch):
+    with pm.Model(coords=COORDS) as model:
+        pmd.Normal(
+            "y", pmd.Normal("x", dims="group"), observed=pmd.as_xtensor(X[:5, 0], dims=("group",))
+        )
+    monkeypatch.setattr(
+        "pymc_augment.reading.plain._untransposed", lambda rv: pm.Normal.dist(shape=5)
+    )
+    with pytest.raises(pma.UnsupportedModelError, match="log densities differ"):
+        pma.auto_step(model)
+
+
 def test_its_steps_serve_pm_sample_and_follow_new_data():
     model = regression(pmd, "normal")
     with model, cheap_sampling():

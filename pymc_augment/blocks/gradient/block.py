@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_augment.blocks.gradient import lengthening
 from pymc_augment.blocks.gradient.carrying import Carrier
 from pymc_augment.calls.flow import Calls, Into, When, cell, copying
 from pymc_augment.chain.block import Block
 from pymc_augment.chain.learnt import Learnt
+from pymc_augment.chain.mixing import slowest_time
 from pymc_augment.chain.move import Move
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.costs import LEAPFROG, LEAPFROG_ENTRY, PRODUCT
@@ -28,7 +28,9 @@ _SLOPE_REFITS = frozenset({24, 60, 160, 320, 640, 1300, 2600})
 _REMEMBERED_SHARE, _MOST_REMEMBERED, _MOST_NUMBERS = 0.65, 400, 2_000_000
 _EARLY_DRAWS, _EARLY_DEPTH = 60, 7  # A poor metric is mended sooner by more and shorter paths.
 _USUAL_STEPS = 30
-_DEPTH_MEMORY = 30  # Draws.
+_DEPTH_MEMORY, _LENGTHENED_AFTER, _LEAST_TO_JUDGE = 30, 320, 100  # Draws.
+_SLOW, _AIM = 5.0, 3.5  # Draws for an effective one.
+_MOST_DOUBLINGS, _DEEPEST_LEAST = 2.5, 8
 
 
 class Options(NamedTuple):
@@ -89,7 +91,7 @@ class NoUTurn(Move[Adapted]):
         learning: Calls = [
             partial(step_size.note_acceptance, learnt.averaging, report[nuts.ACCEPTANCE :]),
             partial(_remember, block.whole, learnt.history, learnt.seen),
-            partial(_note_length, report, learnt.least_depth, learnt.usual_depth),
+            partial(_note_length, report, learnt.usual_depth),
         ]
         if block.carrier is not None:  # A path keeps only its own part of the point that it draws.
             drawing = [*drawing, block.carrier.placing(learnt.slopes)]
@@ -104,7 +106,8 @@ class NoUTurn(Move[Adapted]):
 
     def observe(self, refit: bool) -> None:
         block, learnt, seen = self._block, self.learnt, int(self.learnt.seen[0])
-        self._try_longer_paths(seen)
+        if seen == _LENGTHENED_AFTER and not block.follows_others:
+            self._lengthen_paths()
         if seen not in _REFITS:
             return
         (draws, gradients), size = self._recent(), len(learnt.slopes)
@@ -115,18 +118,18 @@ class NoUTurn(Move[Adapted]):
             fit_metric(learnt.metric, draws[:, :size], pulled, block.follows_others)
         step_size.restart(learnt.averaging)
 
-    def _try_longer_paths(self, seen: int) -> None:
-        learnt, since = self.learnt, seen - lengthening.TRIED_AFTER
-        if self._block.follows_others or learnt.history.shape[1] < lengthening.TRIED_AFTER:
-            return
-        if seen == lengthening.TRIED_AFTER:
-            learnt.least_depth[0] = lengthening.least_depth(
-                self._recent()[0], learnt.usual_depth[0]
-            )
-        elif seen == lengthening.JUDGED_AFTER and learnt.least_depth[0]:
-            draws, doublings = self._recent()[0], learnt.least_depth[0] - learnt.usual_depth[0]
-            if not lengthening.has_paid(draws[:-since], draws[-since:], doublings):
-                learnt.least_depth[0] = 0.0
+    def _lengthen_paths(self) -> None:
+        """Let paths go on past a turn, if a few directions are slow.
+
+        The many quick directions decide when a path turns. A slow one then makes a random walk, and
+        paths of twice the length about halve its autocorrelation time. So the draws get better by
+        as much as they get dearer, and a run of the usual length converges. That fails in a funnel,
+        which is why there are limits.
+        """
+        draws = self._recent()[0]
+        if len(draws) >= _LEAST_TO_JUDGE and (time := slowest_time(draws)) > _SLOW:
+            depth = self.learnt.usual_depth[0] + min(np.log2(time / _AIM), _MOST_DOUBLINGS)
+            self.learnt.least_depth[0] = min(np.round(depth), _DEEPEST_LEAST)
 
     def _recent(self) -> Array:
         """Return the latest draws and their gradients. The first are far from the bulk."""
@@ -218,9 +221,8 @@ def _set_depths(most: int, least: Array, seen: Array, tuning: Array, depths: Arr
 
 
 @kernel
-def _note_length(report: Array, least_depth: Array, usual_depth: Array) -> None:
-    if not least_depth[0]:
-        usual_depth[0] += (np.log2(report[nuts.N_STEPS] + 1.0) - usual_depth[0]) / _DEPTH_MEMORY
+def _note_length(report: Array, usual_depth: Array) -> None:
+    usual_depth[0] += (np.log2(report[nuts.N_STEPS] + 1.0) - usual_depth[0]) / _DEPTH_MEMORY
 
 
 @kernel
