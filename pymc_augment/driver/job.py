@@ -52,8 +52,10 @@ class Drawn:
 class Plan:
     """Some steps, and the lineups that they give. A copy finds the same ones again."""
 
-    def __init__(self, steps: Sequence[Any], may_replace: bool, options: Options) -> None:
-        self.steps, self._choosing = steps, (may_replace, options)
+    def __init__(
+        self, steps: Sequence[Any], may_replace: bool, options: Options, has_initvals: bool
+    ) -> None:
+        self.steps, self._choosing = steps, (may_replace, options, has_initvals)
 
     @cached_property
     def lineups(self) -> list[Lineup]:

@@ -125,7 +125,9 @@ class GradientsOnly(Lineup):
         )
 
 
-def lineups(steps: Sequence[Any], may_replace: bool, options: Options) -> list[Lineup]:
+def lineups(
+    steps: Sequence[Any], may_replace: bool, options: Options, has_initvals: bool
+) -> list[Lineup]:
     """Return those to try, of which the first is possible; none if no chain can be compiled."""
     shares = [share for share in map(share_of, steps) if share is not None]
     if not steps or len(shares) < len(steps):
@@ -133,7 +135,9 @@ def lineups(steps: Sequence[Any], may_replace: bool, options: Options) -> list[L
     found: list[Lineup] = [GibbsFirst(shares, options)]
     if may_replace and len((gradients := GradientsOnly(shares, options)).kept) < len(shares):
         replaced = _bindings([share for share in shares if share not in gradients.kept])
-        goes_first = all(why_gradients(binding, found[0].left) for binding in replaced)
+        goes_first = all(
+            why_gradients(binding, found[0].left, has_initvals) for binding in replaced
+        )
         found.insert(0 if goes_first else 1, gradients)
     while found and not found[0].is_possible:
         del found[0]

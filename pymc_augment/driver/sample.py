@@ -127,7 +127,9 @@ def sample(
     with silenced() if others.get("quiet") else nullcontext():
         steps = [_with_options(each, model, others) for each in _steps(model, step)]
         with exclusively(steps):
-            plan = Plan(steps, may_replace=step is None, options=options)
+            plan = Plan(
+                steps, may_replace=step is None, options=options, has_initvals=bool(initvals)
+            )
             if not arguments.needs_pymcs_loop(others) and plan.lineups:
                 return sample_compiled(
                     model, plan, request, executor, others.get("progressbar_theme")

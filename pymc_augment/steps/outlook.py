@@ -17,7 +17,9 @@ _WIDE, _MOST_WIDE_ENTRIES = 3, 200_000
 _LITTLE_GAIN = "Expect little gain over nutpie, beyond the time that it takes to compile."
 
 
-def why_gradients(binding: Binding, left: Collection[Variable]) -> str | None:
+def why_gradients(
+    binding: Binding, left: Collection[Variable], has_initvals: bool = False
+) -> str | None:
     """Say why NUTS is likely to do better than a block, if it is. A trial has the last word."""
     if not isinstance(binding, RegressionBinding) or any(map(is_discrete, binding.variables)):
         return None
@@ -44,7 +46,8 @@ def why_gradients(binding: Binding, left: Collection[Variable]) -> str | None:
         sum(own.entries for own in binding.component.rows) >= _ROWS_EACH * regression.state.size
     )
     moves = getattr(binding.block, "moves", ())  # It has none until it is fitted.
-    if is_tiny and not regression.roles.is_static:
+    # A start that was given suggests several modes, and the moves keep to the one that it is in.
+    if is_tiny and not (regression.roles.is_static or has_initvals or graph.given_start):
         has_twin_modes = any(isinstance(move, SymmetryMove) for move in moves)
         return None if has_twin_modes else "the model is tiny and nonlinear"
     return None
