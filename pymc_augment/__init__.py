@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from pymc_augment.link import t_link
     from pymc_augment.ordinal.model.cumulative import CumulativeRegression
     from pymc_augment.steps.albert_chib import AlbertChibStep
+    from pymc_augment.steps.any_likelihood import RegressionStep
     from pymc_augment.steps.auto import auto_step
     from pymc_augment.steps.auxiliary_mixture import AuxiliaryMixtureStep
     from pymc_augment.steps.explain import explain
@@ -36,6 +37,7 @@ __all__ = [
     "LatentLaplace",
     "OrdinalJumpStep",
     "PolyaGammaStep",
+    "RegressionStep",
     "ScaleMixtureStep",
     "UnsupportedModelError",
     "audit",
@@ -74,6 +76,7 @@ _MODULES = {
     "link": ["t_link"],
     "ordinal.model.cumulative": ["CumulativeRegression"],
     "steps.albert_chib": ["AlbertChibStep"],
+    "steps.any_likelihood": ["RegressionStep"],
     "steps.auto": ["auto_step"],
     "steps.auxiliary_mixture": ["AuxiliaryMixtureStep"],
     "steps.explain": ["explain"],

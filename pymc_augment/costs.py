@@ -30,6 +30,8 @@ LINK = 10_000
 """Preparing a t link for new degrees of freedom."""
 BLOCK = 12
 """Proposing and judging one entry of a small block of the state, apart from its density."""
+ROW_STEP, ROW_FUNCTION, ROW_BORROWED = 0.12, 0.8, 100.0
+"""One line of a row's program, and what a function adds: one of ours, and one of SciPy's."""
 LEAPFROG, LEAPFROG_ENTRY = 250, 3.0
 """What NUTS adds to a gradient in each step of a path, and for each of its entries."""
 SAMPLE_DRAW, OTHER_STEPS = 120_000, 400_000

@@ -136,6 +136,10 @@ class Family(ABC):
         """Return about how far ``eta`` must move to matter to a row."""
         return 1.0
 
+    def reach(self, eta: Array) -> float:
+        """Return the `unit` at some present predictors."""
+        return self.unit(self.shape)
+
     def densities(self) -> float:
         """Count the outcomes that have a density, as against a probability."""
         return 0.0

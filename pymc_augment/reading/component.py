@@ -272,7 +272,8 @@ class Component:
         terms += [check for rows in self.rows for check in rows.checks_of_dropped_rows(reader)]
         # A link's own checks, such as sigma > 0, are not part of its standard form.
         for found in (*self.part.likelihoods, *self.part.predicted):
-            for variable in ancestors(found.rv.owner.inputs, blockers=graph.definitions):
+            roots = [] if found.is_read_whole else found.rv.owner.inputs
+            for variable in ancestors(roots, blockers=graph.definitions):
                 if variable.owner and isinstance(variable.owner.op, CheckAndRaise):
                     for holds in variable.owner.inputs[1:]:
                         if not reader.is_numeric(holds) and not reader.has_coordinates(holds):

@@ -222,21 +222,21 @@ class Values:
     def __init__(
         self, graph: ModelGraph, point: Point, constants: Mapping[Variable, Any] | None = None
     ) -> None:
-        self._graph, self.point = graph, point
+        self.graph, self.point = graph, point
         self._asked: set[Variable] = set()
         self.known = {value: np.asarray(point[value.name]) for value in graph.values.values()}
         self.known.update(constants or {})
 
     def constants(self) -> dict[Variable, Any]:
         """Return the values free of all variables that another point would need again."""
-        needed, depends = set(self._asked), self._graph.depends
+        needed, depends = set(self._asked), self.graph.depends
         for variable in self.known:
             if depends(variable):
                 needed.update(self._parents(variable))
         return {v: self.known[v] for v in needed if v in self.known and not depends(v)}
 
     def _parents(self, variable: Variable) -> Sequence[Variable]:
-        return [] if _static_shape(variable) else self._graph.parents(variable)
+        return [] if _static_shape(variable) else self.graph.parents(variable)
 
     def __getitem__(self, root: Variable) -> Any:
         known = self.known
@@ -244,12 +244,12 @@ class Values:
         for variable in postorder([root], self._parents, known):
             if shape := _static_shape(variable):
                 known[variable] = np.array(shape)
-            elif variable in self._graph.definitions:
-                known[variable] = known[self._graph.definitions[variable]]
+            elif variable in self.graph.definitions:
+                known[variable] = known[self.graph.definitions[variable]]
             elif (node := variable.owner) is None:
                 known[variable] = leaf_value(variable)
             else:
-                results = self._graph.perform(node, [known[parent] for parent in node.inputs])
+                results = self.graph.perform(node, [known[parent] for parent in node.inputs])
                 known.update(zip(node.outputs, results, strict=True))
         return known[root]
 

@@ -187,6 +187,8 @@ def _terms(
     for rv, theirs in zip(_observed(component), values, strict=False):
         pieces = [rows for rows in component.rows if rows.likelihood.rv is rv]
         theirs = np.ravel(theirs).astype(float)
+        if is_summed := pieces[0].likelihood.is_read_whole:
+            theirs = theirs.sum(keepdims=True)
         ours, counts, doubts = np.zeros((3, theirs.size))
         weights = (
             1.0
@@ -196,6 +198,7 @@ def _terms(
         theirs = theirs / weights
         for rows in pieces:
             origin = np.arange(theirs.size) if rows.origin is None else rows.origin
+            origin = np.zeros(rows.entries, int) if is_summed else origin
             of_rows = [next(outcomes) for _ in rows.lengths]
             sizes = (rows.likelihood.magnitudes(o.families[0], registers[o.shape]) for o in of_rows)
             ours += (
@@ -241,7 +244,7 @@ def _row_noise(rows: Observations, theirs: Array, counts: Array, dtype: str) -> 
 def _may_have_rounded(rows: Observations, values: Values) -> bool:
     """Say whether the model's own probabilities or means have reached an end of their range."""
     node = rows.likelihood.rv.owner
-    if not isinstance(node.op, RandomVariable):
+    if rows.likelihood.is_read_whole or not isinstance(node.op, RandomVariable):
         return False
     parameter = values[node.op.dist_params(node)[-1]]
     upper = 1 if rows.likelihood.via_probability else np.inf

@@ -65,6 +65,8 @@ class Likelihood(ABC):
         PyMC's last parameter is a probability, so its own density loses digits in the tails.
     is_log_concave : bool
         Unless its link is a t, a row's likelihood is log-concave in its predictors and cut-points.
+    is_read_whole : bool
+        Its families are the model's own density, checks and all. Only their sum compares with it.
     joint : type or None
         With several predictors, makes their joint likelihood from their families.
     each_trial : type or None
@@ -85,6 +87,7 @@ class Likelihood(ABC):
     event_axes: ClassVar[int] = 0
     via_probability: ClassVar[bool] = True
     is_log_concave: ClassVar[bool] = False
+    is_read_whole: ClassVar[bool] = False
     joint: ClassVar[type[Joint] | None] = None
     each_trial: ClassVar[type["Likelihood"] | None] = None
 
@@ -107,6 +110,10 @@ class Likelihood(ABC):
     def parameters(self) -> list[TensorVariable]:
         """Those of them that are not predictors."""
         return [*self.shapes.values(), *(own for key, own in self.givens.items() if key == FREEDOM)]
+
+    def outcome_shape(self, values: Values) -> tuple[int, ...]:
+        """Return the shape of the outcome's values."""
+        return np.shape(values[self.rv])
 
     def split(self, rows: "Observations", etas: list[Affine]) -> list[Affine]:
         """Return each predictor as a vector over the model's rows."""
@@ -223,7 +230,7 @@ class Observations:
         if FREEDOM in self._givens and reader.owned_in(self._givens[FREEDOM]):
             self.link = reader.registers(self._givens.pop(FREEDOM), "a link").ravel()
         self.formula = Formula(graph, [likelihood.observed, *self._givens.values()], values)
-        shape = np.shape(values[likelihood.rv])
+        shape = likelihood.outcome_shape(values)
         self._batch, self.entries = shape[: len(shape) - rule.event_axes], math.prod(shape)
         etas = [reader.read(eta) for eta in likelihood.etas]
         for eta in likelihood.etas:

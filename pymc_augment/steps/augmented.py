@@ -7,6 +7,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_augment.chain.controls import CORRECTION, MARGINAL
 from pymc_augment.reading.outcomes import FamilyTable
+from pymc_augment.reading.selection import Selection
 from pymc_augment.steps.binding import Binding
 from pymc_augment.steps.regression import RegressionBinding
 from pymc_augment.steps.step import BlockStep
@@ -20,7 +21,7 @@ class AugmentedStep(BlockStep):
     _always_reports_correction: ClassVar[bool] = False
 
     def offer(self, survey: Survey, allowed: Collection[Variable], accelerate: bool) -> Offer:
-        selection = survey.select(self.families, allowed, accelerate)
+        selection = self.select(survey, allowed, accelerate)
         bindings: list[Binding] = []
         spoken_for: set[Variable] = set()
         for component in selection.components:
@@ -29,6 +30,10 @@ class AugmentedStep(BlockStep):
             for likelihood in component.part.likelihoods:
                 spoken_for |= survey.graph.depends(*likelihood.graphs)
         return Offer(bindings, selection.reasons, spoken_for)
+
+    def select(self, survey: Survey, allowed: Collection[Variable], accelerate: bool) -> Selection:
+        """Take as many of the allowed variables as its families can."""
+        return survey.select(self.families, allowed, accelerate)
 
     def why_not(self, survey: Survey, rv: Variable) -> str:
         return survey.unreached(rv, self.families)

@@ -1,5 +1,7 @@
 """Likelihoods of different steps' families that share coefficients, effects or their scales."""
 
+from collections.abc import Iterable
+
 from pytensor.graph.basic import Variable
 
 from pymc_augment.reading.outcomes import Likelihood, accepts
@@ -21,23 +23,28 @@ class MixedFamilyStep(AugmentedStep):
 
 def mixed_variables(survey: Survey) -> set[Variable]:
     """Return the variables of each connected set of likelihoods that no other step takes whole."""
-    graph, groups = survey.graph, list[tuple[set[Variable], list[Likelihood]]]()
-    for found in survey.likelihoods.values():
-        if isinstance(found, Likelihood):
-            behind, waiting = set(), [*graph.depends(*found.graphs), found.rv]
-            while waiting:
-                if (rv := waiting.pop()) not in behind and rv in graph.values:
-                    behind.add(rv)
-                    waiting += graph.depends(graph.terms[rv])
-            met = [group for group in groups if group[0] & behind]
-            joined = (
-                behind.union(*(v for v, _ in met)),
-                [found, *(f for _, likelihoods in met for f in likelihoods)],
-            )
-            groups = [*(group for group in groups if not group[0] & behind), joined]
+    read = (found for found in survey.likelihoods.values() if isinstance(found, Likelihood))
     return {
         rv
-        for variables, every in groups
+        for variables, every in connected(survey, read)
         if not any(all(accepts(table, found) for found in every) for table in TABLES.values())
         for rv in variables
     }
+
+
+def connected(
+    survey: Survey, likelihoods: Iterable[Likelihood]
+) -> list[tuple[set[Variable], list[Likelihood]]]:
+    """Return the sets of likelihoods that share variables, each with the variables behind it."""
+    graph, groups = survey.graph, list[tuple[set[Variable], list[Likelihood]]]()
+    for found in likelihoods:
+        behind, waiting = set(), [*graph.depends(*found.graphs), found.rv]
+        while waiting:
+            if (rv := waiting.pop()) not in behind and rv in graph.values:
+                behind.add(rv)
+                waiting += graph.depends(graph.terms[rv])
+        met = [group for group in groups if group[0] & behind]
+        variables = behind.union(*(of_group for of_group, _ in met))
+        members = [found, *(other for _, others in met for other in others)]
+        groups = [*(group for group in groups if not group[0] & behind), (variables, members)]
+    return groups

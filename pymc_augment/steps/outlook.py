@@ -69,10 +69,12 @@ def may_hold_a_funnel(binding: Binding) -> bool:
 
 
 def is_nonlinear(binding: Binding) -> bool:
-    """Say whether a block has parameters that no Gaussian conditional serves."""
+    """Say whether a block has parameters that no exact Gaussian conditional serves."""
     if not isinstance(binding, RegressionBinding):
         return False
-    return bool(binding.block.regression.roles.having(Role.INNER, Role.BATCHED))
+    regression = binding.block.regression
+    has_only_sites = not (regression.description.has_latents or regression.roles.is_static)
+    return has_only_sites or bool(regression.roles.having(Role.INNER, Role.BATCHED))
 
 
 def outlook(bindings: Sequence[Binding], left: Collection[Variable]) -> str:

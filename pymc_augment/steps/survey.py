@@ -10,6 +10,7 @@ from pytensor.graph.basic import Variable
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.reading.outcomes import FamilyTable, Likelihood, accepts
 from pymc_augment.reading.plain import plain_model
+from pymc_augment.reading.rows.likelihood import read_rows
 from pymc_augment.reading.selection import Selection, in_potential, read_likelihoods
 from pymc_augment.steps.binding import Binding
 from pymc_augment.steps.source import Source
@@ -50,6 +51,20 @@ class Survey:
     def likelihoods(self) -> dict[Variable, Likelihood | str]:
         """Each likelihood, or why it cannot be augmented."""
         return read_likelihoods(self.graph, self.point)
+
+    @cached_property
+    def rows(self) -> dict[Variable, Likelihood | str]:
+        """Each likelihood as `RegressionStep` reads it, or why it cannot."""
+        return read_rows(self.graph, self.point)
+
+    def not_by_rows(self, rv: Variable) -> str | None:
+        """Say why a likelihood that holds a variable cannot be read by rows, if one cannot."""
+        found = (
+            each
+            for owner, each in self.rows.items()
+            if rv in self.graph.depends(self.graph.terms[owner])
+        )
+        return next((each for each in found if isinstance(each, str)), None)
 
     def select(
         self, table: FamilyTable, allowed: Collection[Variable], accelerate: bool

@@ -10,7 +10,13 @@ from scipy import special
 from pymc_augment.reading.graph import ModelGraph
 from pymc_augment.reading.reverse.rules import record
 from pymc_augment.tape.reverse.ledger import FEW, CannotRecord
-from pymc_augment.tape.reverse.operations import CODES, FIRST_UNARY, IN_NUMPY, bounds
+from pymc_augment.tape.reverse.operations import (
+    CODES,
+    FIRST_BORROWED,
+    FIRST_UNARY,
+    IN_NUMPY,
+    bounds,
+)
 
 RNG = np.random.default_rng(0)
 
@@ -198,7 +204,7 @@ def test_the_log_gamma_function_and_its_slope_at_any_size(size):
         assert slopes[0] == pytest.approx(special.digamma(x), rel=1e-12)
 
 
-@pytest.mark.parametrize("name", sorted(set(IN_NUMPY) - {"switch"}))
+@pytest.mark.parametrize("name", sorted(set(list(CODES)[:FIRST_BORROWED]) - {"switch"}))
 def test_bounds_hold_every_result(name):
     count = 1 if CODES[name] >= FIRST_UNARY else 2
     low, inside, high = np.sort(RNG.integers(-8, 9, (3, count, 2000)) / 2, axis=0)

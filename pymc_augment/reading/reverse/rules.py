@@ -71,7 +71,7 @@ def _walked(
         ends = np.cumsum([like.size for like in likes.values()], dtype=int)
         for (variable, like), end in zip(likes.items(), ends, strict=True):
             known[variable] = Moving(registers[end - like.size : end].reshape(like.shape))
-    walk = Walk(ledger, known, _apply, graph.stable)
+    walk = Walk(ledger, known, apply, graph.stable)
     try:
         found = [walk.registers(walk[output]).ravel() for output in outputs]
     except EVALUATION_ERRORS as error:
@@ -79,7 +79,8 @@ def _walked(
     return ledger, position, context, np.concatenate([np.empty(0, int), *found])
 
 
-def _apply(walk: Walk, node: Apply, inputs: list[Any]) -> Sequence[Array]:
+def apply(walk: Walk, node: Apply, inputs: list[Any]) -> Sequence[Array]:
+    """Return the registers of a node's outputs."""
     op, name, ledger = node.op, kind(node), walk.ledger
     if name in ("Dot", "BatchedDot"):
         return [matrices.product(ledger, *map(walk.registers, inputs))]
@@ -111,6 +112,9 @@ def _apply(walk: Walk, node: Apply, inputs: list[Any]) -> Sequence[Array]:
         return [first]
     if isinstance(op, CheckAndRaise):
         holds = ledger.folded("mul", np.array([walk.registers(each) for each in inputs[1:]]))
+        if isinstance(op, CheckParameterValue) and ledger.requirements is not None:
+            ledger.requirements.append(int(holds))
+            return [first]
         otherwise = -np.inf if isinstance(op, CheckParameterValue) else np.nan
         return [ledger.apply("switch", holds, first, ledger.constants(otherwise))]
     if isinstance(op, CAReduce):
@@ -197,7 +201,7 @@ def _one_by_one(walk: Walk, node: Apply, inputs: list[Any]) -> list[Array]:
             array = value.registers if isinstance(value, Moving) else np.asarray(value)
             member = np.broadcast_to(array, batch + array.shape[depth:])[(*index, ...)]
             members.append(Moving(member) if isinstance(value, Moving) else member)
-        results.append(_apply(walk, core, members))
+        results.append(apply(walk, core, members))
     return [np.reshape(each, batch + np.shape(each[0])) for each in zip(*results, strict=True)]
 
 

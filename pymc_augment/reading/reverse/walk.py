@@ -48,6 +48,10 @@ class Walk:
         """Return a walk for the inner graph of an operation."""
         return Walk(self.ledger, dict(zip(inputs, values, strict=True)), self._rule, self._stable)
 
+    def define(self, variable: Variable, value: Any) -> None:
+        """Give a value to a variable that nothing has read yet."""
+        self._known[variable], self._moves[variable] = value, isinstance(value, Moving)
+
     def registers(self, value: Any) -> Array:
         """Return the registers of any value."""
         if isinstance(value, Moving):

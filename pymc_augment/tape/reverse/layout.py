@@ -5,7 +5,7 @@ import numpy as np
 from pymc_augment.compiling import Array
 from pymc_augment.costs import CALL, PRODUCT, REVERSED
 from pymc_augment.tape.reverse import ledger as kinds
-from pymc_augment.tape.reverse.ledger import FEW, Batch, Ledger, is_uniform
+from pymc_augment.tape.reverse.ledger import FEW, Batch, CannotRecord, Ledger, is_uniform
 from pymc_augment.tape.reverse.machine import (
     BY_DOTS,
     BY_ROWS,
@@ -17,7 +17,16 @@ from pymc_augment.tape.reverse.machine import (
     Instruction,
     ReverseTape,
 )
-from pymc_augment.tape.reverse.operations import ADD, EQ, FIRST_UNARY, LE, LT, MUL, SWITCH
+from pymc_augment.tape.reverse.operations import (
+    ADD,
+    EQ,
+    FIRST_BORROWED,
+    FIRST_UNARY,
+    LE,
+    LT,
+    MUL,
+    SWITCH,
+)
 
 _LONG_STRETCH = 16
 _CONSTANTS = 2**30  # Their places count from here, until it is known how many others there are.
@@ -26,6 +35,8 @@ _CONSTANTS = 2**30  # Their places count from here, until it is known how many o
 def lay_out(ledger: Ledger, position: Array, context: Array, outputs: Array) -> ReverseTape:
     """Return a tape that computes some registers from two vectors of inputs."""
     is_needed, has_slope = _needed(ledger, outputs)
+    if (ledger.operation[: ledger.size][is_needed] >= FIRST_BORROWED).any():
+        raise CannotRecord("it has a special function with no slope here")
     layout = _Layout(ledger, np.r_[position, context])
     for batch in ledger.batches:
         if ledger.operation[batch.start] in (kinds.CONSTANT, kinds.INPUT):

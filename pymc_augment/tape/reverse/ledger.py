@@ -26,6 +26,7 @@ CONSTANT, INPUT, PRODUCT = -1, -2, -3
 FEW = 6
 """Fewer operations than this are not worth a loop."""
 _MOST_REGISTERS, _MOST_SQUARINGS, _MOST_LOOPS = 8_000_000, 10, 200
+_MOST_POWERS = 4  # Distinct ones; each is a different sequence of products.
 _COLUMNS: dict[str, Any] = {
     "operation": np.int8,
     "operands": (np.int32, 3),
@@ -64,6 +65,8 @@ class Ledger:
         Its `bounds`, which for a constant are its value.
     in_loop : ndarray
         It belongs to the body of a loop, and changes from step to step.
+    requirements : list or None
+        If it is a list, it gets the checks of parameters, which are then in no register's value.
     """
 
     operation: Array
@@ -72,8 +75,10 @@ class Ledger:
     high: Array
     batch: Array
     in_loop: Array
+    requirements: list[int] | None = None
 
-    def __init__(self) -> None:
+    def __init__(self, most: int = _MOST_REGISTERS) -> None:
+        self._most = most
         self.size, self.batches = 0, list[Batch]()
         for name, kind in _COLUMNS.items():
             setattr(self, name, np.zeros(1024, kind))
@@ -85,7 +90,7 @@ class Ledger:
     def allocate(self, count: int, operation: Array | int, **kind: Any) -> Array:
         """Return the registers of a new batch, of which nothing is known."""
         start, stop = self.size, self.size + count
-        if stop > _MOST_REGISTERS:
+        if stop > self._most:
             raise CannotRecord("it has too many values")
         if stop > self.low.size:
             for name, dtype in _COLUMNS.items():
@@ -187,6 +192,7 @@ class Ledger:
         """Multiply out the powers that are known to be whole."""
         known = self.known_values(exponent)
         is_whole = (known == np.round(known)) & (np.abs(known) < 2**_MOST_SQUARINGS)
+        is_whole &= np.unique(known[is_whole]).size <= _MOST_POWERS
         result, rest = np.full(base.size, ONE), ~is_whole
         if base.size and (known == 0.5).all():
             return self.apply("sqrt", base)
@@ -256,6 +262,8 @@ class Ledger:
         self.low[new], self.high[new] = bounds(name, lows, highs)
         if name == "mul" and np.array_equal(columns[0], columns[1]):
             self.low[new] = np.maximum(self.low[new], 0)
+        if name in ("lt", "le", "eq") and (self.low[new] == self.high[new]).all():
+            return np.where(self.low[new] > 0, ONE, ZERO)
         self.in_loop[new] = reduce(np.logical_or, (self.in_loop[column] for column in columns))
         return registers
 

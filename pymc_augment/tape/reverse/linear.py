@@ -44,7 +44,7 @@ def log_density(ledger: Ledger, registers: Array) -> int:
         squares = _sum_of_squares(ledger, members, weights)
         parts.append(_weighted(ledger, members, weights) if squares is None else squares)
     total = ledger.total(np.array(parts, int))
-    conditions = _separated(ledger, np.concatenate([np.empty(0, int), *requirements]))
+    conditions = separated(ledger, np.concatenate([np.empty(0, int), *requirements]))
     if conditions.size:
         all_hold = ledger.apply("eq", ledger.total(conditions), ledger.constants(conditions.size))
         total = ledger.apply("switch", all_hold, total, ledger.constants(-np.inf))
@@ -55,7 +55,7 @@ def _weighted(ledger: Ledger, registers: Array, weights: Array) -> int:
     return int(ledger.product(ledger.constants(weights)[None], registers[:, None])[0, 0])
 
 
-def _separated(ledger: Ledger, conditions: Array) -> Array:
+def separated(ledger: Ledger, conditions: Array) -> Array:
     """Split each "and" among some truth values, and drop those that bounds show to hold."""
     while True:
         conditions = np.unique(conditions[~(ledger.low[conditions] > 0)])

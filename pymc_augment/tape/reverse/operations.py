@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from pymc_augment.compiling import Array, inlined, internal
+from pymc_augment.variates import borrowed
 from pymc_augment.variates.elementary import exp, expm1, log, log1p, select, softplus_from
 from pymc_augment.variates.log_gamma_function import log_gamma
 from pymc_augment.variates.normal import scaled_tail
@@ -36,12 +37,14 @@ IN_NUMPY: dict[str, Callable[..., Any]] = {
     "sin": np.sin,
     "arctan": np.arctan,
     "floor": np.floor,
+    **{name: getattr(special, name) for name in borrowed.NAMES},
 }
 CODES = {name: code for code, name in enumerate(IN_NUMPY)}
 ADD, SUB, MUL, LT, LE, EQ, SWITCH = range(7)
 RECIPROCAL, EXP, LOG, LOG1P, EXPM1, SOFTPLUS, SIGMOID, SQRT = range(7, 15)
 ABS, TANH, GAMMALN, ERFC, ERFCX, SIN, ARCTAN, FLOOR = range(15, 23)
-FIRST_UNARY = RECIPROCAL
+FIRST_UNARY, FIRST_BORROWED = RECIPROCAL, FLOOR + 1
+"""Those that are borrowed from SciPy have no slope here, so only a row's program may hold them."""
 
 _TWO_OVER_ROOT_PI, _ROOT_TWO = 2 / math.sqrt(math.pi), math.sqrt(2)
 _LARGEST, _LEAST_POSITIVE = 1e308, 5e-324
@@ -105,14 +108,42 @@ def with_slope(operation: int, x: float) -> tuple[float, float]:
     return _with_slope(operation, x)
 
 
+@internal
+def one_value(operation: int, a: float, b: float, c: float) -> float:
+    """Return any operation's result."""
+    if operation >= FIRST_UNARY:
+        return with_slope(operation, a)[0]
+    if operation == SWITCH:
+        return b if a != 0.0 else c
+    if operation <= MUL:
+        return a + b if operation == ADD else a - b if operation == SUB else a * b
+    return 1.0 if (a < b and operation != EQ) or (a == b and operation != LT) else 0.0
+
+
 @inlined
-def _each(operation: int, x: Array, values: Array, slopes: Array) -> None:
+def _each(operation: int, x: Array, values: Array, slopes: Array | None) -> None:
     for i in range(values.size):
-        values[i], slopes[i] = _with_slope(operation, x[i])
+        values[i], slope = _with_slope(operation, x[i])
+        if slopes is not None:
+            slopes[i] = slope
+
+
+@inlined
+def _one_by_one(operation: int, x: Array, values: Array, slopes: Array | None) -> None:
+    for i in range(values.size):
+        values[i], slope = with_slope(operation, x[i])
+        if slopes is not None:
+            slopes[i] = slope
+
+
+@inlined
+def values_of(operation: int, x: Array, values: Array) -> None:
+    """Fill a vector with a function. No slope is computed."""
+    with_slopes(operation, x, values, None)
 
 
 @internal
-def with_slopes(operation: int, x: Array, values: Array, slopes: Array) -> None:
+def with_slopes(operation: int, x: Array, values: Array, slopes: Array | None) -> None:
     """Fill two vectors with a function and its slope. Each loop here is its own vector code."""
     if operation == RECIPROCAL:
         _each(RECIPROCAL, x, values, slopes)
@@ -143,11 +174,10 @@ def with_slopes(operation: int, x: Array, values: Array, slopes: Array) -> None:
         negative = 0  # Counted first, or LLVM would compute every entry's reflection in case.
         for i in range(values.size):
             negative += x[i] <= 0.0
-        for i in range(values.size if negative else 0):
-            values[i], slopes[i] = with_slope(operation, x[i])
+        if negative:
+            _one_by_one(operation, x, values, slopes)
     else:
-        for i in range(values.size):
-            values[i], slopes[i] = with_slope(operation, x[i])
+        _one_by_one(operation, x, values, slopes)
 
 
 def bounds(name: str, lows: list[Array], highs: list[Array]) -> tuple[Array, Array]:
@@ -156,6 +186,8 @@ def bounds(name: str, lows: list[Array], highs: list[Array]) -> tuple[Array, Arr
     A bound of NaN says that the number may be infinite, or no number at all.
     """
     low, high = lows[0], highs[0]
+    if name in borrowed.NAMES:
+        return np.full_like(low, np.nan), np.full_like(low, np.nan)
     if name in ("lt", "le"):
         holds, fails = IN_NUMPY[name], IN_NUMPY["le" if name == "lt" else "lt"]
         return 1.0 * holds(high, lows[1]), 1.0 - fails(highs[1], low)

@@ -375,7 +375,7 @@ class SiteMove(RegressionMove[Sites]):
         equation = self._conditionals[number].equation
         slope, curvature = equation.derivatives()
         for family, span in zip(equation.families, equation.spans, strict=True):
-            longest = _LONGEST_NEWTON_STEP * family.unit(family.shape)
+            longest = _LONGEST_NEWTON_STEP * family.reach(equation.eta[span])
             curvature[span] = np.maximum(curvature[span], np.abs(slope[span]) / longest)
         self.learnt.set(number, slope, curvature, equation.eta)
 

@@ -1,0 +1,1 @@
+"""Read any likelihood from its own log density: `inputs`, then `terms`, then `programs`."""
