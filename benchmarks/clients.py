@@ -9,6 +9,7 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from importlib.util import find_spec
 from typing import Any, NamedTuple
+from unittest import mock
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -202,32 +203,39 @@ class Race(NamedTuple):
     limit: float
 
 
-def race(fit, warm_up=True):
-    """Fit with this package and without, and use our result as the library's users would."""
-    runs, seconds = [], []
-    for sampler in (pma.enabled, nullcontext):
+def race(fit, seeds=(0,), warm_up=False):
+    """Fit with this package and without, and use our result as the library's users would.
+
+    The seconds and the sizes are means over the seeds.
+    """
+    runs, seconds, tables = [], np.zeros(2), []
+    for side, sampler in enumerate((pma.enabled, nullcontext)):
         with sampler():
             if warm_up:
                 fit()
-            began = time.perf_counter()
-            runs.append(fit())
-            seconds.append(time.perf_counter() - began)
-    assert runs[0].idata.posterior.attrs["sampling_library"] == "pymc_augment"
-    table = pd.concat(
-        entry_table(*(flat_draws(run.idata.posterior[name]) for run in runs))
-        for name in runs[0].names
-    )
+            for seed in seeds:
+                with mock.patch.dict(SETTINGS, random_seed=seed):
+                    began = time.perf_counter()
+                    runs.append(fit())
+                    seconds[side] += (time.perf_counter() - began) / len(seeds)
+    for ours, theirs in zip(runs[: len(seeds)], runs[len(seeds) :], strict=True):
+        assert ours.idata.posterior.attrs["sampling_library"] == "pymc_augment"
+        pairs = (
+            [flat_draws(run.idata.posterior[name]) for run in (ours, theirs)] for name in ours.names
+        )
+        tables.append(pd.concat(entry_table(*pair) for pair in pairs))
     runs[0].use()
     plt.close("all")
-    gaps, sizes = table[["mean_gap", "sd_gap"]].to_numpy(), table[["ess", "nuts_ess"]].min()
-    return Race(seconds, list(sizes), float(gaps.max()), gap_limit(gaps.size, sizes.min()))
+    sizes = np.mean([table[["ess", "nuts_ess"]].min() for table in tables], axis=0)
+    gaps = pd.concat(tables)[["mean_gap", "sd_gap"]].to_numpy()
+    return Race(list(seconds), list(sizes), float(gaps.max()), gap_limit(gaps.size, sizes.min()))
 
 
 def main(names):
     header("model", "fit, s", "ESS", "its own sampler, s", "its ESS", "ratio", "gap (limit)")
     for fit, library in LIBRARIES.items():
         if find_spec(library) and (not names or fit.__name__ in names):
-            (ours, theirs), (ess, their_ess), gap, limit = race(fit)
+            (ours, theirs), (ess, their_ess), gap, limit = race(fit, (0, 1, 2), warm_up=True)
             figures = ours, ess, theirs, their_ess, ess / ours * theirs / their_ess
             row(fit.__name__, *map(figure, figures), f"{gap:.1f} ({limit:.1f})")
 

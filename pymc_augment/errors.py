@@ -22,3 +22,7 @@ class UnsupportedModelError(ValueError):
 
 class ExactFitError(UnsupportedModelError):
     """A model that no sampler can serve, so that `pymc_augment.sample` does not hand it on."""
+
+
+class StartError(UnsupportedModelError):
+    """The starting point has no density."""

@@ -91,9 +91,9 @@ class Recipe:
     A quarter have heavy-tailed scales and wide coefficients, and a sixth a prior mean in conflict.
     """
 
-    def __init__(self, seed):
+    def __init__(self, seed, outcomes=None):
         self.seed, rng = seed, np.random.default_rng(seed)
-        self.outcome = str(rng.choice(list(OUTCOMES)))
+        self.outcome = str(rng.choice(list(outcomes or OUTCOMES)))
         self.terms = rng.choice(list(TERMS), rng.integers(1, 4), replace=False).tolist()
         self.has_signal, self.is_vague = rng.random() > 1 / 3, rng.random() < 1 / 4
         self.conflicts = rng.random() < 1 / 6
@@ -114,7 +114,7 @@ class Recipe:
         eta = intercept + m.column(self.x) * self.coefficient(m, "b")
         for name in self.terms:
             eta = eta + TERMS[name](self, m, name.replace(" ", "_"))
-        OUTCOMES[self.outcome](self, m, eta)
+        (OUTCOMES | FOR_ANY_LIKELIHOOD)[self.outcome](self, m, eta)
 
     def either(self):
         return self.rng.random() < 0.5
@@ -305,6 +305,27 @@ OUTCOMES = {
     "weighted": _weighted,
     "inflated": _two_parts("ZeroInflatedPoisson"),
     "hurdle": _two_parts("HurdlePoisson"),
+}
+
+
+def _shares(r, m, eta):
+    mean, precision = (
+        m.chance("logit", eta),
+        6 * m.math.exp(m.normal("precision", 0, 0.5) * m.column(r.x)),
+    )
+    m.observe("Beta", special.expit(r.measured()), mean * precision, (1 - mean) * precision)
+
+
+# These have no augmentation. They are apart so that each seed keeps its model.
+FOR_ANY_LIKELIHOOD = {
+    "Gumbel": lambda r, m, eta: m.observe("Gumbel", r.measured(), eta, m.log_normal("scale")),
+    "logistic": lambda r, m, eta: m.observe("Logistic", r.measured(), eta, r.scale(m, "y")),
+    "shares": _shares,
+    "guessing": lambda r, m, eta: m.observe(
+        "Bernoulli",
+        (r.measured() > 0) * 1,
+        0.2 + 0.8 * m.beta("top", 8, 2) * m.chance("logit", eta),
+    ),
 }
 
 

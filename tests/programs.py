@@ -50,6 +50,9 @@ LAWS = {
     "StudentT": ("nu mu sigma", stats.t),
     "Cauchy": ("alpha beta", stats.cauchy),
     "Laplace": ("mu b", stats.laplace),
+    "Gumbel": ("mu beta", stats.gumbel_r),
+    "Logistic": ("mu s", stats.logistic),
+    "Beta": ("alpha beta", stats.beta),
     "AsymmetricLaplace": (
         "q mu b",
         lambda q, mu, b: stats.laplace_asymmetric(np.sqrt(q / (1 - q)), mu, 1 / b),

@@ -10,5 +10,5 @@ from benchmarks.clients import LIBRARIES, race
 @pytest.mark.parametrize("fit", LIBRARIES)
 def test_it_agrees_with_the_librarys_own_sampler(fit):
     pytest.importorskip(LIBRARIES[fit])
-    found = race(fit, warm_up=False)
+    found = race(fit)
     assert found.gap < found.limit and found.sizes[0] > 40

@@ -3,7 +3,7 @@
 import pytest
 
 import pymc_augment as pma
-from tests.combinations import OUTCOMES, TERMS, Recipe, check
+from tests.combinations import FOR_ANY_LIKELIHOOD, OUTCOMES, TERMS, Recipe, check
 
 QUICK, MANY = range(6), range(6, 300)
 
@@ -22,6 +22,13 @@ def assert_right(recipe, **options):
 @pytest.mark.parametrize("seed", [*QUICK, *(pytest.param(s, marks=pytest.mark.slow) for s in MANY)])
 def test_a_random_model(seed):
     assert_right(Recipe(seed))
+
+
+@pytest.mark.parametrize(
+    "seed", [*range(3), *(pytest.param(s, marks=pytest.mark.slow) for s in range(3, 60))]
+)
+def test_a_random_model_with_no_augmentation(seed):
+    assert_right(Recipe(seed, FOR_ANY_LIKELIHOOD))
 
 
 def with_one_variable_for_nuts(model):

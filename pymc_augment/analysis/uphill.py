@@ -20,6 +20,7 @@ _DRAWS_FOR_EACH_TRIED = 125  # Which makes it a small part of an audit's cost.
 _SHIFTS = 8.0 ** np.arange(-6, 3)
 _LOG_FACTORS = 8.0 ** np.arange(-3, 1)
 _ROUNDING = 1e-9
+_SUSPECT, _JITTERS = 10.0, 8
 _JITTER, _JITTER_MARGIN = 1e-15, 100.0
 
 
@@ -46,7 +47,12 @@ def impossible_rise(
     margin = _rounding_margin(log_density, states, before, is_discrete)
     rises = []
     for name, moved, log_jacobian in _images(states, variables, is_discrete):
-        amounts = log_density(moved) + log_jacobian - before - margin
+        after = log_density(moved)
+        amounts = after + log_jacobian - before - margin
+        if (is_up := amounts > _SUSPECT).any():  # Far out, a rise may be nothing but rounding.
+            again = np.repeat(moved[is_up], _JITTERS, axis=0), np.repeat(after[is_up], _JITTERS)
+            noise = _rounding_margin(log_density, *again, is_discrete)
+            amounts[is_up] -= noise.reshape(-1, _JITTERS).max(axis=1)
         rises.append(Rise(float(amounts.max()), name, int(amounts.argmax()) // tried.size))
     limit = math.log(len(rises) * len(states) / _FALSE_ALARM)
     return max(rises) if max(rises).amount > limit else None

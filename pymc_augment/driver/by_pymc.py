@@ -87,7 +87,8 @@ def _on_workers(model: pm.Model, options: dict[str, Any], executor: Executor) ->
 
 
 def _one_chain(model: pm.Model, options: dict[str, Any]) -> Callable[[int], Any]:
-    seeds: Any = get_random_generator(options.get("random_seed")).bit_generator.seed_seq
+    bits: Any = get_random_generator(options.get("random_seed")).bit_generator
+    kind, seeds = type(bits), bits.seed_seq
 
     def run(number: int) -> Any:
         # PyMC spawns a stream for each chain, and the next child of this one is that chain's.
@@ -95,7 +96,7 @@ def _one_chain(model: pm.Model, options: dict[str, Any]) -> Callable[[int], Any]
         sequence = np.random.SeedSequence(
             seeds.entropy, spawn_key=seeds.spawn_key, n_children_spawned=earlier
         )
-        alone = {"chains": 1, "cores": 1, "random_seed": np.random.default_rng(sequence)}
+        alone = {"chains": 1, "cores": 1, "random_seed": np.random.Generator(kind(sequence))}
         alone |= {"progressbar": False, "compute_convergence_checks": False}
         if isinstance(options.get("initvals"), list | tuple):
             alone["initvals"] = options["initvals"][number]

@@ -43,7 +43,7 @@ def sample_compiled(
     plain, shares, rngs = plain_model(model), plan.lineups[0].shares, request.generators()
     point = shares[0].source.start()
     transformed, seed = bool(options.get("include_transformed")), int(rngs[0].integers(2**30))
-    outputs = Outputs(plain, request.var_names, transformed, point, seed)
+    outputs = Outputs(model, request.var_names, transformed, point, seed)
     request.check_memory(outputs.sizes(), request.tuning(share.step for share in shares))
     starts = chain_starts(plain, point, request.starts_by_name(), rngs)
     plan.lineups[0].warn_of_ties(plain)
@@ -74,7 +74,7 @@ def sample_compiled(
     except (KeyboardInterrupt, TimeoutError):
         _log.warning("Interrupted, so deterministics are left out; see pm.compute_deterministics.")
         free = [rv.name for rv in model.free_RVs if model.rvs_to_values[rv].name in raw]
-        values, interrupted = Outputs(plain, free, False, point).of(raw, count, length), True
+        values, interrupted = Outputs(model, free, False, point).of(raw, count, length), True
     summary = SimpleNamespace(n_draws=draws, n_tune=tuned, t_sampling=seconds)
     result = signed(pm.to_inference_data(Trace(values, statistics, summary), **options))
     alarms.warn_of_drift(chains.drifting, MOST_TUNE)

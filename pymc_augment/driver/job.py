@@ -16,6 +16,7 @@ from pymc_augment.driver.lineups import Lineup, lineups
 from pymc_augment.driver.request import Request
 from pymc_augment.driver.result import joined
 from pymc_augment.driver.trial import Abandoned, Trial
+from pymc_augment.errors import StartError
 from pymc_augment.reading.graph import Point
 from pymc_augment.steps.binding import Start
 
@@ -90,6 +91,10 @@ class Job:
             try:
                 return self._attempt(numbers, cores, display, trial, attempt)
             except Abandoned:
+                attempt += 1
+            except StartError:
+                if not trial.skip():
+                    raise
                 attempt += 1
 
     def _attempt(

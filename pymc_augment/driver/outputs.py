@@ -15,6 +15,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_augment.compiling import Array
 from pymc_augment.reading.graph import Point
+from pymc_augment.reading.plain import plain_model
 from pymc_augment.reading.replay import Replay
 
 _LEAST_WIDTH = 200  # Keeps a chunk short where each of its draws needs a call from Python.
@@ -29,6 +30,12 @@ def chosen_names(model: Model, var_names: Sequence[str] | None) -> list[str] | N
     if not names or not set(names) <= set(known):
         raise ValueError(f"var_names is {names}. Choose among the model's variables: {known}.")
     return names
+
+
+def _stored(model: Model, names: list[str] | None) -> list[Any]:
+    if names is None:
+        return model.unobserved_value_vars
+    return model.replace_rvs_by_values([v for v in model.unobserved_RVs if v.name in names])
 
 
 class Outputs:
@@ -49,17 +56,12 @@ class Outputs:
         seed: int = 0,
     ) -> None:
         self._seed = seed  # For a deterministic that holds noise.
-        graphs = (
-            model.unobserved_value_vars
-            if names is None
-            else model.replace_rvs_by_values(
-                [variable for variable in model.unobserved_RVs if variable.name in names]
-            )
-        )
+        self._users_model, model = model, plain_model(model)
+        graphs = _stored(model, names)
         graphs = [
             graph for graph in graphs if with_transformed or not is_transformed_name(graph.name)
         ]
-        self._model, self._names, behind = model, [g.name for g in graphs], set(ancestors(graphs))
+        self._names, behind = [g.name for g in graphs], set(ancestors(graphs))
         self._inputs = [value for value in model.value_vars if value in behind]
         self.needed = {value.name: np.asarray(point[value.name]) for value in self._inputs}
         self._computed = [graph for graph in graphs if graph not in self._inputs]
@@ -72,8 +74,13 @@ class Outputs:
 
     @cached_property
     def _compiled(self) -> Any:
-        options = {"inputs": self._inputs, "point_fn": False, "on_unused_input": "ignore"}
-        return self._model.compile_fn(self._computed, random_seed=self._seed, **options)
+        # From the user's own graphs, since a plain twin's noise would never be drawn again.
+        model = self._users_model
+        graphs = {graph.name: graph for graph in _stored(model, None)}
+        inputs = [value for value in model.value_vars if value.name in self.needed]
+        options = {"inputs": inputs, "point_fn": False, "on_unused_input": "ignore"}
+        outputs = [graphs[graph.name] for graph in self._computed]
+        return model.compile_fn(outputs, random_seed=self._seed, **options)
 
     def sizes(self) -> dict[str, int]:
         """Return the bytes that one draw of each variable takes."""

@@ -28,7 +28,7 @@ class Request:
     idata_kwargs: dict[str, Any] | None
 
     def __post_init__(self) -> None:
-        for name, least in {"draws": 1, "tune": 0, "cores": 1, "chains": 1}.items():
+        for name, least in {"draws": 0, "tune": 0, "cores": 1, "chains": 1}.items():
             value = getattr(self, name)
             if value is not None and not (isinstance(value, int | np.integer) and value >= least):
                 raise ValueError(f"{name} is {value!r}. Pass a whole number, {least} or more.")

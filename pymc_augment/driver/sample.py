@@ -130,7 +130,7 @@ def sample(
             plan = Plan(
                 steps, may_replace=step is None, options=options, has_initvals=bool(initvals)
             )
-            if not arguments.needs_pymcs_loop(others) and plan.lineups:
+            if draws and not arguments.needs_pymcs_loop(others) and plan.lineups:
                 return sample_compiled(
                     model, plan, request, executor, others.get("progressbar_theme")
                 )

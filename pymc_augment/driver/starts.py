@@ -27,6 +27,8 @@ def _start(
 ) -> Start:
     """Return the model's start, with the ``initvals`` given and every other value to be moved."""
     known = {variable.name for variable in (*model.free_RVs, *model.value_vars)}
+    derived = {variable.name for variable in model.deterministics}  # pm.find_MAP gives those too.
+    initvals = {k: v for k, v in (initvals or {}).items() if getattr(k, "name", k) not in derived}
     if unknown := [key for key in initvals or () if getattr(key, "name", key) not in known]:
         raise ValueError(f"initvals sets {unknown}. Choose among {sorted(known)}.")
     overrides = convert_str_to_rv_dict(model, dict(initvals or {}))

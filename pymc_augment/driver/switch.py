@@ -1,6 +1,7 @@
 """Route calls of ``pm.sample``. This is the one place where the package touches PyMC."""
 
 import inspect
+import os
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -37,6 +38,14 @@ def _stand_in(draws: int = 1000, *, _choose: Any = None, **options: Any) -> Any:
 
 def _chosen() -> Callable[..., Any]:
     return _sampler.get() or _usual
+
+
+def _forget_after_fork() -> None:
+    _sampler.set(None)  # A forked worker never reaches the end of the block that it began in.
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_after_fork)
 
 
 @contextmanager

@@ -50,6 +50,16 @@ class Trial:
             self._best = self.lineup, mixing
         self._go_on()
 
+    def skip(self) -> bool:
+        """Do without a lineup that cannot start. Say whether there is another to run."""
+        if not self.is_open:
+            return False
+        if self._best is not None:
+            self.lineup, self._waiting, self._budget = self._best[0], [], math.inf
+            return True
+        self.lineup, *self._waiting = self._waiting
+        return self.lineup.is_possible
+
     def note_drift(self, look: Mixing) -> None:
         """Leave a first lineup that is slow to arrive, if a rival may do better than it has."""
         if self._best is None:

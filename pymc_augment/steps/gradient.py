@@ -16,7 +16,7 @@ from pymc_augment.chain.plan import Plan
 from pymc_augment.chain.state import State
 from pymc_augment.chain.turn import Draws
 from pymc_augment.compiling import Array
-from pymc_augment.errors import UnsupportedModelError
+from pymc_augment.errors import StartError, UnsupportedModelError
 from pymc_augment.kernels import nuts
 from pymc_augment.reading.gradient import Gradient
 from pymc_augment.reading.graph import ModelGraph, Point, quoted
@@ -153,19 +153,19 @@ class GradientBinding(Binding):
         has_density = np.isfinite(block.point.log_density[0])
         return bool(has_density and np.isfinite(block.point.gradient).all())
 
-    def _bad_start(self, point: Point) -> UnsupportedModelError:
+    def _bad_start(self, point: Point) -> StartError:
         owners = self.gradient.owners
         terms = zip(owners, self.graph.log_densities(point, owners), strict=True)
         remedy = "Set an initval where it is; model.debug() evaluates each term."
         if impossible := [owner for owner, term in terms if not np.isfinite(term).all()]:
-            return UnsupportedModelError(
+            return StartError(
                 f"Cannot sample {quoted(self.variables)}: the log density of {quoted(impossible)} "
                 f"is not finite at the starting point. {remedy}"
             )
         slopes = self._by_variable(self.block.point.gradient[None])
         names = self.graph.values
         steep = [rv for rv in self.variables if not np.isfinite(slopes[names[rv].name]).all()]
-        return UnsupportedModelError(
+        return StartError(
             f"Cannot sample {quoted(steep or self.variables)}: its gradient is not finite at the "
             f"starting point. {remedy}"
         )

@@ -18,7 +18,7 @@ from pymc_augment.chain.chain import Chain
 from pymc_augment.chain.state import State
 from pymc_augment.chain.turn import Draws
 from pymc_augment.compiling import Array
-from pymc_augment.errors import ExactFitError, UnsupportedModelError
+from pymc_augment.errors import ExactFitError, StartError, UnsupportedModelError
 from pymc_augment.gaussian.threads import serial_blas
 from pymc_augment.reading.component import Component
 from pymc_augment.reading.dependence import is_discrete
@@ -82,6 +82,7 @@ class RegressionBinding(Binding):
         outcomes = component.description.outcomes
         self.is_corrected = any(f.corrected for outcome in outcomes for f in outcome.families)
         self._usual_start = point
+        self._possible: Point = {}
         self._cores, self._finite, self._draws = 1, True, 0
         self._constant: float | None = None
         self._chain: Chain | None = None
@@ -129,6 +130,11 @@ class RegressionBinding(Binding):
             for variables in (hypers, [*hypers, *self.others]):
                 with suppress(StartError):
                     return self._fit_at(source.spread(point, variables))
+            # An inverse or an identity link has no density where all the coefficients are zero.
+            for nudge in source.nudges(point, self.component.part.gaussians):
+                self._possible = nudge
+                with suppress(StartError):
+                    return self._fit_at(point | nudge)
             raise error from None
 
     def _fit_at(self, point: Point) -> Tuned:
@@ -280,6 +286,7 @@ class RegressionBinding(Binding):
         graph, part = self.component.graph, self.component.part
         ours = {n: uniforms[n] for n in graph.names(part.variables) if n in uniforms}
         flags = graph.names(filter(is_discrete, part.hypers))
+        centre = centre | {name: value for name, value in self._possible.items() if name in ours}
         for reach in REACHES:
             self.load(scattered(centre, ours, reach, flags))
             if self._finite and math.isfinite(self.block.regression.log_density()):
@@ -436,7 +443,3 @@ class RegressionBinding(Binding):
                 "variables and their scales proper priors of a plausible width."
             )
         return values | self.component.predictive.draw(point, values, seeds)
-
-
-class StartError(UnsupportedModelError):
-    """The starting point has no density."""

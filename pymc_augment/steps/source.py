@@ -1,6 +1,6 @@
 """All that a step keeps of a model, so that it can read the model again after ``pm.set_data``."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,6 +13,8 @@ from pymc_augment.reading.graph import ModelGraph, Point
 from pymc_augment.reading.pickling import HoldsGraphs
 from pymc_augment.reading.plain import plain_model
 from pymc_augment.reading.start import starting_point
+
+_MOST_NUDGED = 8
 
 
 class Source(HoldsGraphs):
@@ -47,6 +49,15 @@ class Source(HoldsGraphs):
             old = np.asarray(point[name])
             point[name] = np.linspace(0.5, 1.5, old.size, dtype=old.dtype).reshape(old.shape)
         return point
+
+    def nudges(self, point: Point, variables: Iterable[Variable]) -> Iterator[Point]:
+        """Yield each of a few variables with no initval, with its first entry moved up or down."""
+        names = [name for name in self._unset(variables) if np.size(point[name])]
+        for name in sorted(names, key=lambda name: np.size(point[name]))[:_MOST_NUDGED]:
+            for amount in (0.5, -0.5):
+                value = np.array(point[name])
+                value.flat[0] += amount
+                yield {name: value}
 
     def _unset(self, variables: Iterable[Variable]) -> list[str]:
         return self.graph.names(set(variables) - self.graph.given_start)

@@ -2,6 +2,7 @@
 
 import inspect
 import logging
+import os
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -13,7 +14,7 @@ from pymc.backends.base import MultiTrace
 from rich.theme import Theme
 
 import pymc_augment as pma
-from pymc_augment.driver import arguments
+from pymc_augment.driver import arguments, switch
 from tests.cheap_sampling import cheap_sampling
 
 BRIEF = {"draws": 20, "tune": 20, "chains": 1, "random_seed": 0, "progressbar": False}
@@ -104,6 +105,25 @@ def test_a_callback_and_pymcs_own_trace_use_pymcs_loop(shared):
         trace = pma.sample(model=shared, return_inferencedata=False, **BRIEF)
     assert seen == [True] * 20 + [False] * 20 and result.sample_stats["n_steps"].max() == 1
     assert isinstance(trace, MultiTrace) and trace.get_sampler_stats("sweeps").any()
+
+
+def test_initvals_may_hold_deterministics_as_find_map_gives_them():
+    with pm.Model():
+        pm.Normal("y", pm.Deterministic("mu", pm.Normal("b") * X), observed=X)
+        assert is_ours(pma.sample(initvals={"b": 1.0, "mu": X}, **BRIEF))
+
+
+def _is_routed():
+    return switch._chosen() is not switch._usual
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="It cannot fork.")
+def test_a_forked_worker_is_outside_the_block():
+    with pma.enabled():
+        if not (child := os.fork()):
+            os._exit(_is_routed())
+        assert _is_routed() and os.waitpid(child, 0)[1] == 0
 
 
 def test_quiet_is_silent(logit, caplog, capsys):

@@ -119,6 +119,13 @@ def test_the_twin_has_the_models_own_log_density_under_every_transform():
     assert plain_model(model) is twin
 
 
+def test_a_deterministics_noise_is_drawn_anew():
+    with regression(pmd, "normal") as model, cheap_sampling():
+        pmd.Deterministic("new", pmd.Normal.dist(model["sd"], 1.0))
+        posterior = pma.sample(200, **QUIET).posterior
+    assert 0.8 < (posterior["new"] - posterior["sd"]).std() < 1.2
+
+
 def test_a_twin_that_differs_is_refused(monkeypatch):
     with pm.Model(coords=COORDS) as model:
         pmd.Normal(

@@ -295,6 +295,25 @@ def test_a_program_gives_each_rows_density_on_any_subset(rows):
         np.testing.assert_allclose(found[0], expected[some], rtol=1e-12)
 
 
+def test_rounding_makes_no_peak_at_a_huge_precision():
+    with pm.Model():
+        mean, precision = pt.sigmoid(pm.Normal("b") * X), pm.HalfCauchy("precision", 1)
+        pm.BetaBinomial(
+            "y", n=2, alpha=mean * precision, beta=(1 - mean) * precision, observed=LEVELS
+        )
+        [family] = binding_of(pma.RegressionStep()).block.regression.likelihood.outcomes[0].families
+    totals = family.at(np.broadcast_to(X, (1, 500, 24)), np.linspace(15, 200, 500)[:, None]).sum(
+        axis=1
+    )
+    assert totals.max() < totals[0] + 0.01
+
+
+def test_a_link_with_no_density_at_zero_still_starts():
+    with pm.Model() as model:
+        pm.Wald("y", (pm.Normal("a") + pm.Normal("b") * X) ** -0.5, 20, observed=TIMES)
+    assert_exact(model, np.linspace(0, 2, 200), np.linspace(-1.5, 1, 200))
+
+
 def test_a_wrong_program_is_refused_and_would_be_caught(monkeypatch):
     calling = RowProgram.calling
     monkeypatch.setattr(

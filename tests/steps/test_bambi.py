@@ -15,6 +15,7 @@ from tests.cheap_sampling import cheap_sampling
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # Bambi's own
 bambi = pytest.importorskip("bambi")
+BUILTIN_FAMILIES = pytest.importorskip("bambi.defaults.families").BUILTIN_FAMILIES
 
 FAMILIES = {
     "probit": ("y", "bernoulli", "probit"),
@@ -46,6 +47,18 @@ OUTCOMES = {
     "weighted gaussian": ("weighted(z, time)", "gaussian", "identity"),
     "weighted poisson": ("weighted(k, time)", "poisson", "log"),
 }
+ANY_LIKELIHOOD = {
+    "beta": ("share", "beta", "logit"),
+    "beta_binomial": ("p(k, n)", "beta_binomial", "logit"),
+    "dirichlet_multinomial": ("c(k, rest, y)", "dirichlet_multinomial", "log"),
+    "multinomial": ("c(k, rest, y)", "multinomial", "softmax"),
+    "sratio": ("level", "sratio", "logit"),
+    "vonmises": ("share", "vonmises", "identity"),
+    "wald": ("time", "wald", "inverse_squared"),
+    "gamma, inverse": ("time", "gamma", "inverse"),
+    "exgaussian": ("z", "exgaussian", "identity"),
+    "lognormal": ("time", "lognormal", "identity"),
+}
 
 
 def build(family, terms, more=(), **options):
@@ -58,7 +71,8 @@ def build(family, terms, more=(), **options):
     frame["level"] = pd.cut(latent, [-np.inf, -1, 0, 1, np.inf], labels=list("pqrs"))
     frame["z"], frame["time"] = latent, np.exp(latent / 2)
     frame["amount"], frame["status"] = frame["time"] * frame["y"], np.where(h, "none", "right")
-    response, family, link = (FAMILIES | OUTCOMES)[family]
+    frame["share"], frame["rest"] = 1 / (1 + np.exp(-latent)), 9 - frame["k"]
+    response, family, link = (FAMILIES | OUTCOMES | ANY_LIKELIHOOD)[family]
     formula = bambi.Formula(f"{response} ~ {terms}", *more)
     model = bambi.Model(formula, frame, family=family, link=None if more else link, **options)
     model.build()
@@ -147,6 +161,26 @@ def test_posteriors_match_nuts(family):
         series = np.hstack([reference, (reference - mean) ** 2]).T
         ess = min(az.ess(one[None], method="mean") for one in series)
         chains.assert_moments(gibbs[value.name], mean, sd, reference_ess=ess)
+
+
+def test_every_family_of_bambis_is_listed():
+    listed = {family for _, family, _ in (FAMILIES | OUTCOMES | ANY_LIKELIHOOD).values()}
+    assert listed >= set(BUILTIN_FAMILIES)
+
+
+@pytest.mark.parametrize("terms", ["x + f", "x + (1 | g)"])
+@pytest.mark.parametrize("family", ANY_LIKELIHOOD)
+def test_the_other_families_are_taken_whole(family, terms):
+    if ANY_LIKELIHOOD[family][1] not in BUILTIN_FAMILIES:
+        pytest.skip("This version of Bambi has no such family.")
+    model = build(family, terms)
+    assert "PyMC" not in set(pma.explain(model)["step"])
+    result = pma.sample(500, model=model, chains=2, random_seed=0, progressbar=False)
+    assert result.posterior.attrs["sampling_library"] == "pymc_augment"
+    # At huge concentrations PyMC's Dirichlet-multinomial rounds to a plateau, which audit reports.
+    tests = (audit := pma.audit(result, model, max_draws=200)).table
+    assert (tests["score"].abs() < tests["limit"]).all()
+    assert audit.passed or family == "dirichlet_multinomial"
 
 
 def _frame():

@@ -1,5 +1,6 @@
 """Sort recorded rows into kinds that share one program, and say what each predictor holds."""
 
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -7,11 +8,12 @@ import numpy as np
 from pymc_augment.compiling import Array
 from pymc_augment.reading.rows.terms import MOST_PREDICTORS, Recorded, last_predictors
 from pymc_augment.tape.reverse.ledger import CONSTANT, INPUT, PRODUCT, CannotRecord, is_uniform
-from pymc_augment.tape.reverse.operations import ADD, MUL, SUB
+from pymc_augment.tape.reverse.operations import ADD, GAMMALN, MUL, SUB
 from pymc_augment.tape.rows import DATA, NUMBER, PICKED, PREDICTOR, SHAPE, RowProgram
 from pymc_augment.tape.tape import ONE
 
 COUPLED = "its density couples rows, or has too many numbers a row"
+_ROUNDING = 1e-15
 _MOST_KINDS, _MOST_LINES, _MOST_DEPTH = 40, 1500, 200
 
 
@@ -100,7 +102,23 @@ class _Writer:
         self._slots: dict[int, _Slot] = {}
         self._lines: dict[bytes, int] = {}
         self.entries: dict[_Slot, Array] = {}
-        self._line(self._without_constants(results[rows]), depth=0)
+        self._lower_by_rounding(self._line(self._without_constants(results[rows]), depth=0))
+
+    def _lower_by_rounding(self, result: int) -> None:
+        """Subtract what the differences of log gamma functions may have lost.
+
+        At a precision of 1e30 their rounding alone is 1e15, which would be a peak that no chain
+        leaves. This changes the density by no more than its own rounding does.
+        """
+        logs = [line for line, (operation, *_) in enumerate(self._code) if operation == GAMMALN]
+        if len(logs) > 1:
+            logs.sort(key=lambda line: not self._is_shared[line])
+            total = reduce(partial(self._operate, ADD), logs)
+            self._operate(SUB, result, self._operate(MUL, total, self._number(_ROUNDING)))
+
+    def _number(self, value: float) -> int:
+        self._numbers.append(value)
+        return self._write(NUMBER, len(self._numbers) - 1, is_shared=True)
 
     def _without_constants(self, registers: Array) -> Array:
         ledger = self._ledger
@@ -139,8 +157,7 @@ class _Writer:
             raise _Differ(operations)
         if (operation := int(operations[0])) == CONSTANT:
             if is_uniform(values := ledger.low[registers]):
-                self._numbers.append(values[0])
-                return self._write(NUMBER, len(self._numbers) - 1, is_shared=True)
+                return self._number(values[0])
             self._data.append(values)
             return self._write(DATA, len(self._data) - 1, is_shared=False)
         if operation == INPUT:
