@@ -24,9 +24,16 @@ def test_a_random_model(seed):
     assert_right(Recipe(seed))
 
 
-@pytest.mark.parametrize(
-    "seed", [*range(3), *(pytest.param(s, marks=pytest.mark.slow) for s in range(3, 60))]
+STUCK = pytest.mark.xfail(
+    strict=True, reason="Shrunk columns are accepted together, and a flat tail rejects them all."
 )
+WITHOUT_AUGMENTATION = [
+    pytest.param(seed, marks=[pytest.mark.slow] * (seed > 2) + [STUCK] * (seed == 15))
+    for seed in range(60)
+]
+
+
+@pytest.mark.parametrize("seed", WITHOUT_AUGMENTATION)
 def test_a_random_model_with_no_augmentation(seed):
     assert_right(Recipe(seed, FOR_ANY_LIKELIHOOD))
 

@@ -19,6 +19,7 @@ from pymc_augment.tape.rows import RowProgram
 _LADDER = 10.0 ** np.arange(-9, 9.1, 0.5)  # The steps in a predictor that are tried.
 _SAMPLED_ROWS = 24
 _FINE, _COARSE = 1e-3, 0.3  # In units of a predictor.
+_CONVEX_SHARE = 0.5  # Of the squared slope, whose mean over outcomes is the information.
 _FAR = 40.0, 80.0  # Between these, a likelihood that does not vanish has settled.
 
 
@@ -113,6 +114,11 @@ class General(Family):
     def steps(self, eta: Array, shape: Array, second: Array | None = None) -> tuple[Any, Any]:
         unit = self.units(self._with_others(eta[:1]), shape)[self.number]
         return _FINE * unit, _COARSE * unit
+
+    def derivatives(self, eta: Array, shape: Array) -> tuple[Array, Array]:
+        """A convex row gets a little curvature, or its quadratic would rise without end."""
+        slope, curvature = super().derivatives(eta, shape)
+        return slope, np.where(curvature > 0, curvature, _CONVEX_SHARE * slope**2)
 
     def reach(self, eta: Array) -> float:
         unit = self.units(self._with_others(eta[None]), self.shape[None])[self.number]
