@@ -27,6 +27,7 @@ _RELIABLE = {"float64": -12.0, "float32": -4.0}
 _TOLERANCE = {"float64": 1e-5, "float32": 5e-3}
 _NO_UNDERFLOW = -3.0  # No rounding takes a log likelihood above this to -inf.
 _RANGE = 300.0  # A transformed value beyond this has a square that no float holds.
+_NO_MASS = 25.0  # A fall in the log density.
 _WALL_DROP = 20.0  # A model's density that falls by more across a wall has a wall there too.
 
 
@@ -96,7 +97,7 @@ def check_tails(
     """Do the same with the hyperparameters far into their tails, and at any walls on the way."""
     states, walls = Tails(regression, bulk).explore(component)
     for wall in walls:
-        _check_wall(component, regression, point, wall)
+        _check_wall(component, regression, point, wall, bulk)
     if states:
         check_against_model(component, regression, point, [bulk, *states], provisional)
 
@@ -106,12 +107,21 @@ def check_rejected(
 ) -> None:
     """Refuse if the model allows the way to some states that a run has found impossible."""
     for wall in Tails(regression, bulk).walls_before(states) if states else ():
-        _check_wall(component, regression, point, wall)
+        _check_wall(component, regression, point, wall, bulk)
 
 
-def _check_wall(component: Component, regression: Regression, point: Point, wall: Wall) -> None:
+def _check_wall(
+    component: Component, regression: Regression, point: Point, wall: Wall, bulk: Array
+) -> None:
     graph, coordinates, memory = component.graph, component.coordinates, regression.tape.memory
     with np.errstate(all="ignore"):
+        if any(found.is_read_whole for found in component.part.likelihoods):
+            # Two spellings of one density may round to zero at different places, far from its mass.
+            regression.restore(bulk)
+            least = regression.log_density() - _NO_MASS
+            regression.restore(wall.inside)
+            if regression.log_density() < least:
+                return
         regression.restore(wall.outside)
         outside = coordinates.point(memory, regression.state)
         regression.restore(wall.inside)

@@ -314,6 +314,42 @@ def test_a_link_with_no_density_at_zero_still_starts():
     assert_exact(model, np.linspace(0, 2, 200), np.linspace(-1.5, 1, 200))
 
 
+def test_a_scale_that_could_fit_its_rows_exactly_does_not_capture_the_fit():
+    y = np.random.default_rng(1).gumbel(size=(6, 5))
+    with pm.Model() as model:
+        eta = pm.Normal("rows", shape=(6, 1)) + pm.Normal("columns", shape=5)
+        pm.Gumbel("y", eta, pm.HalfNormal("scales", shape=5), observed=y)
+        result = pma.sample(2000, step=pma.RegressionStep(), chains=4, random_seed=0, quiet=True)
+    assert (result.posterior["scales"].median("draw") > 0.05).all() and pma.audit(result, model)
+
+
+def test_a_prior_written_as_a_potential_is_no_likelihood():
+    with pm.Model():
+        u = pm.Flat("u", shape=4)
+        pm.Potential("prior", pm.logp(pm.Normal.dist(pm.Normal("mu"), pm.HalfNormal("sd")), u))
+        pm.Normal("y", u[np.arange(24) % 4], observed=Y)
+        assert "RegressionStep" not in set(pma.explain()["step"])
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_probability_that_rounds_to_one_far_out_is_no_misreading(seed):
+    y = np.random.default_rng(seed).random((20, 5)) < 0.6
+    with pm.Model() as model:
+        gap = pm.Normal("ability", shape=(20, 1)) - pm.Normal("difficulty", shape=5)
+        pm.Bernoulli(
+            "y", 0.2 + 0.8 * pt.sigmoid(pm.LogNormal("d", 0, 0.3, shape=5) * gap), observed=y
+        )
+        result = pma.sample(step=pma.RegressionStep(), chains=2, random_seed=0, quiet=True)
+    assert pma.audit(result, model, max_draws=400)
+
+
+def test_a_narrow_support_far_from_zero_is_no_bad_outcome():
+    with pm.Model():
+        eta = pm.Normal("a", 20, 0.1) + pm.Normal("b", 0, 0.1) * X
+        pm.Uniform("y", eta - 0.5, eta + 0.5, observed=20 + X / 4)
+        assert set(pma.explain()["step"]) == {"RegressionStep"}
+
+
 def test_a_wrong_program_is_refused_and_would_be_caught(monkeypatch):
     calling = RowProgram.calling
     monkeypatch.setattr(

@@ -18,6 +18,7 @@ from pymc_augment.reading.dependence import is_discrete
 from pymc_augment.reading.evaluate import EVALUATION_ERRORS, kind
 from pymc_augment.reading.graph import ModelGraph, Point, Values, quoted
 from pymc_augment.reading.outcomes import FamilyTable, Likelihood, Observations, Observed
+from pymc_augment.reading.priors.distributions import is_gaussian
 from pymc_augment.reading.rows.inputs import Cutter
 from pymc_augment.reading.rows.programs import Source, programs_of
 from pymc_augment.reading.rows.terms import record_rows
@@ -117,7 +118,13 @@ def _read(owner: Variable, graph: ModelGraph, values: Values, cutter: Cutter) ->
     etas = tuple(_by_row(inputs.predictors[source.graph], source) for source in sources)
     rule = AnyRows if len(etas) == 1 else SeveralPredictors
     found = rule(owner, "any", etas, shapes, recode=_no_values, programs=tuple(programs))
-    _check_outcomes(found, recorded.shapes.size)
+    coefficients = (rv for rv in graph.depends(*etas) if is_gaussian(rv, graph))
+    if owner not in graph.definitions and found.count <= sum(
+        np.size(values[c]) for c in coefficients
+    ):
+        raise CannotRecord("it has no more rows than coefficients, as a prior or a constraint has")
+    if not np.isfinite(values[graph.terms[owner]]).all():
+        _check_outcomes(found, recorded.shapes.size)
     return found
 
 
@@ -176,7 +183,7 @@ def _check_outcomes(found: AnyRows, shapes: int) -> None:
         suspects = suspects[np.isinf(family.take(suspects).at(eta, shape)[0])]
         if not suspects.size:
             return
-    if suspects.size < family.rows or family.rows == 1:
+    if suspects.size < family.rows:
         raise UnsupportedModelError(
             f"Cannot sample '{found.rv.name}': row {suspects[0]} has no density under any "
             "parameters, so its outcome is outside the support, or some of its data are NaN. "

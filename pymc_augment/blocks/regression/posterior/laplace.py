@@ -12,6 +12,7 @@ from pymc_augment.gaussian.design import widen
 
 _DIFFERENCE = 1e-4
 _MOST_ITERATIONS = 100
+_SPIKE_PIVOT, _SPIKE_FALL = 1e-9, 15.0
 
 
 class Laplace:
@@ -50,6 +51,20 @@ class Laplace:
             self.maps.append((matrix, np.searchsorted(self._coordinates, of_equation)))
         self.centre = regression.state.copy()
         self._find_mode()
+        if not (self._holds_shapes or regression.description.has_latents) and self._is_at_a_spike():
+            self._holds_shapes, self.centre = True, regression.state.copy()
+            self._variance = np.ones(regression.size)
+            self._find_mode()
+
+    def _is_at_a_spike(self) -> bool:
+        """Say whether some rows are fitted exactly, with a scale that falls without end.
+
+        Nothing is known of a general density's shapes, so this is seen only afterwards.
+        """
+        moved = np.abs(self.centre - self.density.regression.state)[self._shapes]
+        return bool(moved.size) and (
+            self.smallest_pivot < _SPIKE_PIVOT or moved.max() > _SPIKE_FALL
+        )
 
     def _find_mode(self) -> None:
         value = self.density(self.centre[None])[0]
