@@ -65,6 +65,11 @@ def poisson(eta, y):
     pm.Poisson("y", pt.exp(eta), observed=y)
 
 
+def gumbel(eta, y):
+    pm.Gumbel("y", eta, scale := _scale(), observed=y)
+    return {"scale": scale}
+
+
 def _scale():
     return pm.LogNormal("sigma", -0.3, 0.4)
 
@@ -273,6 +278,13 @@ CASES |= {
         for own in (spike_and_slab, horseshoe, shares, wide, series, areas)
     },
     "OrdinalJump": (pma.OrdinalJumpStep, structures),
+    **{
+        f"Any likelihood, {groups} groups": (
+            pma.RegressionStep,
+            partial(regression, gumbel, groups),
+        )
+        for groups in (0, MANY_GROUPS)
+    },
     "NUTS alone": (pma.CompiledNUTS, power),
     "NUTS taking turns": (partial(beside_nuts, carries=False), power),
     "NUTS carrying": (partial(beside_nuts, carries=True), power),

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from benchmarks import beside, gallery, inside, models, outcomes, priors
+from benchmarks import beside, gallery, inside, models, outcomes, priors, rows
 from benchmarks.unseen import first, second
 
 SETS = {
@@ -14,6 +14,7 @@ SETS = {
     "outcomes": outcomes.MODELS,
     "priors": priors.MODELS,
     "beside": beside.MODELS,
+    "rows": rows.MODELS,
 }
 BUILDERS = {build.__name__: build for members in SETS.values() for build in members}
 # On the usual spelling of this one, NUTS needs over an hour.
