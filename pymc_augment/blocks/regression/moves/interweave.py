@@ -80,7 +80,9 @@ class Interweave(RegressionMove[Learnt]):
         if setting.is_read_anew or setting.roles.having(Role.SHARED_SCALE):
             self.counts, self.first_count = (1, 2, 4, 8), 1
         else:
-            self.counts, self.first_count = (0, 1 / 4, 1, 2, 4), 1 / 4
+            # With no sweep, only this move frees a scale from a tail that proposals miss.
+            rarest = 0 if regression.description.has_latents else 1 / 16
+            self.counts, self.first_count = (rarest, 1 / 4, 1, 2, 4), 1 / 4
         passes = regression.pass_work()
         each = EVALUATIONS * (passes + 2 * regression.tape.core_work(self.hypers) + 4 * CALL)
         each += 4 * SCALAR * regression.size
