@@ -4,7 +4,7 @@ import threading
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import nullcontext
-from functools import cache, lru_cache, reduce
+from functools import cache, lru_cache, partial, reduce
 from importlib import import_module
 from typing import Any
 
@@ -80,6 +80,10 @@ def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
         return evaluate(op.inner_outputs, dict(zip(op.inner_inputs, inputs, strict=True)))
     if isinstance(op, CAReduce) and node.inputs[0].ndim == 0:  # pm.CAR sums a scalar over an axis.
         return [np.asarray(inputs[0], node.outputs[0].dtype)]
+    if kind(node) == "Convolve1d" and len(inputs) == 3:  # PyTensor 2 fails on a batch of them.
+        convolve = partial(np.convolve, mode="full" if np.all(inputs[2]) else "valid")
+        batched = np.vectorize(convolve, [node.outputs[0].dtype], signature="(n),(k)->(m)")
+        return [batched(*inputs[:2])]
     if kind(node) == "IfElse":
         return list(inputs[1 : 1 + op.n_outs] if inputs[0] else inputs[1 + op.n_outs :])
     storage: list[list[Any]] = [[None] for _ in node.outputs]

@@ -93,6 +93,8 @@ class Stabiliser:
             if name not in _OPENED:
                 return "", []
             return name, [own.dimshuffle(node.op.new_order) for own in inputs]
+        if name == "Second" and (inner := self._open(node.inputs[1], crossing))[0] in _OPENED:
+            return inner[0], [pt.second(node.inputs[0], own) for own in inner[1]]
         return (name, node.inputs) if isinstance(node.op, Elemwise) else ("", [])
 
     def _complement(self, x: Variable) -> Variable | None:
