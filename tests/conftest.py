@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
+from pymc_augment.steps import auto
 from pymc_augment.variates.stream import new_stream
 
 matplotlib.use("Agg")
@@ -41,3 +42,17 @@ def interruptible():
     yield
     gc.enable()
     signal.signal(signal.SIGINT, previous)
+
+
+@pytest.fixture
+def leave_out_rows(monkeypatch):
+    """Return a function that checks that `RegressionStep` takes a model, then withdraws that step.
+
+    What the augmentation steps say of such a model is seen by those who name one of them.
+    """
+
+    def leave_out(model):
+        assert auto.RegressionStep in map(type, auto.auto_step(model))
+        monkeypatch.setattr(auto, "STEPS", auto.STEPS[1:])
+
+    return leave_out

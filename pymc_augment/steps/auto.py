@@ -115,14 +115,14 @@ def offers(
     taken: list[Variable],
     accelerate: bool,
     reasons: dict[Variable, str],
-    kinds: Sequence[type[BlockStep]] = STEPS,
+    kinds: Sequence[type[BlockStep]] | None = None,
 ) -> Iterator[tuple[BlockStep, Offer]]:
     """Offer each kind of step what is left, and yield a blank one if it takes anything.
 
     `RegressionStep` is also offered what the others then leave whole. ``reasons`` gains the first
     reason that any of them gives for leaving a variable.
     """
-    names = {rv.name for rv in taken}
+    kinds, names = kinds or STEPS, {rv.name for rv in taken}
     left = {rv for rv in survey.graph.free if rv.name not in names}
     turns = [(kind, False) for kind in kinds] + [(RegressionStep, True)] * (RegressionStep in kinds)
     offered = set[Variable]()

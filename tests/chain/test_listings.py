@@ -84,7 +84,7 @@ def assert_exact(draws):
 def test_the_listed_block_is_exact_beside_a_regression(runner, monkeypatch):
     add_block(monkeypatch)
     steps = pma.auto_step(model := rates_beside_a_regression())
-    assert [type(step).__name__ for step in steps] == ["BetaBinomialStep", "ScaleMixtureStep"]
+    assert [type(step).__name__ for step in steps] == ["BetaBinomialStep", "RegressionStep"]
     assert_exact(runner(model, steps, 6000))
 
 

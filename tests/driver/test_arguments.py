@@ -30,17 +30,17 @@ def logit():
 
 @pytest.fixture(scope="module")
 def shared():
-    """A step takes the slope, and leaves the location of a mixture."""
+    """A step takes the slope, and leaves a variable that no data reach."""
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("slope") * X, observed=X)
-        pm.NormalMixture("z", [0.5, 0.5], pm.Normal("place") + np.arange(2), 1, observed=X)
+        pm.Gumbel("place", 0, 1)
     return model
 
 
 @pytest.fixture(scope="module")
 def untaken():
     with pm.Model() as model:
-        pm.NormalMixture("z", [0.5, 0.5], pm.Normal("place") + np.arange(2), 1, observed=X)
+        pm.Gumbel("place", 0, 1)
     return model
 
 

@@ -156,10 +156,12 @@ LEFT = {
 
 
 @pytest.mark.parametrize("name", LEFT)
-def test_left_to_pymc_while_the_rest_is_taken(name):
+def test_left_to_pymc_while_the_rest_is_taken(name, leave_out_rows):
     words, write = LEFT[name]
-    with build(write):
+    with build(write) as model:
         pm.Bernoulli("other", logit_p=normal("rest"), observed=[0, 1, 1])
+        if name in ("a hinge", "continuous trials"):
+            leave_out_rows(model)
         table = pma.explain()
     assert table.index[table["step"] != "PyMC"].tolist() == ["rest"]
     assert words in table.loc["a", "reason"]

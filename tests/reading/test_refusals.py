@@ -188,9 +188,14 @@ REFUSALS = {
 }
 
 
+BY_ROWS = {"too many trials", "a kink in many coefficients", "a second likelihood", "a lapse rate"}
+
+
 @pytest.mark.parametrize("name", REFUSALS)
-def test_refusal(name):
+def test_refusal(name, leave_out_rows):
     words, write = REFUSALS[name]
     model = build(write)
+    if name in BY_ROWS:
+        leave_out_rows(model)
     with pytest.raises(UnsupportedModelError, match=words):
         pma.auto_step(model)

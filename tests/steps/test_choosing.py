@@ -51,12 +51,14 @@ def test_a_mixed_model_is_shared_out():
     with contract.two_likelihoods() as model:
         pm.Gumbel("height", pm.Normal("mean"), 1, observed=[0.1, 0.4])
         pm.Poisson("unused", 3)
+        pm.Gumbel("child", pm.Normal("parent"), 1)
         pm.OrderedLogistic("grade", pm.Normal("c"), [-1.0, 1.0], observed=[0, 2, 1])
     table = pma.explain(model)
     taken = {name: type(step).__name__ for step in pma.auto_step(model) for name in names(step)}
-    assert taken == {"a": "AlbertChibStep", "b": "AuxiliaryMixtureStep", "c": "HolmesHeldStep"}
-    assert table["step"].to_dict() == taken | {"mean": "PyMC", "unused": "PyMC"}
-    assert "height" in table["reason"]["mean"] and "discrete" in table["reason"]["unused"]
+    augmented = {"a": "AlbertChibStep", "b": "AuxiliaryMixtureStep", "c": "HolmesHeldStep"}
+    assert taken == augmented | {"mean": "RegressionStep"}
+    assert table["step"].to_dict() == taken | dict.fromkeys(["parent", "child", "unused"], "PyMC")
+    assert "no likelihood" in table["reason"]["parent"] and "discrete" in table["reason"]["unused"]
 
 
 def test_a_partial_model_says_why_the_rest_is_left():
@@ -68,8 +70,7 @@ def test_a_partial_model_says_why_the_rest_is_left():
 
 def test_a_hopeless_model_is_explained_and_refused():
     with pm.Model() as model:
-        lapsing = 0.05 + 0.9 * pm.math.invprobit(pm.Normal("alpha"))
-        pm.Bernoulli("y", lapsing, observed=[0, 1])
+        pm.Bernoulli("y", logit_p=pm.Normal("alpha"), observed=[0, 1], total_size=1000)
     table = pma.explain(model)
     assert list(table["step"]) == ["PyMC"]
     with pytest.raises(pma.UnsupportedModelError, match="'alpha'") as raised:

@@ -117,10 +117,10 @@ def test_it_takes_turns_on_a_recursion_in_one_compiled_loop(signal, way, monkeyp
     chains.assert_moments(draws, *chains.grid_moments(log_density, *axes), min_ess=400)
 
 
-def beside_a_mixture(shares_rows, groups=0):
+def beside_a_parent(shares_rows, groups=0):
     with pm.Model() as model:
         mean, eta = pm.Normal("mean"), pm.Normal("slope") * X
-        pm.NormalMixture("size", [0.3, 0.7], pt.stack([-1.5, mean]), 0.8, observed=NOISE[:8])
+        pm.Gumbel("child", mean, 1)
         if groups:
             eta += pm.Normal("u", 0, pm.HalfNormal("sd"), shape=groups)[np.arange(30) % groups]
         pm.Normal("y", eta + mean if shares_rows else eta, observed=NOISE)
@@ -135,7 +135,7 @@ def test_sample_puts_a_few_coefficients_of_its_own_rows_into_the_path(
 ):
     monkeypatch.setattr(pm, "sample", lambda **_: pytest.fail("pm.sample ran."))
     options = {"chains": 1, "idata_kwargs": {"include_transformed": True}} | QUIET
-    result = pma.sample(500, model=(model := beside_a_mixture(shares_rows, groups)), **options)
+    result = pma.sample(500, model=(model := beside_a_parent(shares_rows, groups)), **options)
     assert "n_steps" in result.sample_stats and result.sample_stats["sweeps"].any() == has_gibbs
     last = [result.posterior[value.name].values[0, -1].ravel() for value in model.value_vars]
     expected = chains.log_density(model)(np.concatenate(last))

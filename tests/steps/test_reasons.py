@@ -96,10 +96,17 @@ REASONS = {
 }
 
 
+BY_ROWS = {"a shape for each of many groups", "a gamma by its mean and sd"}
+BY_ROWS |= {"sampled weights", "a scale behind sampled weights"}
+
+
 @pytest.mark.parametrize("name", REASONS)
-def test_reason(name):
+def test_reason(name, leave_out_rows):
     words, write = REASONS[name]
-    step, reason = pma.explain(build(write)).loc["v"]
+    model = build(write)
+    if name in BY_ROWS:
+        leave_out_rows(model)
+    step, reason = pma.explain(model).loc["v"]
     assert step == "PyMC" and re.search(words, reason)
 
 
@@ -197,9 +204,10 @@ REMEDIES = {
 
 
 @pytest.mark.parametrize("name", REMEDIES)
-def test_remedy(name):
+def test_remedy(name, leave_out_rows):
     words, *spellings = REMEDIES[name]
     refused, mended = map(build, spellings)
+    leave_out_rows(refused)
     with pytest.raises(pma.UnsupportedModelError, match=words):
         pma.auto_step(refused)
     assert not left_out(mended, select(mended))
