@@ -20,7 +20,7 @@ _DRAWS_FOR_EACH_TRIED = 125  # Which makes it a small part of an audit's cost.
 _SHIFTS = 8.0 ** np.arange(-6, 3)
 _LOG_FACTORS = 8.0 ** np.arange(-3, 1)
 _ROUNDING = 1e-9
-_SUSPECT, _JITTERS = 10.0, 8
+_SUSPECT, _JITTERS, _WAYPOINTS = 10.0, 8, 32
 _JITTER, _JITTER_MARGIN = 1e-15, 100.0
 
 
@@ -53,6 +53,8 @@ def impossible_rise(
             again = np.repeat(moved[is_up], _JITTERS, axis=0), np.repeat(after[is_up], _JITTERS)
             noise = _rounding_margin(log_density, *again, is_discrete)
             amounts[is_up] -= noise.reshape(-1, _JITTERS).max(axis=1)
+        if (is_up := amounts > _SUSPECT).any():
+            amounts[is_up] -= _noise_between(log_density, states[is_up], moved[is_up], is_discrete)
         rises.append(Rise(float(amounts.max()), name, int(amounts.argmax()) // tried.size))
     limit = math.log(len(rises) * len(states) / _FALSE_ALARM)
     return max(rises) if max(rises).amount > limit else None
@@ -69,6 +71,21 @@ def _rounding_margin(
     jitter = np.where(is_discrete, 0.0, np.random.default_rng(0).normal(0, _JITTER, states.shape))
     change = np.abs(log_density(states * (1 + jitter)) - before)
     return _ROUNDING * np.abs(before) + _JITTER_MARGIN * change
+
+
+def _noise_between(
+    log_density: LogDensity, states: Array, moved: Array, is_discrete: Array
+) -> Array:
+    """Return the largest rounding margin on the way from each state to where it was moved.
+
+    Past its noisiest stretch a density may round to a plateau, as a beta-binomial's does at a huge
+    precision, and there it no longer responds to a jitter.
+    """
+    shares = np.where(is_discrete, 1.0, np.linspace(0, 1, _WAYPOINTS)[:, None, None])
+    points = (states + shares * (moved - states)).reshape(-1, states.shape[1])
+    with np.errstate(invalid="ignore"):
+        noise = _rounding_margin(log_density, points, log_density(points), is_discrete)
+    return np.where(np.isfinite(noise), noise, 0.0).reshape(_WAYPOINTS, -1).max(axis=0)
 
 
 def _images(

@@ -177,10 +177,7 @@ def test_the_other_families_are_taken_whole(family, terms):
     assert "PyMC" not in set(pma.explain(model)["step"])
     result = pma.sample(500, model=model, chains=2, random_seed=0, progressbar=False)
     assert result.posterior.attrs["sampling_library"] == "pymc_augment"
-    # At huge concentrations PyMC's Dirichlet-multinomial rounds to a plateau, which audit reports.
-    tests = (audit := pma.audit(result, model, max_draws=200)).table
-    assert (tests["score"].abs() < tests["limit"]).all()
-    assert audit.passed or family == "dirichlet_multinomial"
+    assert pma.audit(result, model, max_draws=200).passed
 
 
 def _frame():
