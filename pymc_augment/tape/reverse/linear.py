@@ -156,6 +156,7 @@ def _sum_of_squares(ledger: Ledger, members: Array, weights: Array) -> int | Non
     matrix = sparse.csr_array((terms.weight, (terms.row, columns)), (members.size, leaves.size))
     root = np.empty((0, leaves.size))
     for start in range(0, members.size, _CHUNK):
-        root = np.linalg.qr(np.vstack([root, matrix[start : start + _CHUNK].toarray()]), mode="r")
+        stacked = np.vstack([root, matrix[start : start + _CHUNK].toarray()])
+        root = np.asarray(np.linalg.qr(stacked, mode="r"))
     short = ledger.apply("mul", ledger.product(ledger.constants(root), leaves[:, None]), scale)
     return int(ledger.apply("sub", ZERO, ledger.product(short.T, short))[0, 0])
