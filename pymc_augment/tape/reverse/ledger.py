@@ -16,6 +16,7 @@ from pymc_augment.tape.reverse.operations import (
     IN_NUMPY,
     MUL,
     SIGMOID,
+    SOFTPLUS,
     bounds,
     real_line,
 )
@@ -158,6 +159,8 @@ class Ledger:
             return np.where(self.low[first] != 0, columns[1], last)
         if all(map(self.are_constant, columns)):
             return self.constants(IN_NUMPY[name](*(self.low[column] for column in columns)))
+        if name in ("add", "sub", "mul") and (ruling := self._infinity(name, columns)) is not None:
+            return ruling
         if name in ("add", "mul"):
             for one, other in ((first, last), (last, first)):
                 if (one == (ONE if name == "mul" else ZERO)).all():
@@ -172,6 +175,9 @@ class Ledger:
             return self.operands[first, 0].astype(int)
         elif name == "log" and (self.operation[first] == SIGMOID).all():
             return self._negated(self.apply("softplus", self._negated(self.operands[first, 0])))
+        elif name == "exp" and (softplus := self._under_minus(first)) is not None:
+            if (self.operation[softplus] == SOFTPLUS).all():
+                return self.apply("sigmoid", self._negated(self.operands[softplus, 0]))
         elif name == "log1p" and (self.operation[first] == EXP).all():
             return self.apply("softplus", self.operands[first, 0])
         elif name == "sub" and (first == ONE).all() and (self.operation[last] == SIGMOID).all():
@@ -180,12 +186,27 @@ class Ledger:
             return np.full(first.size, ZERO)
         return None
 
-    def _negated(self, registers: Array) -> Array:
+    def _infinity(self, name: str, columns: list[Array]) -> Array | None:
+        """Return the result if an infinite operand settles it, as an open limit of a range does."""
+        for fixed, other in (columns, columns[::-1]):
+            if not (np.isinf(self.low[fixed[0]]) and np.isinf(self.known_values(fixed)).all()):
+                continue
+            if (self.low[other] > (0 if name == "mul" else -np.inf)).all():
+                sign = -1 if name == "sub" and fixed is columns[1] else 1
+                return self.constants(sign * self.low[fixed])
+        return None
+
+    def _under_minus(self, registers: Array) -> Array | None:
+        """Return what some registers are the negatives of, if they were recorded so."""
         sides = self.operands[registers]
-        if (self.operation[registers] == MUL).all() and (
-            self.known_values(sides[:, 0]) == -1
-        ).all():
+        is_product = (self.operation[registers] == MUL).all()
+        if is_product and (self.known_values(sides[:, 0]) == -1).all():
             return sides[:, 1].astype(int)
+        return None
+
+    def _negated(self, registers: Array) -> Array:
+        if (positive := self._under_minus(registers)) is not None:
+            return positive
         return self.apply("mul", self.constants(-1.0), registers)
 
     def _power(self, base: Array, exponent: Array) -> Array:
