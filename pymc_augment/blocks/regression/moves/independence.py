@@ -44,6 +44,7 @@ _NEARLY_NORMAL, _ALL_BUT_EXACT, _LIGHTER = 0.8, 0.97, 8
 _SELDOM_SLOPE = 3  # Below one over this, a rate of acceptance counts for less.
 _QUEUE_WORK = 1e6
 _WEIGHTS_KEPT = 1024
+_MATCHED_EACH = 150  # Proposals for each entry, from which a round finds the moments.
 
 
 @dataclass(eq=False)
@@ -280,8 +281,8 @@ class Independence(QueuedProposals[Proposals]):
         regression = self.regression
         size, affordable = regression.state.size, int(REFINING_WORK / self.work)
         if refines and not regression.hypers.size and affordable >= 100:
-            for _ in range(2):
-                laplace.average_over(self._noise(min(affordable // 16, 32), laplace.free.size))
+            pairs = min(affordable // (16 * len(regression.equations)), 32)
+            laplace.average_over(self._noise(max(pairs, 4), laplace.free.size))
         if refines and any(o.families[0].is_kinked for o in regression.likelihood.outcomes):
             for share in (1.0, 1.0, 0.5, 0.5):
                 laplace.average_over(self._noise(16, laplace.free.size), share)
@@ -291,10 +292,11 @@ class Independence(QueuedProposals[Proposals]):
         centre[regression.description.idle] = 0.0
         self._set_proposal(centre, spread, 3.0 * size + 3.0)
         if refines and affordable >= 20 * size:
+            count = min(affordable, _MATCHED_EACH * size, 4000)
             for _ in range(4):
-                if not self._match_moments(*self._propose(min(affordable, 4000))):
+                if not self._match_moments(*self._propose(count)):
                     break
-        trials = max(32, min(affordable // 4, _WEIGHTS_KEPT))
+        trials = max(32, min(affordable // 4, _WEIGHTS_KEPT // 2))
         self.learnt.recent = self._propose(trials)[1]
         if self.learnt.efficiency() >= _NEARLY_NORMAL:
             self._try_lighter_tails(trials)
