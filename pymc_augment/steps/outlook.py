@@ -72,9 +72,7 @@ def is_nonlinear(binding: Binding) -> bool:
     """Say whether a block has parameters that no exact Gaussian conditional serves."""
     if not isinstance(binding, RegressionBinding):
         return False
-    regression = binding.block.regression
-    has_only_sites = not (regression.description.has_latents or regression.roles.is_static)
-    return has_only_sites or bool(regression.roles.having(Role.INNER, Role.BATCHED))
+    return bool(binding.block.regression.roles.having(Role.INNER, Role.BATCHED))
 
 
 def outlook(bindings: Sequence[Binding], left: Collection[Variable]) -> str:

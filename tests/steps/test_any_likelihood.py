@@ -7,6 +7,8 @@ import pytest
 from scipy import special, stats
 
 import pymc_augment as pma
+from pymc_augment.blocks.regression.moves.dense_proposals import DenseProposals
+from pymc_augment.calls.flow import Into
 from pymc_augment.families.general import General
 from pymc_augment.reading.replay import Replay
 from pymc_augment.tape.rows import RowProgram
@@ -247,6 +249,59 @@ def test_each_way_of_moving(way, y, monkeypatch):
         pm.Gumbel("y", pm.Normal("a", 0, 0.5) + pm.Normal("b") * X, 1.5, observed=y)
     axes = np.linspace(-2, 10, 300), np.linspace(-4, 4, 100)
     assert_exact(model, *axes, draws=4000, accelerate=way != "textbook")
+
+
+def guessing(columns, y):
+    """With 11 columns and a scale, `DenseProposals` has the most entries that it takes."""
+    design = np.cos(np.outer(X, np.arange(columns)))
+    with pm.Model() as model:
+        u = pm.HalfNormal("sd") * pm.Normal("z", shape=6)
+        eta = design @ pm.Normal("beta", 1, 2, shape=columns) + u[np.arange(24) % 6]
+        pm.Binomial("y", 4, 0.5 + 0.45 * pt.sigmoid(eta), observed=y)
+    return model
+
+
+GUESSES = {"signal": 2 + LEVELS, "none": np.full(24, 3), "conflict": np.ones(24, int)}
+
+
+def assert_guessing_is_balanced(columns, y):
+    model = guessing(columns, y)
+    step = pma.RegressionStep(model=model)
+    assert (DenseProposals in map(type, binding_of(step).block.moves)) == (columns <= 11)
+    result = pma.sample(4000, step=step, model=model, chains=2, random_seed=0, quiet=True)
+    assert pma.audit(result, model), "out of balance"
+
+
+@pytest.mark.parametrize(
+    ("columns", "y"), [(2, "none"), (2, "conflict"), (11, "signal"), (12, "signal")]
+)
+def test_coefficients_beside_groups_under_a_guessing_rate(columns, y, monkeypatch):
+    treat_as_large(monkeypatch)
+    assert_guessing_is_balanced(columns, GUESSES[y])
+
+
+def test_dense_proposals_that_forget_the_prior_are_caught(monkeypatch):
+    treat_as_large(monkeypatch)
+    weighing = DenseProposals._weighing
+
+    def without_prior(move, values, out):
+        target = move.regression.target(move.hypers, of_coordinates=False)
+        return [*weighing(move, values, out), *target.calls, Into(out, target.terms.sum)]
+
+    monkeypatch.setattr(DenseProposals, "_weighing", without_prior)
+    with pytest.raises(AssertionError, match="out of balance"):
+        assert_guessing_is_balanced(2, GUESSES["signal"])
+
+
+def test_an_open_limit_costs_a_row_nothing():
+    def work(upper):
+        with pm.Model():
+            eta, sd = pm.Normal("b") * X, pm.HalfNormal("sd")
+            pm.TruncatedNormal("y", eta, sd, lower=0, upper=upper, observed=TIMES)
+            outcomes = binding_of(pma.RegressionStep()).block.regression.likelihood.outcomes
+        return outcomes[0].families[0].cost.likelihood
+
+    assert work(np.inf) < 0.6 * work(50.0)
 
 
 @pytest.mark.parametrize("size", [1e-5, 1.0, 1e5])

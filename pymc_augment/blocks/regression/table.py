@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_augment.blocks.regression.moves.carried import Carried
+from pymc_augment.blocks.regression.moves.dense_proposals import DenseProposals
 from pymc_augment.blocks.regression.moves.dense_slices import DenseSlices
 from pymc_augment.blocks.regression.moves.global_scales import GlobalScales
 from pymc_augment.blocks.regression.moves.independence import Independence
@@ -32,6 +33,7 @@ MOVES: list[type[RegressionMove]] = [
     Independence,
     ScaledIndependence,
     SiteMove,
+    DenseProposals,
     LineMove,
     LocalMove,
     Carried,
