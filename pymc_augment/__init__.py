@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from pymc_augment.steps.any_likelihood import RegressionStep
     from pymc_augment.steps.auto import auto_step
     from pymc_augment.steps.auxiliary_mixture import AuxiliaryMixtureStep
+    from pymc_augment.steps.conjugate import ConjugateStep
+    from pymc_augment.steps.discrete import DiscreteStep
     from pymc_augment.steps.explain import explain
     from pymc_augment.steps.holmes_held import HolmesHeldStep
     from pymc_augment.steps.jump import OrdinalJumpStep
@@ -32,7 +34,9 @@ __all__ = [
     "AlbertChibStep",
     "AuxiliaryMixtureStep",
     "CompiledNUTS",
+    "ConjugateStep",
     "CumulativeRegression",
+    "DiscreteStep",
     "HolmesHeldStep",
     "LatentLaplace",
     "OrdinalJumpStep",
@@ -79,6 +83,8 @@ _MODULES = {
     "steps.any_likelihood": ["RegressionStep"],
     "steps.auto": ["auto_step"],
     "steps.auxiliary_mixture": ["AuxiliaryMixtureStep"],
+    "steps.conjugate": ["ConjugateStep"],
+    "steps.discrete": ["DiscreteStep"],
     "steps.explain": ["explain"],
     "steps.nuts": ["CompiledNUTS"],
     "steps.holmes_held": ["HolmesHeldStep"],

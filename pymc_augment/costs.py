@@ -34,6 +34,12 @@ ROW_STEP, ROW_FUNCTION, ROW_BORROWED = 0.12, 0.8, 100.0
 """One line of a row's program, and what a function adds: one of ours, and one of SciPy's."""
 LEAPFROG, LEAPFROG_ENTRY = 250, 3.0
 """What NUTS adds to a gradient in each step of a path, and for each of its entries."""
+LABEL_STATE, LABEL_DRAW = 2.0, 3.0
+"""Summing over one state of a label, and drawing a label apart from its states."""
+LINK_PAIR, LINK_PAIR_IN_LOGS = 1.0, 8.0
+"""One pair of the states of two linked labels."""
+LOG_GAMMA_DRAW = 8.0
+"""The log of a gamma variate, and its share of making a conjugate variable from it."""
 SAMPLE_DRAW, OTHER_STEPS = 120_000, 400_000
 """What ``pm.sample`` adds to a draw, and what PyMC's steps are taken to add."""
 DRIVER_DRAW = 8000

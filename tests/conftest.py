@@ -53,6 +53,8 @@ def leave_out_rows(monkeypatch):
 
     def leave_out(model):
         assert auto.RegressionStep in map(type, auto.auto_step(model))
-        monkeypatch.setattr(auto, "STEPS", auto.STEPS[1:])
+        monkeypatch.setattr(
+            auto, "STEPS", [kind for kind in auto.STEPS if kind is not auto.RegressionStep]
+        )
 
     return leave_out

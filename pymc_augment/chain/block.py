@@ -18,7 +18,8 @@ class Block:
 
     1. `catching_up` with the variables that it `reads`, which other blocks may have moved;
     2. its moves, each as often as its `plan` says;
-    3. `publishing` the variables that it `writes`, if another block reads them.
+    3. `finishing`, which draws any variables that its moves have summed out;
+    4. `publishing` the variables that it `writes`, if another block reads them.
 
     Attributes
     ----------
@@ -31,12 +32,15 @@ class Block:
         False holds every move to its first count.
     is_short_lived : bool
         Its calls may serve just one draw, so only the moves that are due are worth binding.
+    steady_work : float
+        The counted cost of its turn without its moves.
     """
 
     moves: Sequence[Move]
     plan: Plan
     chooses_counts = True
     is_short_lived = False
+    steady_work = 0.0
 
     def __init__(
         self,
@@ -65,6 +69,10 @@ class Block:
         """Return calls that start its turn. Nothing else may look at other blocks' variables."""
         return []
 
+    def finishing(self) -> Calls:
+        """Return calls that follow its moves."""
+        return []
+
     def publishing(self) -> Calls:
         """Return calls that write its variables to the `State`, unless `position` is part of it."""
         return []
@@ -87,7 +95,7 @@ class Block:
 
     def work(self) -> float:
         """Return the counted cost of its moves in a draw, under the present plan."""
-        return sum(map(Move.work_at, self.moves, self.plan.counts))
+        return self.steady_work + sum(map(Move.work_at, self.moves, self.plan.counts))
 
     def work_of(self, derived: Array) -> float:
         """Return the mean counted cost of some draws, from their rows of `derived`."""

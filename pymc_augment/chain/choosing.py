@@ -63,7 +63,7 @@ def choose(block: Block) -> None:
             # Below, the first axis is the plain move's options, and the second the other's.
             left = options[other].correlations * left_by_held
             times = _longest_times(1 - share + share * options[plain].correlations[:, None] * left)
-            work = options[other].work + work_of_held + plan.overhead
+            work = options[other].work + work_of_held + plan.overhead + block.steady_work
             costs = times * np.maximum(times / _USEFUL_TIME, 1) ** _PREMIUM
             costs *= options[plain].work[:, None] + work
             picks[plain], picks[other] = divmod(int(costs.argmin()), work.size)

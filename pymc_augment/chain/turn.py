@@ -89,6 +89,7 @@ class Turn:
             *block.catching_up(),
             next_visit,
             While(is_visiting, [*visit, next_visit]),
+            *block.finishing(),
             When(controls.tuning, [partial(_add_moments, position, movement)]),
         ]
         if weighs:

@@ -13,13 +13,13 @@ from types import SimpleNamespace
 from typing import Any
 
 import pymc as pm
-from pymc.stats.convergence import log_warnings, run_convergence_checks
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 from rich.theme import Theme
 
 from pymc_augment.driver import alarms
 from pymc_augment.driver.chains import MOST_TUNE
+from pymc_augment.driver.convergence import check_convergence, drawn_exactly, summed_bindings
 from pymc_augment.driver.job import Job, Plan
 from pymc_augment.driver.outputs import Outputs
 from pymc_augment.driver.remote import run_job
@@ -77,16 +77,21 @@ def sample_compiled(
         values, interrupted = Outputs(model, free, False, point).of(raw, count, length), True
     summary = SimpleNamespace(n_draws=draws, n_tune=tuned, t_sampling=seconds)
     result = signed(pm.to_inference_data(Trace(values, statistics, summary), **options))
+    summed = summed_bindings(plan.steps)
+    exact = drawn_exactly(summed)
     alarms.warn_of_drift(chains.drifting, MOST_TUNE)
     if not interrupted and draws >= alarms.LEAST_DRAWS:
         alarms.warn_of_modes(statistics["lp"][:, -draws:])
         moved = {
-            name: alarms.entries_that_moved(by_chain[:, -draws:]) for name, by_chain in raw.items()
+            name: alarms.entries_that_moved(by_chain[:, -draws:])
+            for name, by_chain in raw.items()
+            if name not in exact
         }
         alarms.warn_of_stuck(plain, moved, chains.last_point)
     has_free = any(rv.name in values for rv in model.free_RVs)  # PyMC checks no others.
     if request.compute_convergence_checks and has_free and not interrupted:
-        log_warnings(run_convergence_checks(result, model))
+        kept_draws = cut(raw, slice(None), slice(-draws, None))
+        check_convergence(result, model, summed, kept_draws)
     return result
 
 

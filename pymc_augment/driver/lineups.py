@@ -18,6 +18,7 @@ from pymc_augment.steps.nuts import CompiledNUTS
 from pymc_augment.steps.outlook import is_nonlinear, may_hold_a_funnel, why_gradients
 from pymc_augment.steps.regression import RegressionBinding
 from pymc_augment.steps.step import Share, share_of
+from pymc_augment.steps.summed import SummedBinding
 from pymc_augment.steps.survey import Offer, Survey
 from pymc_augment.steps.ties import warn_of_ties
 
@@ -156,6 +157,8 @@ def _may_gain(share: Share, every: Sequence[Share]) -> bool:
     """Say whether NUTS can take a step's variables, and they are not a plain regression apart."""
     if any(is_discrete(rv) for binding in share.bindings for rv in binding.variables):
         return False
+    if any(isinstance(binding, SummedBinding) for binding in share.bindings):
+        return False  # It has NUTS already, on an easier density.
     is_plain = all(b.block.regression.roles.is_static for b in _regressions([share]))
     return len(every) == 1 or not is_plain or any(binding.reads for binding in share.bindings)
 

@@ -19,8 +19,11 @@ from pymc_augment.driver.remote import as_executor
 from pymc_augment.driver.request import Request
 from pymc_augment.driver.switch import handed_back, routed_to
 from pymc_augment.errors import ExactFitError, UnsupportedModelError
+from pymc_augment.steps.augmented import AugmentedStep
 from pymc_augment.steps.auto import auto_step
 from pymc_augment.steps.bambi import is_bambi
+from pymc_augment.steps.conjugate import ConjugateStep
+from pymc_augment.steps.discrete import DiscreteStep
 from pymc_augment.steps.nuts import CompiledNUTS
 from pymc_augment.steps.step import exclusively
 
@@ -161,24 +164,41 @@ def enabled() -> Iterator[None]:
 
 def _with_options(step: Any, model: pm.Model, others: dict[str, Any]) -> Any:
     """Return the step, or if the arguments set its options anew, one that has those."""
-    if type(step) is not CompiledNUTS:
+    if type(step) not in (CompiledNUTS, DiscreteStep, ConjugateStep):
         return step
     if (options := arguments.nuts_options(others, step.options)) == step.options:
         return step
-    return CompiledNUTS(step.vars, model=model, accelerate=step.accelerates, **options._asdict())
+    if type(step) is CompiledNUTS:
+        return CompiledNUTS(
+            step.vars, model=model, accelerate=step.accelerates, **options._asdict()
+        )
+    return step.with_options(model, options)
 
 
 def _steps(model: pm.Model, step: Any) -> list[Any]:
     if step is not None:
         return list(step) if isinstance(step, list | tuple) else [step]
     try:
-        return auto_step(model)
+        return _worth_running(auto_step(model))
     except ExactFitError:
         raise
     except UnsupportedModelError as error:
         reason = str(error).splitlines()[0]
         _log.warning(f"pymc_augment takes no variable, so pm.sample runs. {reason}")
         return []
+
+
+def _worth_running(steps: list[Any]) -> list[Any]:
+    """Drop a regression that a label of another step would make read the model in every draw.
+
+    NUTS is several times quicker there.
+    """
+
+    def is_read_anew(step: Any) -> bool:
+        bindings = step.bindings if isinstance(step, AugmentedStep) else []
+        return bool(bindings) and all(each.block.setting.is_read_anew for each in bindings)
+
+    return [step for step in steps if not is_read_anew(step)]
 
 
 def _cpu_count() -> int:

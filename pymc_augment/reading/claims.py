@@ -19,7 +19,8 @@ def registered_steps() -> list[Any]:
 def claimant(rv: Variable) -> str | None:
     """Name the step from outside PyMC that asks for a free variable, if one does."""
     for step in registered_steps():
-        is_foreign = not step.__module__.startswith("pymc.")
+        # pymc-extras' step for its Markov chains is only a faster one for their own density.
+        is_foreign = not step.__module__.startswith(("pymc.", "pymc_extras."))
         if is_foreign and step._competence(rv, True)[0] >= Competence.PREFERRED:
             return step.__name__
     return None

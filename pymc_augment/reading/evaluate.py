@@ -90,7 +90,7 @@ def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
     with np.errstate(all="ignore"):
         try:
             with _ONE_AT_A_TIME if hasattr(op, "inner_inputs") else nullcontext():
-                runner = _private_copy(op) if type(op).__name__ == "Scan" else op
+                runner = _private_copy(op) if kind(node) == "Scan" else op
                 runner.perform(node, list(inputs), storage)
         except NotImplementedError:
             with _ONE_AT_A_TIME:

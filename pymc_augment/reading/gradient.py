@@ -1,6 +1,6 @@
 """The terms of a model that hold some continuous variables, with their gradient in those."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
 
@@ -64,12 +64,7 @@ class Gradient:
         self.others = graph.depends(*self._terms) - ours
         self.size = sum(value.size for value in self._moved.values())
 
-        theirs = {graph.values[rv] for rv in self.others}
-        steady = steady_parts(self._terms, set(self._moved), theirs) if theirs else []
-        still_read = set(ancestors(self._terms, blockers=steady)) & theirs
-        parts = [*steady, *(value for value in graph.values.values() if value in still_read)]
-        at_point = Values(graph, point)
-        self._given = {part: np.asarray(at_point[part]) for part in parts}
+        self._given = given_parts(graph, self._terms, self._moved, point)
         self.tape: ReverseTape | None = None
 
     def differentiate(self) -> None:
@@ -168,15 +163,35 @@ def _joined(values: dict[Variable, Array]) -> Array:
     return np.concatenate([[], *(value.ravel() for value in values.values())])
 
 
+def given_parts(
+    graph: ModelGraph,
+    terms: Sequence[Variable],
+    ours: Collection[Variable],
+    point: Point,
+    of_integers_too: bool = False,
+) -> dict[Variable, Array]:
+    """Return what some graphs read of all value variables but ours, with its value at a point."""
+    theirs = {graph.values[rv] for rv in graph.depends(*terms)}.difference(ours)
+    steady = steady_parts(terms, set(ours), theirs, of_integers_too) if theirs else []
+    still_read = set(ancestors(terms, blockers=steady)) & theirs
+    parts = [*steady, *(value for value in graph.values.values() if value in still_read)]
+    at_point = Values(graph, point)
+    return {part: np.asarray(at_point[part]) for part in parts}
+
+
 def steady_parts(
-    terms: Sequence[Variable], ours: set[Variable], others: set[Variable]
+    terms: Sequence[Variable],
+    ours: set[Variable],
+    others: set[Variable],
+    of_integers_too: bool = False,
 ) -> list[Variable]:
     """Return the largest parts of some graphs that only the others' continuous variables move.
 
     None is an exponential or the like, since PyTensor must see that to rewrite a log of it.
+    ``of_integers_too`` is for others that are known to change no length.
     """
     moving, following, fragile = set(ours), set(others), set[Variable]()
-    jumping = {value for value in others if is_discrete(value)}  # They may change a length.
+    jumping = {value for value in others if is_discrete(value) and not of_integers_too}
     parts: dict[Variable, None] = {}
     for node in (nodes := list(toposort(terms))):
         for found in (moving, following, jumping):
@@ -185,6 +200,8 @@ def steady_parts(
         if kind(node) in _MAY_ROUND_AWAY or (fragile.intersection(node.inputs) and _is_plain(node)):
             fragile.update(node.outputs)
     computed = moving | jumping  # In every gradient.
+    if of_integers_too:
+        parts |= dict.fromkeys(term for term in terms if term in following)
     for node in reversed(nodes):
         if computed.intersection(node.outputs):
             computed.update(fragile.intersection(node.inputs))

@@ -236,13 +236,13 @@ class Values:
         return {v: self.known[v] for v in needed if v in self.known and not depends(v)}
 
     def _parents(self, variable: Variable) -> Sequence[Variable]:
-        return [] if _static_shape(variable) else self.graph.parents(variable)
+        return [] if static_shape(variable) else self.graph.parents(variable)
 
     def __getitem__(self, root: Variable) -> Any:
         known = self.known
         self._asked.add(root)
         for variable in postorder([root], self._parents, known):
-            if shape := _static_shape(variable):
+            if shape := static_shape(variable):
                 known[variable] = np.array(shape)
             elif variable in self.graph.definitions:
                 known[variable] = known[self.graph.definitions[variable]]
@@ -254,7 +254,8 @@ class Values:
         return known[root]
 
 
-def _static_shape(variable: Variable) -> tuple[int, ...] | None:
+def static_shape(variable: Variable) -> tuple[int, ...] | None:
+    """Return the value of a graph that is a shape, if its type gives that."""
     if variable.owner is None or kind(variable.owner) != "Shape":
         return None
     shape: Any = getattr(variable.owner.inputs[0].type, "shape", (None,))

@@ -1,7 +1,7 @@
 """Evaluate a model's graphs at many draws of a finished run, without compiling."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,21 @@ from pymc import Model
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from scipy import special
 
 from pymc_augment.compiling import Array
 from pymc_augment.reading.dependence import INDEXING, WRITES, Dependence
 from pymc_augment.reading.evaluate import evaluate, kind, perform
 
 _CHUNK_ENTRIES = 200_000
+_ALONG_AXES: dict[str, Callable[..., Any]] = {
+    "Sum": np.sum,
+    "Max": np.max,
+    "All": np.all,
+    "Any": np.any,
+    "Softmax": special.softmax,
+    "LogSoftmax": special.log_softmax,
+}
 
 
 class Replay:
@@ -97,6 +106,8 @@ class Replay:
             kept = moved.reshape(moved.shape[: len(op.shuffle) + 1])
             return [np.expand_dims(kept, tuple(axis + 1 for axis in op.augment))]
         count = next(len(x) for x, varies in inputs if varies)
+        if (whole := _for_all_draws(node, inputs, count)) is not None:
+            return [whole]
         if (sources := _sources(node)) and not any(varies for _, varies in inputs[sources:]):
             return [_gathered(node, inputs, sources, count)]
         results = [
@@ -104,6 +115,32 @@ class Replay:
             for draw in range(count)
         ]
         return [np.array(output) for output in zip(*results, strict=True)]
+
+
+def _for_all_draws(node: Apply, inputs: list[tuple[Any, bool]], count: int) -> Array | None:
+    """Apply an operation to every draw at once, if it is one whose axes can simply be shifted."""
+    name, first, dtype = type(node.op).__name__, inputs[0][0], getattr(node.outputs[0], "dtype", "")
+    are_others_fixed = not any(varies for _, varies in inputs[1:])
+    if name in _ALONG_AXES and node.inputs[0].ndim:
+        ndim = node.inputs[0].ndim
+        axes = np.arange(ndim) if node.op.axis is None else np.ravel(node.op.axis) % ndim
+        with np.errstate(all="ignore"):
+            return np.asarray(_ALONG_AXES[name](first, axis=tuple(1 + axes)), dtype)
+    if name == "Reshape" and are_others_fixed and first.size:
+        return first.reshape(count, *inputs[1][0])
+    if name in ("ViewOp", "ScalarFromTensor", "TensorFromScalar"):
+        return first
+    if name in ("Join", "MakeVector"):
+        axis = getattr(node.op, "axis", 0)
+        if name == "Join" and not hasattr(node.op, "axis"):
+            (axis, varies), *inputs = inputs
+            if varies:
+                return None
+        parts = [x if varies else np.broadcast_to(x, (count, *np.shape(x))) for x, varies in inputs]
+        if name == "MakeVector":
+            return np.stack(parts, axis=1).astype(dtype)
+        return np.concatenate(parts, axis=1 + int(axis) % node.outputs[0].ndim, dtype=dtype)
+    return None
 
 
 def _sources(node: Apply) -> int:

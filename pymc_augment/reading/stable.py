@@ -52,9 +52,6 @@ class Stabiliser:
             return variable
         if kind(node) == "Convolve1d" and variable not in self._known:
             self._known[variable] = as_sum_of_products(node)
-        if kind(node) == "Shape" and None not in (shape := node.inputs[0].type.shape):
-            # PyMC 5 leaves a mixture's components in its density, for their shape alone.
-            return self._known.setdefault(variable, pt.constant(np.array(shape, "int64")))
         if not isinstance(node.op, Elemwise):
             return self._known.get(variable, variable)
         if variable not in self._known:

@@ -1,6 +1,6 @@
 """Choose the steps for a model."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from pymc.step_methods.compound import BlockedStep
@@ -9,10 +9,14 @@ from pytensor.graph.basic import Variable
 from pymc_augment.errors import UnsupportedModelError
 from pymc_augment.gaussian.threads import serial_blas
 from pymc_augment.reading.dependence import is_discrete
+from pymc_augment.reading.summing import connected_sets
 from pymc_augment.steps.albert_chib import AlbertChibStep
 from pymc_augment.steps.any_likelihood import RegressionStep
 from pymc_augment.steps.auxiliary_mixture import AuxiliaryMixtureStep
 from pymc_augment.steps.bambi import pymc_model
+from pymc_augment.steps.binding import Binding
+from pymc_augment.steps.conjugate import ConjugateStep
+from pymc_augment.steps.discrete import DiscreteStep, has_mixture
 from pymc_augment.steps.holmes_held import HolmesHeldStep
 from pymc_augment.steps.jump import OrdinalJumpStep, jump_variables
 from pymc_augment.steps.mixed import MixedFamilyStep
@@ -24,6 +28,8 @@ from pymc_augment.steps.survey import Offer, Survey, refusal
 
 # Pólya-Gamma comes before Kolmogorov-Smirnov mixing, because it mixes faster where both apply.
 STEPS: list[type[BlockStep]] = [
+    DiscreteStep,
+    ConjugateStep,
     RegressionStep,
     MixedFamilyStep,
     AlbertChibStep,
@@ -33,6 +39,8 @@ STEPS: list[type[BlockStep]] = [
     ScaleMixtureStep,
 ]
 """Every kind of step that runs blocks, in the order in which each is offered what is left."""
+
+Offers = list[tuple[BlockStep, Offer]]
 
 
 def auto_step(model: Any = None, *, accelerate: bool = True) -> list[BlockedStep]:
@@ -74,40 +82,31 @@ def auto_step(model: Any = None, *, accelerate: bool = True) -> list[BlockedStep
         return steps
     with serial_blas():
         survey = Survey(Source(model))
-        try:
-            return _adopted(survey, steps, jumping, accelerate, STEPS)
-        except _RowsRefused as refused:
-            # The augmentation steps may still take another part of the model.
-            try:
-                return _adopted(survey, steps, jumping, accelerate, STEPS[1:])
-            except UnsupportedModelError:
-                raise refused.error from None
+        reasons = dict[Variable, str]()
+        offered = offers(survey, jumping, accelerate, reasons)
+        failed, error = _adopt(survey, offered, accelerate)
+        if isinstance(failed, RegressionStep):  # The others may still take a part of the model.
+            others = [kind for kind in STEPS if kind is not RegressionStep]
+            offered = offers(survey, jumping, accelerate, reasons, others)
+            if offered and _adopt(survey, offered, accelerate)[1] is None:
+                error = None
+    if error is not None:
+        raise error
+    if not (steps or offered):
+        raise refusal({rv: reasons.get(rv) or survey.unreached(rv) for rv in survey.graph.free})
+    return [*steps, *(step for step, _ in offered)]
 
 
-class _RowsRefused(Exception):
-    def __init__(self, error: UnsupportedModelError) -> None:
-        self.error = error
-
-
-def _adopted(
-    survey: Survey,
-    earlier: list[BlockedStep],
-    taken: list[Variable],
-    accelerate: bool,
-    kinds: Sequence[type[BlockStep]],
-) -> list[BlockedStep]:
-    steps, reasons = list(earlier), dict[Variable, str]()
-    for step, offer in offers(survey, taken, accelerate, reasons, kinds):
+def _adopt(
+    survey: Survey, offered: Offers, accelerate: bool
+) -> tuple[BlockStep | None, UnsupportedModelError | None]:
+    """Give each blank step its offer. Return the first that then refuses, with its error."""
+    for step, offer in offered:
         try:
             step.adopt(survey, offer.bindings, rng=None, accelerate=accelerate)
         except UnsupportedModelError as error:
-            if isinstance(step, RegressionStep):
-                raise _RowsRefused(error) from None
-            raise
-        steps.append(step)
-    if not steps:
-        raise refusal({rv: reasons.get(rv) or survey.unreached(rv) for rv in survey.graph.free})
-    return steps
+            return step, error
+    return None, None
 
 
 def offers(
@@ -116,31 +115,65 @@ def offers(
     accelerate: bool,
     reasons: dict[Variable, str],
     kinds: Sequence[type[BlockStep]] | None = None,
-) -> Iterator[tuple[BlockStep, Offer]]:
-    """Offer each kind of step what is left, and yield a blank one if it takes anything.
+) -> Offers:
+    """Return a blank step of each kind that takes anything, with what it takes.
 
-    `RegressionStep` is also offered what the others then leave whole. ``reasons`` gains the first
-    reason that any of them gives for leaving a variable.
+    1. Each kind is offered its `candidates` among what is left.
+    2. `RegressionStep` is offered what the others have then left whole.
+    3. `DiscreteStep` is offered each connected set in which they have left it anything.
+
+    ``reasons`` gains the first reason that any of them gives for leaving a variable.
     """
     kinds, names = kinds or STEPS, {rv.name for rv in taken}
-    left = {rv for rv in survey.graph.free if rv.name not in names}
-    turns = [(kind, False) for kind in kinds] + [(RegressionStep, True)] * (RegressionStep in kinds)
-    offered = set[Variable]()
-    for kind, is_last in turns:
+    free = {rv for rv in survey.graph.free if rv.name not in names}
+    left, found, seen = set(free), Offers(), dict[type[BlockStep], set[Variable]]()
+
+    def make_offer(step: BlockStep, allowed: set[Variable], why: dict[Variable, str]) -> None:
+        if allowed:
+            offer = step.offer(survey, allowed, accelerate)
+            why |= offer.reasons | why
+            if offer.bindings:
+                left.difference_update(offer.taken, offer.spoken_for)
+                found.append((step, offer))
+
+    for kind in kinds:
         step = kind.__new__(kind)
-        allowed = left - offered if is_last else left and left & step.candidates(survey)
-        if not allowed or (is_last and all(map(is_discrete, allowed))):
-            continue
-        offer = step.offer(survey, allowed, accelerate)
-        if kind is RegressionStep:
-            offered |= allowed
-        if not is_last:
-            for rv, reason in offer.reasons.items():
-                reasons.setdefault(rv, reason)
-        if offer.bindings:
-            left -= offer.taken | offer.spoken_for
-            yield step, offer
+        seen[kind] = left and left & step.candidates(survey)
+        make_offer(step, seen[kind], reasons)
     if RegressionStep in kinds:
+        if not all(map(is_discrete, rest := left - seen[RegressionStep])):
+            make_offer(RegressionStep.__new__(RegressionStep), rest, {})
         for rv in left:
             if not is_discrete(rv) and (by_rows := survey.not_by_rows(rv)):
                 reasons[rv] = f"{reasons.get(rv) or survey.unreached(rv)}; and {by_rows}"
+    if DiscreteStep in kinds:
+        return _with_labels_summed(survey, free - seen[DiscreteStep], found, accelerate, reasons)
+    return found
+
+
+def _with_labels_summed(
+    survey: Survey,
+    allowed: set[Variable],
+    found: Offers,
+    accelerate: bool,
+    reasons: dict[Variable, str],
+) -> Offers:
+    """Where `DiscreteStep` takes a set whole, other blocks give way, and so take no turns."""
+    step, added = DiscreteStep.__new__(DiscreteStep), list[Binding]()
+    earlier = [binding for _, offer in found for binding in offer.bindings]
+    taken = {rv for binding in earlier for rv in binding.variables}
+    for variables in connected_sets(survey.graph, allowed):
+        left = [rv for rv in variables if rv not in taken]
+        if not (any(map(is_discrete, left)) or (left == variables and has_mixture(survey, left))):
+            continue
+        offer = step.offer(survey, variables, accelerate)
+        if len(offer.bindings) == 1 and offer.taken == set(variables):
+            earlier = [each for each in earlier if offer.taken.isdisjoint(each.variables)]
+            added += offer.bindings
+        else:
+            reasons |= {rv: why for rv, why in offer.reasons.items() if is_discrete(rv)} | reasons
+            added += [each for each in offer.bindings if taken.isdisjoint(each.variables)]
+    kept = [(each, Offer([b for b in offer.bindings if b in earlier])) for each, offer in found]
+    if added and kept and isinstance(kept[0][0], DiscreteStep):
+        added = kept.pop(0)[1].bindings + added
+    return [(each, offer) for each, offer in ((step, Offer(added)), *kept) if offer.bindings]

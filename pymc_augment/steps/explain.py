@@ -101,7 +101,7 @@ def _as_offered(model: Model, with_moves: bool) -> tuple[dict[str, _Row], str]:
     rows = {rv.name: _Row(OrdinalJumpStep.__name__, _JUMPING) for rv in jumping}
     reasons: dict[Variable, str] = {}
     try:
-        offered = list(offers(survey, jumping, True, reasons))
+        offered = offers(survey, jumping, True, reasons)
         bindings = [(step, binding) for step, offer in offered for binding in offer.bindings]
         for _, binding in bindings:
             binding.check_structure(survey.point)

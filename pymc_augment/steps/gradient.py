@@ -1,7 +1,7 @@
 """A block of NUTS, kept in step with the model's variables."""
 
 import copy
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -21,10 +21,9 @@ from pymc_augment.kernels import nuts
 from pymc_augment.reading.gradient import Gradient
 from pymc_augment.reading.graph import ModelGraph, Point, quoted
 from pymc_augment.steps.binding import Beginning, Binding, Ending, Moves, Start
-from pymc_augment.steps.scatter import REACHES, scattered
+from pymc_augment.steps.scatter import REACHES, apart, scattered
 from pymc_augment.steps.source import Source
 
-_HOPELESS = 30  # Times the size of the log density at the centre.
 _NEGLIGIBLE = 20  # A fall in the log density, beyond its usual spread.
 _CHECKED_DRAWS = 90, 270  # Under pm.sample, those that are compared with the model.
 
@@ -192,31 +191,13 @@ class GradientBinding(Binding):
 
     def first_position(self, start: Start) -> tuple[Array, Point]:
         uniforms = {name: start.uniforms[name] for name in self._own if name in start.uniforms}
-        point = self._apart(start.centre, uniforms)
+        point = apart(start.centre, uniforms, self._log_density_at, self.gradient.size)
         if not self._load(point):
             raise self._bad_start(start.centre)
         return self.block.position.copy(), {name: point[name] for name in self._own}
 
-    def _apart(self, centre: Point, uniforms: dict[str, Array]) -> Point:
-        """Scatter each variable as far as it can go without making the start hopeless.
-
-        A path from a density of e**-1e10 flings the other variables out, and they never come back.
-        """
-        least = -np.inf
-        if self._load(centre):
-            at_centre = self.block.point.log_density[0]
-            least = at_centre - _HOPELESS * (abs(at_centre) + self.gradient.size + 10)
-
-        def first_fair(points: Iterable[Point], otherwise: Point) -> Point:
-            fair = (p for p in points if self._load(p) and self.block.point.log_density[0] >= least)
-            return next(fair, otherwise)
-
-        reaches = REACHES if least == -np.inf else REACHES[:1]
-        point = first_fair((scattered(centre, uniforms, r, ()) for r in reaches), centre)
-        for name in uniforms if point is centre else ():
-            tries = [scattered(point, {name: uniforms[name]}, reach, ()) for reach in REACHES]
-            point = first_fair(tries, point)
-        return point
+    def _log_density_at(self, point: Point) -> float:
+        return self.block.point.log_density[0] if self._load(point) else -np.inf
 
     def begin_chain(
         self, block: GradientBlock, position: Array, fitted: _Tuned, beginning: Beginning

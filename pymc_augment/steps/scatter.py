@@ -1,6 +1,6 @@
 """Move a chain's start away from the others', so that R-hat can tell whether they have met."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterable
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from pymc_augment.reading.graph import Point
 
 REACHES = 1.0, 0.5, 0.25, 0.125, 0.03, 0.0
 """To be tried in turn, until a start is possible."""
+_HOPELESS = 30  # Times the size of the log density at the centre.
 _MOST_FLIPS = 16  # On average. Half of thousands of indicators would take long to switch off.
 
 
@@ -29,3 +30,24 @@ def scattered(
         elif value.dtype.kind == "f":
             moved[name] = np.asarray(value + reach * (2 * uniform - 1), value.dtype)
     return moved
+
+
+def apart(
+    centre: Point, uniforms: dict[str, Array], log_density: Callable[[Point], float], size: int
+) -> Point:
+    """Scatter each continuous variable as far as it can go without making the start hopeless.
+
+    A path from a density of e**-1e10 flings the other variables out, and they never come back.
+    """
+    at_centre = log_density(centre)
+    least = at_centre - _HOPELESS * (abs(at_centre) + size + 10)
+
+    def first_fair(points: Iterable[Point], otherwise: Point) -> Point:
+        return next((point for point in points if log_density(point) > least), otherwise)
+
+    reaches = REACHES if least == -np.inf else REACHES[:1]
+    point = first_fair((scattered(centre, uniforms, reach, ()) for reach in reaches), centre)
+    for name in uniforms if point is centre else ():
+        tries = [scattered(point, {name: uniforms[name]}, reach, ()) for reach in REACHES]
+        point = first_fair(tries, point)
+    return point

@@ -105,6 +105,11 @@ class BlockStep(ChainStep):
         """The constructor's ``accelerate``."""
         return self._parts.accelerate
 
+    @property
+    def bindings(self) -> list[Any]:
+        """What joins each of its blocks to the model."""
+        return self._parts.bindings
+
     def _reported_rates(self) -> dict[str, int]:
         """Return each acceptance statistic, with its row of `Controls.tallies`."""
         return {}

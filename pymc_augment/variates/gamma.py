@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from pymc_augment.compiling import Array, inlined, internal, kernel
-from pymc_augment.variates.elementary import exp, log1p, log_positive, select
+from pymc_augment.variates.elementary import exp, log, log1p, log_positive, select
 from pymc_augment.variates.normal import ndtri_inside, next_normal
 from pymc_augment.variates.stream import next_uniform, reserve, uniform_at
 
@@ -57,3 +57,25 @@ def fill_gamma(stream: Array, shape: float, out: Array) -> None:
         origin = reserve(stream, out.size)
         for index in range(out.size):
             out[index] *= exp(log_positive(uniform_at(origin, index)) / shape)
+
+
+@kernel
+def fill_log_gamma(stream: Array, shapes: Array, out: Array) -> None:
+    """Fill a vector with the logs of gamma variates, which are finite for any positive shape."""
+    origin = reserve(stream, out.size)
+    for index in range(out.size):
+        out[index] = ndtri_inside(uniform_at(origin, index))
+    origin, small = reserve(stream, out.size), 0
+    for index in range(out.size):
+        raised = select(shapes[index] < 1.0, shapes[index] + 1.0, shapes[index])
+        out[index] = _attempt(raised, out[index], uniform_at(origin, index))
+    for index in range(out.size):
+        small += shapes[index] < 1.0
+        if not out[index] > 0.0:
+            out[index] = next_gamma(stream, shapes[index] + (shapes[index] < 1.0))
+    for index in range(out.size):
+        out[index] = log(out[index])
+    origin = reserve(stream, out.size)
+    for index in range(out.size if small else 0):
+        lowering = log_positive(uniform_at(origin, index)) / shapes[index]
+        out[index] += select(shapes[index] < 1.0, lowering, 0.0)

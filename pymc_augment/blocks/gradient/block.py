@@ -55,13 +55,14 @@ class Adapted(Learnt):
     slopes: Array
     usual_depth: Array
     least_depth: Array
+    observed: int = 0
 
 
 class NoUTurn(Move[Adapted]):
     """One draw of NUTS. While tuning, it then adapts its step size and remembers the draw."""
 
     needs_no_fit = True
-    counts = (1,)
+    counts: tuple[float, ...] = (1,)
 
     def __init__(self, block: "GradientBlock", work: float) -> None:
         size, whole = block.point.position.size, block.position.size
@@ -108,7 +109,9 @@ class NoUTurn(Move[Adapted]):
         block, learnt, seen = self._block, self.learnt, int(self.learnt.seen[0])
         if seen == _LENGTHENED_AFTER and not block.follows_others:
             self._lengthen_paths()
-        if seen not in _REFITS:
+        # It may not have run in every draw, and so may have passed a refit.
+        passed, learnt.observed = range(learnt.observed + 1, seen + 1), seen
+        if _REFITS.isdisjoint(passed):
             return
         (draws, gradients), size = self._recent(), len(learnt.slopes)
         with serial_blas():

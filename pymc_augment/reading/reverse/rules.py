@@ -26,6 +26,7 @@ from pymc_augment.tape.reverse.layout import lay_out
 from pymc_augment.tape.reverse.ledger import CannotRecord, Ledger
 from pymc_augment.tape.reverse.machine import ReverseTape
 from pymc_augment.tape.reverse.operations import IN_NUMPY
+from pymc_augment.tape.reverse.sums import add_by_row
 from pymc_augment.tape.tape import ONE, ZERO
 
 _UNCHANGED = {"ViewOp", "DeepCopyOp", "SpecifyShape", "ScalarFromTensor", "TensorFromScalar"}
@@ -89,7 +90,7 @@ def apply(walk: Walk, node: Apply, inputs: list[Any]) -> Sequence[Array]:
     if isinstance(op, Blockwise):
         return _one_by_one(walk, node, inputs)
     if isinstance(op, Elemwise):
-        return [_elementwise(ledger, node, list(map(walk.registers, inputs)))]
+        return [elementwise(ledger, node, list(map(walk.registers, inputs)))]
     if name in ("Softmax", "LogSoftmax"):
         return [_softmax(ledger, inputs[0].registers, op.axis, logged=name == "LogSoftmax")]
     if isinstance(op, OpFromGraph):
@@ -97,19 +98,13 @@ def apply(walk: Walk, node: Apply, inputs: list[Any]) -> Sequence[Array]:
         return [walk.registers(inner[output]) for output in op.inner_outputs]
     if name == "Scan":
         return loops.unrolled(walk, node, inputs)
-    if name in ("Join", "MakeVector"):
-        return _picked(walk, node, inputs, int(name == "Join" and not hasattr(op, "axis")), None)
-    if name in _PICKING:
-        return _picked(walk, node, inputs, 0, 1)
-    if name == "FillDiagonal" or (name in WRITES and op.set_instead_of_inc):
-        return _picked(walk, node, inputs, 0, 2)
+    if (sources := picked_from(node)) is not None:
+        return _picked(walk, node, inputs, sources)
     if name in WRITES:
         return [_incremented(walk, node, inputs)]
     if name == "IfElse":
         return _chosen(walk, op.n_outs, *inputs)
     first = walk.registers(inputs[0])
-    if name in _UNCHANGED:
-        return [first]
     if isinstance(op, CheckAndRaise):
         holds = ledger.folded("mul", np.array([walk.registers(each) for each in inputs[1:]]))
         if isinstance(op, CheckParameterValue) and ledger.requirements is not None:
@@ -125,11 +120,23 @@ def apply(walk: Walk, node: Apply, inputs: list[Any]) -> Sequence[Array]:
     raise CannotRecord(f"it has no rule for {name}")
 
 
-def _picked(
-    walk: Walk, node: Apply, inputs: list[Any], start: int, stop: int | None
-) -> list[Array]:
-    """Run an operation that only picks entries of some inputs, on their registers."""
-    inputs, sources = list(inputs), range(len(inputs))[start:stop]
+def picked_from(node: Apply) -> range | None:
+    """Return the inputs whose entries an operation only picks, if that is all that it does."""
+    name = kind(node)
+    if isinstance(node.op, Blockwise):
+        return None
+    if name in ("Join", "MakeVector"):
+        return range(int(name == "Join" and not hasattr(node.op, "axis")), len(node.inputs))
+    if name == "FillDiagonal" or (name in WRITES and node.op.set_instead_of_inc):
+        return range(2)
+    return range(1) if name in _PICKING | _UNCHANGED else None
+
+
+def _picked(walk: Walk, node: Apply, inputs: list[Any], sources: range) -> list[Array]:
+    """Run such an operation on registers."""
+    if kind(node) in _UNCHANGED:
+        return [walk.registers(inputs[0])]
+    inputs = list(inputs)
     stand_ins = list(node.inputs)
     for number in sources:
         inputs[number] = walk.registers(inputs[number]).astype(float)
@@ -165,12 +172,8 @@ def _incremented(walk: Walk, node: Apply, inputs: list[Any]) -> Array:
     if (counts != 1).any() or node.outputs[0].dtype != "float64":
         raise CannotRecord("it adds one entry to several")
     targets = evaluate([picking], givens | {numbers: every.reshape(shape)})[0].astype(int).ravel()
-    result, added = result.ravel(), added.ravel()
-    while targets.size:
-        places, firsts = np.unique(targets, return_index=True)
-        result[places] = walk.ledger.apply("add", result[places], added[firsts])
-        targets, added = np.delete(targets, firsts), np.delete(added, firsts)
-    return result.reshape(shape)
+    every_row, terms = np.r_[np.arange(result.size), targets], np.r_[result.ravel(), added.ravel()]
+    return add_by_row(walk.ledger, every_row, terms, result.size).reshape(shape)
 
 
 def _chosen(walk: Walk, count: int, condition: Any, *branches: Any) -> list[Array]:
@@ -209,7 +212,8 @@ def _truth(ledger: Ledger, registers: Array) -> Array:
     return ledger.apply("sub", ONE, ledger.apply("eq", registers, ZERO))
 
 
-def _elementwise(ledger: Ledger, node: Apply, operands: list[Array]) -> Array:
+def elementwise(ledger: Ledger, node: Apply, operands: list[Array]) -> Array:
+    """Record an elementwise operation on registers, which may have further axes."""
     name, output, do = kind(node), node.outputs[0], ledger.apply
     if len(node.outputs) > 1:
         raise CannotRecord(f"it has no rule for {name}")

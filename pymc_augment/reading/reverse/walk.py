@@ -1,7 +1,8 @@
 """Follow a graph from its inputs to its outputs, and record each operation in a ledger."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from pytensor.graph.basic import Apply, Variable
@@ -9,6 +10,7 @@ from pytensor.graph.basic import Apply, Variable
 from pymc_augment.compiling import Array
 from pymc_augment.reading.dependence import postorder
 from pymc_augment.reading.evaluate import kind, leaf_value, perform
+from pymc_augment.reading.graph import static_shape
 from pymc_augment.tape.reverse.ledger import CannotRecord, Ledger
 
 
@@ -42,15 +44,22 @@ class Walk:
         stable: Callable[[Variable], Variable],
     ) -> None:
         self.ledger, self._known, self._rule, self._stable = ledger, dict(known), rule, stable
-        self._moves: dict[Variable, bool] = {v: isinstance(x, Moving) for v, x in known.items()}
+        self._moves: dict[Variable, bool] = {v: self._is_moving(x) for v, x in known.items()}
 
-    def inside(self, inputs: Sequence[Variable], values: Sequence[Any]) -> "Walk":
+    def inside(self, inputs: Sequence[Variable], values: Sequence[Any]) -> Self:
         """Return a walk for the inner graph of an operation."""
-        return Walk(self.ledger, dict(zip(inputs, values, strict=True)), self._rule, self._stable)
+        inner = copy.copy(self)
+        inner._known, inner._moves = {}, {}
+        for variable, value in zip(inputs, values, strict=True):
+            inner.define(variable, value)
+        return inner
 
     def define(self, variable: Variable, value: Any) -> None:
         """Give a value to a variable that nothing has read yet."""
-        self._known[variable], self._moves[variable] = value, isinstance(value, Moving)
+        self._known[variable], self._moves[variable] = value, self._is_moving(value)
+
+    def _is_moving(self, value: Any) -> bool:
+        return isinstance(value, Moving)
 
     def registers(self, value: Any) -> Array:
         """Return the registers of any value."""
@@ -74,6 +83,8 @@ class Walk:
         for variable in postorder([root], self._parents, known):
             if (better := self._spelling(variable)) is not variable:
                 known[variable] = known[better]
+            elif shape := static_shape(variable):
+                known[variable] = np.array(shape)
             elif (node := variable.owner) is None:
                 known[variable] = leaf_value(variable)
             else:
@@ -98,4 +109,5 @@ class Walk:
 
 
 def _inputs(variable: Variable) -> Sequence[Variable]:
-    return variable.owner.inputs if variable.owner else []
+    # PyMC 5 leaves a mixture's components in its density, for their shape alone.
+    return variable.owner.inputs if variable.owner and not static_shape(variable) else []

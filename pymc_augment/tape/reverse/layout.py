@@ -32,8 +32,13 @@ _LONG_STRETCH = 16
 _CONSTANTS = 2**30  # Their places count from here, until it is known how many others there are.
 
 
-def lay_out(ledger: Ledger, position: Array, context: Array, outputs: Array) -> ReverseTape:
-    """Return a tape that computes some registers from two vectors of inputs."""
+def lay_out(
+    ledger: Ledger, position: Array, context: Array, outputs: Array, in_a_run: bool = False
+) -> ReverseTape:
+    """Return a tape that computes some registers from two vectors of inputs.
+
+    With ``in_a_run``, it holds their values side by side.
+    """
     is_needed, has_slope = _needed(ledger, outputs)
     if (ledger.operation[: ledger.size][is_needed] >= FIRST_BORROWED).any():
         raise CannotRecord("it has a special function with no slope here")
@@ -43,7 +48,7 @@ def lay_out(ledger: Ledger, position: Array, context: Array, outputs: Array) -> 
             continue
         if (needed := batch.start + np.flatnonzero(is_needed[batch.start : batch.stop])).size:
             layout.add(batch, needed, is_flat=not has_slope[needed].any())
-    return layout.finished(position.size, outputs)
+    return layout.finished(position.size, outputs, in_a_run)
 
 
 def _needed(ledger: Ledger, outputs: Array) -> tuple[Array, Array]:
@@ -190,9 +195,12 @@ class _Layout:
             Instruction(operation, registers.size, out, a, b, inner, width), 2 * PRODUCT * inner
         )
 
-    def finished(self, size: int, outputs: Array) -> ReverseTape:
+    def finished(self, size: int, outputs: Array, in_a_run: bool) -> ReverseTape:
         """Return the tape, with the constants after all that moves."""
-        outputs = self._places(outputs)
+        if in_a_run:
+            outputs = self._run(outputs) + np.arange(outputs.size)
+        else:
+            outputs = self._places(outputs)
 
         def placed(array: Array, kind: type) -> Array:
             return np.where(array >= _CONSTANTS, array - _CONSTANTS + self._size, array).astype(

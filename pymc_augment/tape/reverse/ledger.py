@@ -79,7 +79,7 @@ class Ledger:
     requirements: list[int] | None = None
 
     def __init__(self, most: int = _MOST_REGISTERS) -> None:
-        self._most = most
+        self.most = most
         self.size, self.batches = 0, list[Batch]()
         for name, kind in _COLUMNS.items():
             setattr(self, name, np.zeros(1024, kind))
@@ -91,7 +91,7 @@ class Ledger:
     def allocate(self, count: int, operation: Array | int, **kind: Any) -> Array:
         """Return the registers of a new batch, of which nothing is known."""
         start, stop = self.size, self.size + count
-        if stop > self._most:
+        if stop > self.most:
             raise CannotRecord("it has too many values")
         if stop > self.low.size:
             for name, dtype in _COLUMNS.items():

@@ -19,23 +19,23 @@ _ROW_COST = 10  # What a residual costs, in entries of a matrix.
 _MOST_ENTRIES = 20_000_000
 
 
-class _Terms(NamedTuple):
+class Terms(NamedTuple):
     """Some sums: each entry adds a ``weight`` times a ``register`` to the sum of its ``row``."""
 
     row: Array
     register: Array
     weight: Array
 
-    def take(self, chosen: Array) -> "_Terms":
-        return _Terms(*(column[chosen] for column in self))
+    def take(self, chosen: Array) -> "Terms":
+        return Terms(*(column[chosen] for column in self))
 
 
 def log_density(ledger: Ledger, registers: Array) -> int:
     """Record the sum of some registers, as minus infinity wherever one of them is."""
-    terms = _Terms(np.zeros(registers.size, int), registers, np.ones(registers.size))
+    terms = Terms(np.zeros(registers.size, int), registers, np.ones(registers.size))
     requirements: list[Array] = []
     with np.errstate(all="ignore"):
-        terms = _expanded(ledger, terms, requirements)
+        terms = expanded(ledger, terms, requirements)
     parts = []
     for of_batch in np.split(
         np.arange(terms.row.size), 1 + np.flatnonzero(np.diff(ledger.batch[terms.register]))
@@ -67,7 +67,7 @@ def separated(ledger: Ledger, conditions: Array) -> Array:
         conditions = np.r_[conditions[~is_and], sides[is_and].ravel()]
 
 
-def _expanded(ledger: Ledger, terms: _Terms, requirements: list[Array] | None = None) -> _Terms:
+def expanded(ledger: Ledger, terms: Terms, requirements: list[Array] | None = None) -> Terms:
     """Return the same sums in terms of registers that are not linear in others, and of `ONE`.
 
     With ``requirements``, a switch to minus infinity adds its condition to those, and is opened.
@@ -96,7 +96,7 @@ def _expanded(ledger: Ledger, terms: _Terms, requirements: list[Array] | None = 
             requirements += a[must_hold], ledger.apply("sub", ONE, a[must_fail])
             steps += (must_hold, b, weight), (must_fail, c, weight)
         is_left = ~np.any([chosen for chosen, _, _ in steps], axis=0)
-        opened = [_Terms(row, to, by).take(chosen) for chosen, to, by in steps]
+        opened = [Terms(row, to, by).take(chosen) for chosen, to, by in steps]
         for number in np.unique(ledger.batch[register[operation == PRODUCT]]):
             of_batch = ledger.batch[register] == number
             if (through := _through_product(ledger, number, terms.take(of_batch))) is not None:
@@ -104,12 +104,12 @@ def _expanded(ledger: Ledger, terms: _Terms, requirements: list[Array] | None = 
                 is_left &= ~of_batch
         is_number = operation == CONSTANT
         weight = weight * np.where(is_number, ledger.low[register], 1.0)
-        done.append(_Terms(row, np.where(is_number, ONE, register), weight).take(is_left))
+        done.append(Terms(row, np.where(is_number, ONE, register), weight).take(is_left))
         terms = _joined(opened)
     return _merged(_joined([terms, *done]))
 
 
-def _through_product(ledger: Ledger, number: int, terms: _Terms) -> _Terms | None:
+def _through_product(ledger: Ledger, number: int, terms: Terms) -> Terms | None:
     batch = ledger.batches[number]
     assert batch.factors is not None
     left, right = batch.factors
@@ -119,20 +119,20 @@ def _through_product(ledger: Ledger, number: int, terms: _Terms) -> _Terms | Non
     for fixed, moving in ((left[rows], right.T[columns]), (right.T[columns], left[rows])):
         if np.isfinite(numbers := ledger.known_values(fixed)).all():
             weights = terms.weight[:, None] * numbers
-            return _Terms(terms.row.repeat(len(right)), moving.ravel(), weights.ravel())
+            return Terms(terms.row.repeat(len(right)), moving.ravel(), weights.ravel())
     return None
 
 
-def _joined(parts: list[_Terms]) -> _Terms:
-    return _Terms(*map(np.concatenate, zip(*parts, strict=True)))
+def _joined(parts: list[Terms]) -> Terms:
+    return Terms(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _merged(terms: _Terms) -> _Terms:
+def _merged(terms: Terms) -> Terms:
     """Add up the entries of one row and register. They come out in the order of the registers."""
     span = terms.row.max(initial=0) + 1
     keys, which = np.unique(terms.register.astype(int) * span + terms.row, return_inverse=True)
     weights = np.bincount(which, terms.weight, keys.size)
-    return _Terms(keys % span, keys // span, weights).take(weights != 0)
+    return Terms(keys % span, keys // span, weights).take(weights != 0)
 
 
 def _sum_of_squares(ledger: Ledger, members: Array, weights: Array) -> int | None:
@@ -147,7 +147,7 @@ def _sum_of_squares(ledger: Ledger, members: Array, weights: Array) -> int | Non
         one, other = ledger.operands[residuals, :2].T
         if is_uniform(one) or is_uniform(other):
             scale, residuals = (one[0], other) if is_uniform(one) else (other[0], one)
-    terms = _expanded(ledger, _Terms(np.arange(members.size), residuals, np.sqrt(-weights)))
+    terms = expanded(ledger, Terms(np.arange(members.size), residuals, np.sqrt(-weights)))
     leaves, columns = np.unique(terms.register, return_inverse=True)
     if not 0 < leaves.size**2 < min(_ROW_COST * members.size, _MOST_FACTORING / members.size):
         return None

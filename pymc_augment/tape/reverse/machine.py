@@ -47,6 +47,19 @@ class Instruction(NamedTuple):
     is_flat: int = 0
 
 
+class Passes(NamedTuple):
+    """``forwards`` writes ``results``; ``backwards`` the gradient of their sum by ``weights``.
+
+    ``inputs`` is the position that they are of.
+    """
+
+    forwards: Call
+    inputs: Array
+    results: Array
+    weights: Array
+    backwards: Call
+
+
 @dataclass(frozen=True)
 class ReverseTape:
     """A function of ``size`` numbers, and of some context that follows them in ``memory``.
@@ -80,6 +93,19 @@ class ReverseTape:
         program = self.code, self.scalars, self.places
         return partial(_evaluate, program, buffers, int(self.outputs[0]), position, context, out)
 
+    def in_two_passes(self, position: Array, context: Array, gradient: Array) -> "Passes":
+        """Bind a tape whose outputs are one run, for a function of them that it cannot hold."""
+        buffers = self.memory.copy(), np.zeros(self.memory.size), np.zeros(self.moving)
+        program, first = (self.code, self.scalars, self.places), int(self.outputs[0])
+        weights = np.zeros(self.outputs.size)
+        return Passes(
+            forwards=partial(_from_inputs, program, buffers, position, context),
+            inputs=buffers[0][: position.size],
+            results=buffers[0][first : first + weights.size],
+            weights=weights,
+            backwards=partial(_from_weights, program, buffers, first, weights, gradient),
+        )
+
     def calling_forwards(self, position: Array, out: Array) -> Call:
         """Return a call that writes the results alone, of a tape that has no context."""
         program, buffers = (
@@ -98,22 +124,49 @@ def _evaluate(
     context: Array,
     out: Array,
 ) -> None:
-    code, scalars, places = program
-    memory, adjoints, slopes = buffers
+    _from_inputs(program, buffers, position, context)
+    last = out[position.size :]
+    last[0] = 1.0
+    _from_weights(program, buffers, total, last, out[: position.size])
+    last[0] = buffers[0][total]
+
+
+@lean_kernel
+def _from_inputs(
+    program: tuple[Array, Array, Array],
+    buffers: tuple[Array, Array, Array],
+    position: Array,
+    context: Array,
+) -> None:
+    memory, _, slopes = buffers
     for i in range(position.size):
         memory[i] = position[i]
+    rest = memory[position.size :]
     for i in range(context.size):
-        memory[position.size + i] = context[i]
+        rest[i] = context[i]
     _all_forwards(program, memory, slopes)
+
+
+@lean_kernel
+def _from_weights(
+    program: tuple[Array, Array, Array],
+    buffers: tuple[Array, Array, Array],
+    first: int,
+    weights: Array,
+    gradient: Array,
+) -> None:
+    code, scalars, places = program
+    memory, adjoints, slopes = buffers
     for i in range(slopes.size):
         adjoints[i] = 0.0
-    adjoints[total] = 1.0
+    of_results = adjoints[first:]
+    for i in range(weights.size):
+        of_results[i] = weights[i]
     for line in range(code.shape[0] - 1, -1, -1):
         if not code[line, 7]:
             _backwards(code[line], scalars, places, memory, slopes, adjoints)
-    for i in range(position.size):
-        out[i] = adjoints[i]
-    out[position.size] = memory[total]
+    for i in range(gradient.size):
+        gradient[i] = adjoints[i]
 
 
 @lean_kernel

@@ -130,6 +130,7 @@ def _each(operation: int, x: Array, values: Array, slopes: Array | None) -> None
 
 @inlined
 def _one_by_one(operation: int, x: Array, values: Array, slopes: Array | None) -> None:
+    """As `_each`, by calls that are not inlined: slower, but right for a negative ``gammaln``."""
     for i in range(values.size):
         values[i], slope = with_slope(operation, x[i])
         if slopes is not None:

@@ -1,0 +1,1 @@
+"""Beta, Gamma and Dirichlet variables, as the hidden variables of a summed block."""
