@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from pymc_augment.analysis.comparison import compare_with_nuts
     from pymc_augment.analysis.evidence import marginal_likelihood
     from pymc_augment.analysis.inclusion import inclusion_table, plot_inclusion
+    from pymc_augment.analysis.membership import membership, plot_membership
     from pymc_augment.analysis.odds import level_probabilities, odds_ratios
     from pymc_augment.analysis.residual_plot import plot_latent_residuals
     from pymc_augment.analysis.residuals import draw_latent_residuals, latent_residuals
@@ -54,9 +55,11 @@ __all__ = [
     "latent_residuals",
     "level_probabilities",
     "marginal_likelihood",
+    "membership",
     "odds_ratios",
     "plot_inclusion",
     "plot_latent_residuals",
+    "plot_membership",
     "plot_structures",
     "sample",
     "structure_table",
@@ -70,6 +73,7 @@ _MODULES = {
     "analysis.comparison": ["compare_with_nuts"],
     "analysis.evidence": ["marginal_likelihood"],
     "analysis.inclusion": ["inclusion_table", "plot_inclusion"],
+    "analysis.membership": ["membership", "plot_membership"],
     "analysis.odds": ["level_probabilities", "odds_ratios"],
     "analysis.residual_plot": ["plot_latent_residuals"],
     "analysis.residuals": ["draw_latent_residuals", "latent_residuals"],

@@ -18,6 +18,7 @@ from pymc_augment.steps.summed import SummedBinding
 from pymc_augment.steps.summing import SummingStep
 
 _log = logging.getLogger("pymc")
+_LEAST_GAIN = 1.0  # In sds. Chains that switch labels by themselves have equal means.
 _MOST_RHAT, _LEAST_DRAWS = 1.02, 100
 
 
@@ -73,10 +74,15 @@ def _differ_by_numbering(binding: SummedBinding, values: dict[str, Array]) -> bo
     draws = np.concatenate([values[n].reshape(*values[n].shape[:2], -1) for n in names], axis=2)
     if len(draws) < 2 or draws.shape[1] < _LEAST_DRAWS or not (swaps := binding.swaps[0]):
         return False
-    aligned = np.array([_aligned(chain, draws[0], swaps) for chain in draws])
+    aligned = numberings(draws, swaps)
     if np.array_equal(aligned, draws):
         return False
     return all(az.rhat(entry) < _MOST_RHAT for entry in np.moveaxis(aligned, 2, 0))
+
+
+def numberings(draws: Array, swaps: Sequence[sparse.csr_array]) -> Array:
+    """Return chains x draws x parameters, with each chain's components numbered as the first's."""
+    return np.array([_aligned(chain, draws[0], swaps) for chain in draws]) if swaps else draws
 
 
 def _aligned(chain: Array, first: Array, swaps: Sequence[sparse.csr_array]) -> Array:
@@ -89,6 +95,6 @@ def _aligned(chain: Array, first: Array, swaps: Sequence[sparse.csr_array]) -> A
     while True:
         mean = chain.mean(axis=0)
         best = min(swaps, key=lambda swap: distance(swap @ mean))
-        if not distance(best @ mean) < 0.999 * distance(mean):
+        if not distance(best @ mean) < distance(mean) - _LEAST_GAIN:
             return chain
         chain = (best @ chain.T).T

@@ -17,7 +17,7 @@ from pymc_augment.steps.survey import Survey
 from pymc_augment.tape.reverse.ledger import CannotRecord
 
 _MOST_ONE_BY_ONE = 8  # Entries of a variable.
-_MIXTURES = "MixtureRV", "MarginalMixtureRV"
+MIXTURES = "MixtureRV", "MarginalMixtureRV"
 
 
 class DiscreteStep(SummingStep):
@@ -125,7 +125,7 @@ def has_mixture(survey: Survey, variables: list[Variable]) -> bool:
     """Say whether some variables are behind an observed mixture that no family reads."""
     graph = survey.graph
     return any(
-        kind(rv.owner) in _MIXTURES
+        kind(rv.owner) in MIXTURES
         and not graph.depends(graph.terms[rv]).isdisjoint(variables)
         and not isinstance(survey.likelihoods.get(rv), Likelihood)
         for rv in graph.observed

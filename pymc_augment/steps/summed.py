@@ -27,7 +27,7 @@ from pymc_augment.errors import StartError
 from pymc_augment.gaussian.threads import serial_blas
 from pymc_augment.kernels import nuts
 from pymc_augment.reading.graph import Point, quoted
-from pymc_augment.reading.labels.swaps import swaps_of
+from pymc_augment.reading.labels.swaps import sorted_swaps
 from pymc_augment.reading.summing import Reading
 from pymc_augment.steps import summed_checks as checks
 from pymc_augment.steps.binding import Beginning, Binding, Ending, Moves, Start
@@ -37,7 +37,6 @@ from pymc_augment.steps.source import Source
 _CHECKED_DRAWS = 90, 270  # Under pm.sample, those that are compared with the model.
 _MOST_MENDINGS = 300  # Windows that are tried, to find possible values.
 _FEW = 12  # Parameters.
-_SAME = 1e-9  # Relative to a log density.
 
 
 class SummedBinding(Binding):
@@ -215,11 +214,7 @@ class SummedBinding(Binding):
             return [], []
         if not any(np.isfinite(self.load(point)) for point in points):
             return [], []
-        here, every = block.position.copy(), swaps_of(reading, block.summation)
-        heights = block.summation.at(np.array([here, *(swap @ here for swap in every)]), False)[0]
-        is_even = np.abs(heights[1:] - heights[0]) <= _SAME * (1 + abs(heights[0]))
-        pairs = list(zip(every, is_even, strict=True))
-        return [swap for swap, even in pairs if even], [swap for swap, even in pairs if not even]
+        return sorted_swaps(reading, block.summation)
 
     @property
     def tuned(self) -> Tuned:

@@ -77,6 +77,9 @@ def _agree(binding: Checked, trials: Sequence[tuple[float, Point]], as_compiled:
     is_single = any(getattr(v.type, "dtype", "") == "float32" for v in computed)
     ours = np.array([log_density for log_density, _ in trials])
     theirs, sizes = np.transpose([_total_and_size(binding, at, as_compiled) for _, at in trials])
+    is_beside_others = not graph.depends(*terms) <= set(binding.variables)
+    if is_beside_others and not np.isfinite(theirs).any():  # Their values are yet to be mended.
+        return True
     if not np.array_equal(is_finite := np.isfinite(ours), np.isfinite(theirs)):
         # Where the model's density has only rounded to nothing, ours must be negligible.
         best = ours.max()
@@ -85,7 +88,7 @@ def _agree(binding: Checked, trials: Sequence[tuple[float, Point]], as_compiled:
             return False
         is_finite &= ~is_lost
     gaps, sizes = ours[is_finite] - theirs[is_finite], sizes[is_finite]
-    if gaps.size and not graph.depends(*terms) <= set(binding.variables):
+    if gaps.size and is_beside_others:
         gaps, sizes = gaps - gaps[0], sizes + sizes[0]
     return bool((np.abs(gaps) <= (_SINGLE if is_single else _DOUBLE) * sizes).all())
 

@@ -236,6 +236,9 @@ def weigh_linked(links: Links, out: Arrays) -> None:
     states = probabilities.shape[1]
     for m in range(pairs.size):
         pairs.flat[m] = 0.0
+    if states == 2 and not links.flags[_IN_LOGS]:
+        _weigh_in_two(links, out)
+        return
     for i in range(links.kind.size - 1, -1, -1):
         parent = links.parent[i]
         for k in range(states):
@@ -252,6 +255,31 @@ def weigh_linked(links: Links, out: Arrays) -> None:
                     pairs[links.link[i], j, k] += both
         for k in range(states):
             singles[k, links.kind[i]] += probabilities[i, k]
+
+
+@internal
+def _weigh_in_two(links: Links, out: Arrays) -> None:
+    probabilities, singles, pairs = out
+    kind, parent, link, _, chances, below, messages, _ = links
+    first = second = 0.0
+    for i in range(kind.size - 1, -1, -1):
+        a, b, n = below[i, 0], below[i, 1], np.uint64(link[i])
+        if parent[i] < 0:
+            first, second = a, b
+        else:
+            from_first, from_second = first * (1 / messages[i, 0]), second * (1 / messages[i, 1])
+            stay_first = from_first * (chances[n, 0, 0] * a)
+            to_second = from_first * (chances[n, 0, 1] * b)
+            to_first = from_second * (chances[n, 1, 0] * a)
+            stay_second = from_second * (chances[n, 1, 1] * b)
+            first, second = stay_first + to_first, to_second + stay_second
+            pairs[n, 0, 0] += stay_first
+            pairs[n, 0, 1] += to_second
+            pairs[n, 1, 0] += to_first
+            pairs[n, 1, 1] += stay_second
+        probabilities[i, 0], probabilities[i, 1] = first, second
+        singles[0, np.uint64(kind[i])] += first
+        singles[1, np.uint64(kind[i])] += second
 
 
 @lean_kernel

@@ -45,7 +45,8 @@ def read_labels(
         supports = {rv: support(rv, values) for rv in labels}
         listed = {rv: own for rv, own in supports.items() if own and len(own) <= MOST_STATES}
         modest = {rv: own for rv, own in listed.items() if len(own) <= MANY_STATES}
-        reader = partial(_Reader, graph, labels, parameters, values, entry)
+        owners = owners_of(graph, [*labels, *parameters])
+        reader = partial(_Reader, owners, labels, parameters, values, entry)
         if listed != modest:
             try:
                 return reader(listed).reading(_MOST_WITH_MANY_STATES)
@@ -63,16 +64,17 @@ class _Reader:
 
     def __init__(
         self,
-        graph: ModelGraph,
+        owners: list[Variable],
         labels: Sequence[Variable],
         parameters: Sequence[Variable],
         values: Values,
         entry: int | None,
         supports: Mapping[Variable, range],
     ) -> None:
+        graph = values.graph
         self._graph, self._values, self._parameters = graph, values, list(parameters)
         self._labels, self._entry, self._supports = labels, entry, supports
-        self._owners = owners_of(graph, [*labels, *parameters])
+        self._owners = owners
         terms = [graph.terms[owner] for owner in self._owners]
         self._inputs = Inputs(graph, terms, parameters, map(graph.values.get, labels), values.point)
         self._given = list(self._inputs.given)

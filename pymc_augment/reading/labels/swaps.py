@@ -3,7 +3,7 @@
 A wrong guess is harmless: any linear map that is its own inverse makes a valid proposal.
 """
 
-from itertools import combinations
+from itertools import combinations, compress
 
 import numpy as np
 from pytensor.graph.basic import Variable
@@ -16,10 +16,24 @@ from pymc_augment.reading.priors.distributions import distribution
 from pymc_augment.reading.summing import Reading
 
 _MOST_FOR_ALL_PAIRS, _MOST_STATES = 8, 100
+_SAME = 1e-11  # Relative to a log density.
 
 
-def swaps_of(reading: Reading, summation: Summation) -> list[sparse.csr_array]:
-    """Return matrices on the position. The summation must be at a point with no zeros."""
+def sorted_swaps(
+    reading: Reading, summation: Summation
+) -> tuple[list[sparse.csr_array], list[sparse.csr_array]]:
+    """Return the matrices on the position that leave the density as it is, and the others.
+
+    The summation must be at a point that has a density, and nothing special about it.
+    """
+    here, every = summation.point.position.copy(), _swaps(reading, summation)
+    points = np.array([here, *(swap @ here for swap in every)])
+    first, *others = summation.at(points, with_gradients=False)[0]
+    is_even = np.abs(np.subtract(others, first)) <= _SAME * (1 + abs(first))
+    return list(compress(every, is_even)), list(compress(every, ~is_even))
+
+
+def _swaps(reading: Reading, summation: Summation) -> list[sparse.csr_array]:
     found = []
     for owner, (labels, states) in reading.groups.items():
         if labels.size < 2 or not 1 < len(states) <= _MOST_STATES:

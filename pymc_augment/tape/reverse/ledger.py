@@ -27,6 +27,7 @@ CONSTANT, INPUT, PRODUCT = -1, -2, -3
 FEW = 6
 """Fewer operations than this are not worth a loop."""
 _MOST_REGISTERS, _MOST_SQUARINGS, _MOST_LOOPS = 8_000_000, 10, 200
+_LEAST_MERGED = 64
 _MOST_POWERS = 4  # Distinct ones; each is a different sequence of products.
 _COLUMNS: dict[str, Any] = {
     "operation": np.int8,
@@ -298,6 +299,10 @@ class Ledger:
             return self.constants(self.low[left] @ self.low[right])
         if rows > columns:  # The inner loops run along a row of the result.
             return self.product(right.T, left.T).T
+        if columns >= _LEAST_MERGED and self.are_constant(right):
+            distinct, which = _distinct_columns(self.low[right])
+            if 2 * distinct.size <= columns:  # As in a design of a few factors.
+                return self.product(left, right[:, distinct])[:, which]
         registers = self.allocate(rows * columns, PRODUCT, factors=(left, right))
         if np.isfinite(self.low[left]).all() and np.isfinite(self.low[right]).all():
             self.low[registers], self.high[registers] = real_line(registers.size)
@@ -345,6 +350,15 @@ class Ledger:
         if np.isfinite(self.low[registers]).all():
             self.low[new.ravel()], self.high[new.ravel()] = real_line(new.size)
         return results
+
+
+def _distinct_columns(matrix: Array) -> tuple[Array, Array]:
+    """Return one of each set of equal columns, and which of those each column equals."""
+    keys = np.random.default_rng(0).uniform(1, 2, len(matrix)) @ matrix
+    _, distinct, which = np.unique(keys, return_index=True, return_inverse=True)
+    if 2 * distinct.size > keys.size or not np.array_equal(matrix[:, distinct[which]], matrix):
+        return np.arange(keys.size), np.arange(keys.size)
+    return distinct, which
 
 
 def _longest_last(shape: tuple[int, ...]) -> list[int]:
