@@ -224,6 +224,40 @@ def areas(y):
     return eta, {"alpha": alpha, "tau": tau, "field": field[0]}
 
 
+def labels(y):
+    mean, weights = pm.Normal("mean", [-0.3, 0.5], 2), pm.Dirichlet("weights", [2.0, 3.0])
+    z = pm.Categorical("z", weights, shape=ROWS)
+    pm.Normal("y", mean[z], 0.7, observed=y)
+    return mean[z], {"mean": mean[0], "weight": weights[0], "labels": z.sum()}
+
+
+def linked_labels(y):
+    chances, z = pm.Beta("chances", [2, 5], [5, 2]), pm.Bernoulli("first", 0.5, shape=ROWS // 3)
+    states = [z, z := pm.Bernoulli("second", chances[z]), pm.Bernoulli("third", chances[z])]
+    eta = pm.Normal("shift", 1.5, 0.5) * pt.concatenate(states)
+    pm.Normal("y", eta, observed=y)
+    return eta, {"chance": chances[0], "labels": z.sum()}
+
+
+def change_point(y):
+    k, rates = pm.DiscreteUniform("k", 0, ROWS - 1), pm.Gamma("rates", 2, 0.5, shape=2)
+    pm.Poisson("y", eta := rates[1 * (np.arange(ROWS) > k)], observed=y)
+    return eta, {"k": k, "rate": rates[0]}
+
+
+def population(y):
+    n, chance = pm.Poisson("n", 40), pm.Beta("chance", 4, 8)
+    pm.Binomial("y", n, chance, observed=y)
+    return n * chance + 0 * X, {"n": n, "chance": chance}
+
+
+def group_rates(y):
+    mean, size = pm.Beta("mean", 3, 3), pm.Gamma("size", 4, 0.5)
+    rates = pm.Beta("rates", mean * size, (1 - mean) * size, shape=ROWS)
+    pm.Binomial("y", 6, rates, observed=y)
+    return rates, {"mean": mean, "size": size, "rate": rates[0]}
+
+
 class Driven(NamedTuple):
     """Steps for `pma.sample`, which alone lets NUTS carry another step's coefficients."""
 
@@ -285,6 +319,11 @@ CASES |= {
         )
         for groups in (0, MANY_GROUPS)
     },
+    **{
+        f"Summed: {own.__name__.replace('_', ' ')}": (pma.DiscreteStep, own)
+        for own in (labels, linked_labels, change_point, population)
+    },
+    "Summed: group rates": (pma.ConjugateStep, group_rates),
     "NUTS alone": (pma.CompiledNUTS, power),
     "NUTS taking turns": (partial(beside_nuts, carries=False), power),
     "NUTS carrying": (partial(beside_nuts, carries=True), power),

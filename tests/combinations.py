@@ -46,6 +46,19 @@ class AtValues(Numeric):
     def indicator(self, name, chance, size):
         return self._follows(name, lambda on: stats.bernoulli.logpmf(on, chance))
 
+    def integer(self, name, mean=None, highest=None):
+        law = stats.randint(0, highest + 1) if mean is None else stats.poisson(mean)
+        return self._follows(name, law.logpmf)
+
+    def frailty(self, name, shape, size):
+        def log_density(v):
+            return shape * (v - np.exp(v) + np.log(shape)) - special.gammaln(shape)
+
+        return np.exp(self._follows(name, log_density))
+
+    def potential(self, name, terms):
+        self._add(terms)
+
     def _take(self, size, log_density):
         return self.values[self._next]
 
@@ -113,7 +126,7 @@ class Recipe:
         intercept = m.normal("a", -2, 0.4) if self.conflicts else self.coefficient(m, "a")
         eta = intercept + m.column(self.x) * self.coefficient(m, "b")
         for name in self.terms:
-            eta = eta + TERMS[name](self, m, name.replace(" ", "_"))
+            eta = eta + (TERMS | DISCRETE)[name](self, m, name.replace(" ", "_"))
         (OUTCOMES | FOR_ANY_LIKELIHOOD)[self.outcome](self, m, eta)
 
     def either(self):
@@ -327,6 +340,53 @@ FOR_ANY_LIKELIHOOD = {
         0.2 + 0.8 * m.beta("top", 8, 2) * m.chance("logit", eta),
     ),
 }
+
+
+def _labels(r, m, u):
+    is_high = m.indicator(u, m.beta(f"{u}_share", 2, 3), r.rows)
+    return is_high * m.normal(f"{u}_high", 0.5) + (1 - is_high) * m.normal(f"{u}_low", -0.3)
+
+
+def _chain(r, m, u):
+    state, stay = m.indicator(u, 0.5, r.rows), m.beta(f"{u}_stay", 6, 2)
+    moves = (state[1:] - state[:-1]) ** 2
+    m.potential(f"{u}_moves", moves * m.math.log(1 - stay) + (1 - moves) * m.math.log(stay))
+    return state * m.half_normal(f"{u}_shift")
+
+
+def _change_point(r, m, u):
+    is_after = m.column(np.arange(r.rows)) > m.integer(u, highest=r.rows - 1)
+    return is_after * m.normal(f"{u}_shift")
+
+
+DISCRETE = {
+    "labels": _labels,
+    "group labels": lambda r, m, u: m.indicator(u, 0.4, 4)[r.group] * m.normal(f"{u}_shift"),
+    "chain": _chain,
+    "change point": _change_point,
+    "count": lambda r, m, u: m.column(r.x) * m.integer(u, mean=m.log_normal(f"{u}_mean", 1)) / 8,
+}
+
+
+def with_discrete_unknowns(seed):
+    """Return a recipe with one of `DISCRETE`, and for odd seeds a continuous term too."""
+    recipe = Recipe(seed, OUTCOMES | FOR_ANY_LIKELIHOOD)
+    others = [("positive", "decay", "groups")[seed % 3]] * (seed % 2)
+    recipe.terms = [list(DISCRETE)[seed % len(DISCRETE)], *others]
+    return recipe
+
+
+def with_frailties(seed):
+    """Return a program of counts, with a Gamma factor for each row."""
+    recipe = Recipe(seed)
+
+    def program(m):
+        recipe.rng = np.random.default_rng([seed, 1])
+        eta = recipe.coefficient(m, "a") + m.column(recipe.x) * recipe.coefficient(m, "b")
+        frailty = m.frailty("frailty", m.log_normal("shape", 1), recipe.rows)
+        m.observe("Poisson", recipe.counts(), frailty * m.math.exp(eta))
+
+    return program
 
 
 def check(program, draws=2000, sampled=None, make_steps=pma.auto_step):

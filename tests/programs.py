@@ -104,6 +104,15 @@ class Symbolic:
     def indicator(self, name, chance, size):
         return pm.Bernoulli(name, chance, size=size)
 
+    def integer(self, name, mean=None, highest=None):
+        return pm.DiscreteUniform(name, 0, highest) if mean is None else pm.Poisson(name, mean)
+
+    def frailty(self, name, shape, size):
+        return pm.Gamma(name, shape, shape, size=size)
+
+    def potential(self, name, terms):
+        pm.Potential(name, terms)
+
     def simplex(self, name, power, size):
         return pm.Dirichlet(name, power * np.ones(size))
 

@@ -3,7 +3,15 @@
 import pytest
 
 import pymc_augment as pma
-from tests.combinations import FOR_ANY_LIKELIHOOD, OUTCOMES, TERMS, Recipe, check
+from tests.combinations import (
+    FOR_ANY_LIKELIHOOD,
+    OUTCOMES,
+    TERMS,
+    Recipe,
+    check,
+    with_discrete_unknowns,
+    with_frailties,
+)
 
 QUICK, MANY = range(6), range(6, 300)
 
@@ -36,6 +44,20 @@ WITHOUT_AUGMENTATION = [
 @pytest.mark.parametrize("seed", WITHOUT_AUGMENTATION)
 def test_a_random_model_with_no_augmentation(seed):
     assert_right(Recipe(seed, FOR_ANY_LIKELIHOOD))
+
+
+@pytest.mark.parametrize(
+    "seed", [*range(5), *(pytest.param(s, marks=pytest.mark.slow) for s in range(5, 40))]
+)
+def test_a_random_model_with_discrete_unknowns(seed):
+    assert_right(with_discrete_unknowns(seed), make_steps=lambda m: [pma.DiscreteStep(model=m)])
+
+
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(1, 6))]
+)
+def test_a_random_model_with_frailties(seed):
+    assert_right(with_frailties(seed), make_steps=lambda m: [pma.ConjugateStep(model=m)])
 
 
 def with_one_variable_for_nuts(model):

@@ -68,7 +68,7 @@ def explain(model: Any = None, *, step: Any = None, moves: bool = False) -> pd.D
     >>> import pymc as pm
     >>> import pymc_augment as pma
     >>> with pm.Model():
-    ...     alpha, extra = pm.Normal("alpha"), pm.Poisson("extra", 2)
+    ...     alpha, extra = pm.Normal("alpha"), pm.Multinomial("extra", 2, [0.2, 0.3, 0.5])
     ...     y = pm.Binomial("y", 3 + extra, logit_p=alpha, observed=[1, 0, 3])
     ...     table = pma.explain()
     >>> table
