@@ -362,7 +362,7 @@ def _change_point(r, m, u):
 DISCRETE = {
     "labels": _labels,
     "group labels": lambda r, m, u: m.indicator(u, 0.4, 4)[r.group] * m.normal(f"{u}_shift"),
-    "chain": _chain,
+    "Markov": _chain,
     "change point": _change_point,
     "count": lambda r, m, u: m.column(r.x) * m.integer(u, mean=m.log_normal(f"{u}_mean", 1)) / 8,
 }

@@ -45,6 +45,13 @@ def interruptible():
 
 
 @pytest.fixture
+def without_sums(monkeypatch):
+    """Withdraw the steps that sum variables out, to see what the regressions' steps say and do."""
+    kinds = [kind for kind in auto.STEPS if not issubclass(kind, auto.SummingStep)]
+    monkeypatch.setattr(auto, "STEPS", kinds)
+
+
+@pytest.fixture
 def leave_out_rows(monkeypatch):
     """Return a function that checks that `RegressionStep` takes a model, then withdraws that step.
 

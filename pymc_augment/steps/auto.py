@@ -24,6 +24,7 @@ from pymc_augment.steps.polya_gamma import PolyaGammaStep
 from pymc_augment.steps.scale_mixture import ScaleMixtureStep
 from pymc_augment.steps.source import Source
 from pymc_augment.steps.step import BlockStep
+from pymc_augment.steps.summing import SummingStep
 from pymc_augment.steps.survey import Offer, Survey, refusal
 
 # Pólya-Gamma comes before Kolmogorov-Smirnov mixing, because it mixes faster where both apply.
@@ -131,7 +132,9 @@ def offers(
     def make_offer(step: BlockStep, allowed: set[Variable], why: dict[Variable, str]) -> None:
         if allowed:
             offer = step.offer(survey, allowed, accelerate)
-            why |= offer.reasons | why
+            for rv, reason in offer.reasons.items():
+                if is_discrete(rv) or not isinstance(step, SummingStep):
+                    why.setdefault(rv, reason)
             if offer.bindings:
                 left.difference_update(offer.taken, offer.spoken_for)
                 found.append((step, offer))
@@ -147,8 +150,9 @@ def offers(
             if not is_discrete(rv) and (by_rows := survey.not_by_rows(rv)):
                 reasons[rv] = f"{reasons.get(rv) or survey.unreached(rv)}; and {by_rows}"
     if DiscreteStep in kinds:
-        return _with_labels_summed(survey, free - seen[DiscreteStep], found, accelerate, reasons)
-    return found
+        found = _with_labels_summed(survey, free - seen[DiscreteStep], found, accelerate, reasons)
+    # These come last, so that the others' statistics keep their places in a trace.
+    return sorted(found, key=lambda pair: isinstance(pair[0], SummingStep))
 
 
 def _with_labels_summed(

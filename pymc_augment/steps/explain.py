@@ -78,7 +78,7 @@ def explain(model: Any = None, *, step: Any = None, moves: bool = False) -> pd.D
       coefficients  alpha
     <BLANKLINE>
     Left to PyMC
-      extra: it sets a number of trials, or a limit
+      extra: it is discrete, and a term holds over two of its entries
     >>> table["step"].to_dict()
     {'alpha': 'PolyaGammaStep', 'extra': 'PyMC'}
     """

@@ -198,7 +198,7 @@ def test_what_goes_to_pymc_has_starts_that_differ(monkeypatch):
     seen, sample = {}, pm.sample
     monkeypatch.setattr(pm, "sample", lambda **options: seen.update(options) or sample(**options))
     with contract.with_context():
-        pm.Poisson("count", 3)  # No step of ours takes it.
+        pm.Multinomial("count", 3, [0.2, 0.3, 0.5])  # No step of ours takes it.
         result = pma.sample(5, tune=5, initvals={"nu": 3.0}, **QUIET)
     assert {"sweeps", "diverging"} <= set(result.sample_stats.data_vars)
     first, second = seen["initvals"]
@@ -208,7 +208,7 @@ def test_what_goes_to_pymc_has_starts_that_differ(monkeypatch):
 
 def test_a_model_with_nothing_to_take_says_why_in_one_line(caplog):
     with pm.Model(), caplog.at_level(logging.WARNING, "pymc"):
-        pm.Binomial("y", 5, pm.Beta("share", 1, 1), observed=2)
+        pm.Binomial("y", 5, pm.Kumaraswamy("share", 1, 1), observed=2)
         result = pma.sample(5, tune=5, **QUIET)
     [line] = [record.message for record in caplog.records if "pymc_augment" in record.message]
     assert "'share'" in line and "\n" not in line

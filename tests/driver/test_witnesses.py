@@ -255,7 +255,7 @@ def test_tuning_doubles_while_a_chain_drifts_and_says_if_it_never_stops(
     contract.assert_same_posterior(result, with_warmup)
 
 
-def test_a_variable_that_never_moves_is_named_unless_it_cannot(warned):
+def test_a_variable_that_never_moves_is_named_unless_it_cannot(warned, without_sums):
     with pm.Model():
         stuck, seen = (
             pm.DiscreteUniform("stuck", 0, 9, initval=4),

@@ -156,7 +156,7 @@ LEFT = {
 
 
 @pytest.mark.parametrize("name", LEFT)
-def test_left_to_pymc_while_the_rest_is_taken(name, leave_out_rows):
+def test_left_to_pymc_while_the_rest_is_taken(name, leave_out_rows, without_sums):
     words, write = LEFT[name]
     with build(write) as model:
         pm.Bernoulli("other", logit_p=normal("rest"), observed=[0, 1, 1])
@@ -200,7 +200,7 @@ def credulous(monkeypatch):
 @pytest.mark.parametrize(
     "write", [change_point, rows_off, continuous_trials, checked_zero, wrong_totals]
 )
-def test_the_guard_alone_stops_a_misreading(write, credulous):
+def test_the_guard_alone_stops_a_misreading(write, credulous, without_sums):
     with pytest.raises(pma.UnsupportedModelError, match="differs from what was read"):
         pma.auto_step(build(write))
 

@@ -194,7 +194,7 @@ LEFT = [
 
 
 @pytest.mark.parametrize(("predictor", "name", "reason"), LEFT)
-def test_what_is_left_to_pymc(predictor, name, reason):
+def test_what_is_left_to_pymc(predictor, name, reason, without_sums):
     table = pma.explain(model_of(predictor))
     assert list(table.index[table["step"] == "PyMC"]) == [name]
     assert reason in table.loc[name, "reason"]

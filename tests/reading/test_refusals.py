@@ -192,7 +192,7 @@ BY_ROWS = {"too many trials", "a kink in many coefficients", "a second likelihoo
 
 
 @pytest.mark.parametrize("name", REFUSALS)
-def test_refusal(name, leave_out_rows):
+def test_refusal(name, leave_out_rows, without_sums):
     words, write = REFUSALS[name]
     model = build(write)
     if name in BY_ROWS:

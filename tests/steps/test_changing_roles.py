@@ -47,7 +47,9 @@ def draws_at(step, point, name, tuned_at, held_at, draws):
 @pytest.mark.parametrize("outcome", [dispersion, noise, group_scale], **by_name)
 @pytest.mark.parametrize("choice", [entry, alternative], **by_name)
 @pytest.mark.parametrize("tuned_at", [[1] * 50, [1, 0] * 25], ids=["steady", "switching"])
-def test_a_parameter_that_falls_out_of_use_follows_its_prior(outcome, choice, tuned_at):
+def test_a_parameter_that_falls_out_of_use_follows_its_prior(
+    outcome, choice, tuned_at, without_sums
+):
     with pm.Model() as model:
         k = pm.Bernoulli("k", 0.5, initval=1)
         outcome(pm.Normal("c", 0, 2) + X * pm.Normal("b"), choice(k))
@@ -58,7 +60,7 @@ def test_a_parameter_that_falls_out_of_use_follows_its_prior(outcome, choice, tu
     assert (draws.std(axis=0) > 0.05).all()  # One that comes into use moves too.
 
 
-def test_an_index_may_use_more_or_fewer_coefficients_than_at_first():
+def test_an_index_may_use_more_or_fewer_coefficients_than_at_first(without_sums):
     with pm.Model() as model:
         z = pm.Categorical("z", np.ones(14) / 14, shape=40)
         pm.Poisson("y", pt.exp(pm.Normal("b", 1, 0.5, shape=14)[z]), observed=COUNTS)

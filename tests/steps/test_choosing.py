@@ -56,9 +56,9 @@ def test_a_mixed_model_is_shared_out():
     table = pma.explain(model)
     taken = {name: type(step).__name__ for step in pma.auto_step(model) for name in names(step)}
     augmented = {"a": "AlbertChibStep", "b": "AuxiliaryMixtureStep", "c": "HolmesHeldStep"}
-    assert taken == augmented | {"mean": "RegressionStep"}
-    assert table["step"].to_dict() == taken | dict.fromkeys(["parent", "child", "unused"], "PyMC")
-    assert "no likelihood" in table["reason"]["parent"] and "discrete" in table["reason"]["unused"]
+    assert taken == augmented | {"mean": "RegressionStep", "unused": "DiscreteStep"}
+    assert table["step"].to_dict() == taken | dict.fromkeys(["parent", "child"], "PyMC")
+    assert "no likelihood" in table["reason"]["parent"]
 
 
 def test_a_partial_model_says_why_the_rest_is_left():

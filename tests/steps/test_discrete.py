@@ -12,6 +12,7 @@ import pymc_augment as pma
 from pymc_augment.blocks.discrete.windows import Windows
 from pymc_augment.blocks.summed import moves, proposals
 from pymc_augment.calls.flow import together
+from pymc_augment.driver import sample as driver
 from pymc_augment.kernels.mixed_t import MixedT
 from pymc_augment.reading.evaluate import evaluate
 from pymc_augment.reading.labels import labelled
@@ -308,6 +309,15 @@ def test_a_lattice_is_left_to_pymc_with_the_reason():
         pm.Potential("alike", pt.eq(z[1:], z[:-1]).sum() + pt.eq(z[:, 1:], z[:, :-1]).sum())
         with pytest.raises(pma.UnsupportedModelError, match="'z'.*close a circle"):
             pma.DiscreteStep()
+
+
+def test_a_regression_that_pymcs_labels_would_make_read_anew_is_left_too():
+    with pm.Model():
+        z = pm.Categorical("z", [0.5, 0.5], shape=9)
+        pm.Potential("balance", -((z.sum() - 4.0) ** 2))
+        pm.Normal("y", pm.Normal("mean", shape=2)[z], observed=np.linspace(-1, 1, 9))
+        [step] = pma.auto_step()
+        assert driver._worth_running([step]) == []
 
 
 def test_new_data_are_followed_and_a_copy_draws_the_same():

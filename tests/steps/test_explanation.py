@@ -11,12 +11,14 @@ import pytest
 import pymc_augment as pma
 from pymc_augment.blocks.regression.moves.move import RegressionMove
 from pymc_augment.chain.chain import Chain
+from pymc_augment.steps import auto
 
 
 @pytest.fixture(scope="module")
 def table():
     X = np.random.default_rng(0).normal(size=(27, 60))
-    with pm.Model():
+    with pm.Model(), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(auto, "STEPS", [kind for kind in auto.STEPS if kind is not pma.DiscreteStep])
         pm.Poisson("<count>", 2), pm.Normal("unused")
         slopes = [pm.Normal(f"slope_of_{n}", 0, 1) for n in range(27)]
         mean = sum(slope * x for slope, x in zip(slopes, X, strict=True))
@@ -61,7 +63,7 @@ def varying_intercepts():
         sd = pm.HalfNormal("sd")
         eta = pm.Normal("mean") + pm.Normal("u", 0, sd, shape=50)[np.arange(200) % 50]
         pm.Bernoulli("y", logit_p=eta, observed=np.arange(200) % 3 == 0)
-        pm.Poisson("visits", 3)
+        pm.Multinomial("visits", 3, [0.2, 0.3, 0.5])
     return model
 
 

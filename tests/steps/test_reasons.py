@@ -101,7 +101,7 @@ BY_ROWS |= {"sampled weights", "a scale behind sampled weights"}
 
 
 @pytest.mark.parametrize("name", REASONS)
-def test_reason(name, leave_out_rows):
+def test_reason(name, leave_out_rows, without_sums):
     words, write = REASONS[name]
     model = build(write)
     if name in BY_ROWS:
@@ -122,7 +122,7 @@ ROLES = {
 
 
 @pytest.mark.parametrize("name", ROLES)
-def test_role(name):
+def test_role(name, without_sums):
     assert pma.explain(build(ROLES[name])).loc["v", "reason"] == "moved with the block"
 
 

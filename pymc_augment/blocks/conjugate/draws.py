@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pymc_augment.blocks.summed.hidden import Buffers, Hidden
+from pymc_augment.blocks.hidden import Buffers, Hidden
 from pymc_augment.calls.flow import Call, Calls, Into, copying
 from pymc_augment.compiling import Array, kernel
 from pymc_augment.costs import CALL, LOG_GAMMA_DRAW

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_augment.blocks.discrete import passes
-from pymc_augment.blocks.summed.hidden import Buffers, Hidden
+from pymc_augment.blocks.hidden import Buffers, Hidden
 from pymc_augment.calls.flow import Calls, Into
 from pymc_augment.compiling import Array
 from pymc_augment.costs import CALL, LABEL_DRAW, LABEL_STATE, LINK_PAIR, LINK_PAIR_IN_LOGS

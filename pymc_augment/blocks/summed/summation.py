@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_augment.blocks.summed.hidden import Buffers, Hidden
+from pymc_augment.blocks.hidden import Buffers, Hidden
 from pymc_augment.calls.flow import Arrays, Calls, Into, When, While, cell
 from pymc_augment.calls.routine import Routine
 from pymc_augment.compiling import Array, kernel

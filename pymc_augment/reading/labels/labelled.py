@@ -10,7 +10,7 @@ from pymc_augment.reading.reverse.walk import Moving
 from pymc_augment.tape.reverse.ledger import CannotRecord
 
 NONE = -1
-TANGLED = "some term holds more than two of its entries at once"
+TANGLED = "a term holds over two of its entries"
 
 
 class Scope(NamedTuple):

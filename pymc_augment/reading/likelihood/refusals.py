@@ -61,7 +61,7 @@ def probability_refusal(form: Form, free: Collection[Variable]) -> Refusal:
             return Refusal(
                 f"{quoted(presences)} may turn its probability to zero in some rows, as a latent "
                 "presence does",
-                "If each has one row, sum it out with pm.ZeroInflatedBinomial",
+                "Use DiscreteStep, or pm.ZeroInflatedBinomial if each has one row",
             )
     if form.has(*CDFS):
         return Refusal(

@@ -3,10 +3,11 @@
 import numpy as np
 
 from pymc_augment.compiling import Array
-from pymc_augment.costs import CALL, PRODUCT, REVERSED
+from pymc_augment.costs import CALL, PRODUCT, REVERSED, ROW_BORROWED
 from pymc_augment.tape.reverse import ledger as kinds
 from pymc_augment.tape.reverse.ledger import FEW, Batch, CannotRecord, Ledger, is_uniform
 from pymc_augment.tape.reverse.machine import (
+    BORROWED,
     BY_DOTS,
     BY_ROWS,
     GATHER,
@@ -27,6 +28,7 @@ from pymc_augment.tape.reverse.operations import (
     MUL,
     SWITCH,
 )
+from pymc_augment.variates.borrowed import addresses
 
 _LONG_STRETCH = 16
 _CONSTANTS = 2**30  # Their places count from here, until it is known how many others there are.
@@ -37,10 +39,14 @@ def lay_out(
 ) -> ReverseTape:
     """Return a tape that computes some registers from two vectors of inputs.
 
-    With ``in_a_run``, it holds their values side by side.
+    With ``in_a_run``, it holds their values side by side. Only such a tape may call SciPy's
+    functions, since a plain gradient is better compiled by PyTensor than taken by differences.
     """
     is_needed, has_slope = _needed(ledger, outputs)
-    if (ledger.operation[: ledger.size][is_needed] >= FIRST_BORROWED).any():
+    borrowing = ledger.batch[
+        np.flatnonzero(is_needed & (ledger.operation[: ledger.size] >= FIRST_BORROWED))
+    ]
+    if any(not in_a_run or ledger.batches[number].is_sequence for number in np.unique(borrowing)):
         raise CannotRecord("it has a special function with no slope here")
     layout = _Layout(ledger, np.r_[position, context])
     for batch in ledger.batches:
@@ -105,6 +111,8 @@ class _Layout:
         """Add the instructions that compute some registers of a batch."""
         if batch.factors is not None:
             self._add_product(registers, *batch.factors)
+        elif self._ledger.operation[registers[0]] >= FIRST_BORROWED:
+            self._add_borrowed(registers, is_flat)
         elif batch.is_sequence or registers.size < FEW:
             self._add_scalars(registers)
         else:
@@ -186,6 +194,14 @@ class _Layout:
             Instruction(operation, registers.size, out, *operands)._replace(is_flat=is_flat), cost
         )
 
+    def _add_borrowed(self, registers: Array, is_flat: bool) -> None:
+        number = int(self._ledger.operation[registers[0]]) - FIRST_BORROWED
+        a, b, c = map(self._run, self._ledger.operands[registers].T)
+        out = self._settle(registers)
+        self._emit(
+            Instruction(BORROWED, registers.size, out, a, b, c, number, is_flat), 3 * ROW_BORROWED
+        )
+
     def _add_product(self, registers: Array, left: Array, right: Array) -> None:
         inner, width = right.shape
         operation, held = (BY_DOTS, right.T) if inner > width else (BY_ROWS, right)
@@ -207,8 +223,12 @@ class _Layout:
                 kind
             )
 
+        code = placed(np.array(self._code, int).reshape(-1, len(Instruction._fields)), np.int64)
+        if (borrows := code[:, 0] == BORROWED).any():
+            width = Instruction._fields.index("width")
+            code[borrows, width] = addresses()[code[borrows, width]]
         return ReverseTape(
-            code=placed(np.array(self._code, int).reshape(-1, len(Instruction._fields)), np.int64),
+            code=code,
             # Unsigned places spare the checks for an index that counts from the end.
             scalars=placed(np.concatenate(self._scalars), np.uint32),
             places=placed(np.concatenate(self._gathered), np.uint32),

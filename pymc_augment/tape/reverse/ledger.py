@@ -179,6 +179,10 @@ class Ledger:
         elif name == "exp" and (softplus := self._under_minus(first)) is not None:
             if (self.operation[softplus] == SOFTPLUS).all():
                 return self.apply("sigmoid", self._negated(self.operands[softplus, 0]))
+        elif name == "gammaincc" and (self.known_values(first) == 1).all():  # A hurdle's, at zero.
+            return self.apply("exp", self._negated(last))
+        elif name == "betainc" and (self.known_values(columns[1]) == 1).all():
+            return self.apply("pow", last, first)
         elif name == "log1p" and (self.operation[first] == EXP).all():
             return self.apply("softplus", self.operands[first, 0])
         elif name == "sub" and (first == ONE).all() and (self.operation[last] == SIGMOID).all():

@@ -21,17 +21,20 @@ from pymc_augment.tape.reverse.operations import (
     with_slope,
     with_slopes,
 )
+from pymc_augment.variates.borrowed import call_borrowed
 from pymc_augment.variates.elementary import select
 
-SCALARS, GATHER, STRETCHES, SCALE, SHIFT, BY_ROWS, BY_DOTS = range(-7, 0)
+BORROWED, SCALARS, GATHER, STRETCHES, SCALE, SHIFT, BY_ROWS, BY_DOTS = range(-8, 0)
 """The instructions that are not elementwise on whole runs.
 
 ``SCALARS`` runs ``length`` rows of the scalar code from ``a`` on. ``GATHER`` copies the registers
 that ``places`` lists from ``a`` on, and ``STRETCHES`` does so for ``b`` triples there: a
 register, a step of zero or one, and a length. ``SCALE`` and ``SHIFT``
 have one register ``b``. The last two multiply a matrix ``a``, of ``c`` columns, by ``b``, which
-has ``width`` columns and is held by rows, or by columns.
+has ``width`` columns and is held by rows, or by columns. ``BORROWED`` calls SciPy's function at the
+address ``width``.
 """
+_NUDGE = 1e-6
 
 
 class Instruction(NamedTuple):
@@ -216,6 +219,9 @@ def _forwards(line: Array, scalars: Array, places: Array, memory: Array, slopes:
     a, b, c = memory[line[3] :], memory[line[4] :], memory[line[5] :]
     if operation >= FIRST_UNARY:
         with_slopes(operation, a, out, slopes[at:])
+    elif operation == BORROWED:
+        for i in range(count):
+            out[i] = call_borrowed(line[6], a[i], b[i], c[i])
     elif operation == ADD:
         for i in range(count):
             out[i] = a[i] + b[i]
@@ -287,6 +293,8 @@ def _backwards(
     a_moves, b_moves = line[3] < moving, line[4] < moving
     if operation >= FIRST_UNARY:
         _add_products(own, slopes[at:], to_a)
+    elif operation == BORROWED:
+        _add_differences(line, memory, moving, adjoints)
     elif operation in (ADD, SUB):
         if a_moves:
             _add_multiple(1.0, own, to_a)
@@ -329,6 +337,24 @@ def _backwards(
                 )
                 for k in range(weights.size):
                     _add_multiple(weights[k], vector, to_b[k * vector.size :])
+
+
+@internal
+def _add_differences(line: Array, memory: Array, moving: int, adjoints: Array) -> None:
+    """Take a borrowed function's slopes from differences. NUTS is exact with any such gradient."""
+    for i in range(line[1]):
+        own, value = adjoints[line[2] + i], memory[line[2] + i]
+        for column in range(3, 6):
+            at = line[column] + i
+            # An unused operand repeats the first.
+            if own == 0.0 or at >= moving or (column > 3 and line[column] == line[3]):
+                continue
+            saved = memory[at]
+            memory[at] = moved = saved * (1.0 - _NUDGE)
+            a, b, c = memory[line[3] + i], memory[line[4] + i], memory[line[5] + i]
+            slope = (value - call_borrowed(line[6], a, b, c)) / (saved - moved)
+            memory[at] = saved
+            adjoints[at] += select(abs(slope) < np.inf, own * slope, 0.0)
 
 
 @internal

@@ -44,7 +44,7 @@ ADD, SUB, MUL, LT, LE, EQ, SWITCH = range(7)
 RECIPROCAL, EXP, LOG, LOG1P, EXPM1, SOFTPLUS, SIGMOID, SQRT = range(7, 15)
 ABS, TANH, GAMMALN, ERFC, ERFCX, SIN, ARCTAN, FLOOR = range(15, 23)
 FIRST_UNARY, FIRST_BORROWED = RECIPROCAL, FLOOR + 1
-"""Those that are borrowed from SciPy have no slope here, so only a row's program may hold them."""
+"""Those that are borrowed from SciPy have no slope here."""
 
 _TWO_OVER_ROOT_PI, _ROOT_TWO = 2 / math.sqrt(math.pi), math.sqrt(2)
 _LARGEST, _LEAST_POSITIVE = 1e308, 5e-324
