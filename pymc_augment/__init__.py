@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from pymc_augment.latent.laplace import LatentLaplace
     from pymc_augment.link import t_link
     from pymc_augment.ordinal.model.cumulative import CumulativeRegression
+    from pymc_augment.probits import MultinomialProbit, MultivariateProbit
     from pymc_augment.steps.albert_chib import AlbertChibStep
     from pymc_augment.steps.any_likelihood import RegressionStep
     from pymc_augment.steps.auto import auto_step
@@ -40,6 +41,8 @@ __all__ = [
     "DiscreteStep",
     "HolmesHeldStep",
     "LatentLaplace",
+    "MultinomialProbit",
+    "MultivariateProbit",
     "OrdinalJumpStep",
     "PolyaGammaStep",
     "RegressionStep",
@@ -83,6 +86,7 @@ _MODULES = {
     "latent.laplace": ["LatentLaplace"],
     "link": ["t_link"],
     "ordinal.model.cumulative": ["CumulativeRegression"],
+    "probits": ["MultinomialProbit", "MultivariateProbit"],
     "steps.albert_chib": ["AlbertChibStep"],
     "steps.any_likelihood": ["RegressionStep"],
     "steps.auto": ["auto_step"],

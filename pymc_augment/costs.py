@@ -40,6 +40,8 @@ LINK_PAIR, LINK_PAIR_IN_LOGS = 1.0, 8.0
 """One pair of the states of two linked labels."""
 LOG_GAMMA_DRAW = 8.0
 """The log of a gamma variate, and its share of making a conjugate variable from it."""
+BOUNDED_ENTRY, NORMAL_ENTRY = 7.0, 5.0
+"""One bounded latent, from its quantile; and drawing and weighing one normal effect."""
 SAMPLE_DRAW, OTHER_STEPS = 120_000, 400_000
 """What ``pm.sample`` adds to a draw, and what PyMC's steps are taken to add."""
 DRIVER_DRAW = 8000

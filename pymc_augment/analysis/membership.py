@@ -93,6 +93,9 @@ def _chosen(model: Model, name: str | None) -> Variable:
     every = {rv.name: rv for rv in (*filter(is_discrete, model.free_RVs), *mixtures)}
     if not every:
         raise ValueError("The model has no discrete variable and no observed pm.Mixture.")
+    labels = [key for key in every if not key.endswith("_unobserved")]  # Not missing outcomes.
+    if name is None and len(labels) == 1:
+        return every[labels[0]]
     if name not in every and (name is not None or len(every) > 1):
         raise ValueError(f"name is {name!r}. Choose among {list(every)}.")
     return every[name or next(iter(every))]

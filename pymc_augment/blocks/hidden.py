@@ -39,9 +39,13 @@ class Hidden(ABC):
     ----------
     work, drawing_work : float
         The counted costs of `summing` and of `drawing`.
+    is_held : bool
+        The variables are not all summed out. Instead, numbers that are nearly independent of the
+        parameters stand for them, and are held while those move. `drawing` is then a Markov kernel.
     """
 
     work = drawing_work = 0.0
+    is_held = False
 
     def __init__(self, buffers: Buffers) -> None:
         self.buffers = buffers
@@ -65,6 +69,10 @@ class Hidden(ABC):
     @abstractmethod
     def trials(self, rng: np.random.Generator) -> list[Array]:
         """Return values, likely and unlikely, at which to compare that with a model."""
+
+    def holding(self) -> Calls:
+        """Return calls that find those numbers from the values, and do all that `summing` does."""
+        return []
 
     def places(self) -> int:
         """Return how many conditions `hold` can set, which may each have a mode of their own."""

@@ -14,8 +14,8 @@ from scipy import sparse
 from pymc_augment.compiling import Array
 from pymc_augment.reading.dependence import is_discrete
 from pymc_augment.reading.graph import quoted
+from pymc_augment.steps.step import BlockStep
 from pymc_augment.steps.summed import SummedBinding
-from pymc_augment.steps.summing import SummingStep
 
 _log = logging.getLogger("pymc")
 _LEAST_GAIN = 1.0  # In sds. Chains that switch labels by themselves have equal means.
@@ -24,7 +24,8 @@ _MOST_RHAT, _LEAST_DRAWS = 1.02, 100
 
 def summed_bindings(steps: Sequence[Any]) -> list[SummedBinding]:
     """Return the blocks of the steps that sum variables out."""
-    return [each for step in steps if isinstance(step, SummingStep) for each in step.bindings]
+    every = (each for step in steps if isinstance(step, BlockStep) for each in step.bindings)
+    return [each for each in every if isinstance(each, SummedBinding)]
 
 
 def drawn_exactly(bindings: Sequence[SummedBinding]) -> set[str]:

@@ -22,10 +22,8 @@ from pymc_augment.errors import ExactFitError, UnsupportedModelError
 from pymc_augment.steps.augmented import AugmentedStep
 from pymc_augment.steps.auto import auto_step
 from pymc_augment.steps.bambi import is_bambi
-from pymc_augment.steps.conjugate import ConjugateStep
-from pymc_augment.steps.discrete import DiscreteStep
-from pymc_augment.steps.nuts import CompiledNUTS
-from pymc_augment.steps.step import exclusively
+from pymc_augment.steps.regression import RegressionBinding
+from pymc_augment.steps.step import BlockStep, exclusively
 
 _log = logging.getLogger("pymc")
 
@@ -164,15 +162,9 @@ def enabled() -> Iterator[None]:
 
 def _with_options(step: Any, model: pm.Model, others: dict[str, Any]) -> Any:
     """Return the step, or if the arguments set its options anew, one that has those."""
-    if type(step) not in (CompiledNUTS, DiscreteStep, ConjugateStep):
+    if not isinstance(step, BlockStep) or type(step).step is not BlockStep.step:
         return step
-    if (options := arguments.nuts_options(others, step.options)) == step.options:
-        return step
-    if type(step) is CompiledNUTS:
-        return CompiledNUTS(
-            step.vars, model=model, accelerate=step.accelerates, **options._asdict()
-        )
-    return step.with_options(model, options)
+    return step.with_options(model, arguments.nuts_options(others, step.options))
 
 
 def _steps(model: pm.Model, step: Any) -> list[Any]:
@@ -196,7 +188,10 @@ def _worth_running(steps: list[Any]) -> list[Any]:
 
     def is_read_anew(step: Any) -> bool:
         bindings = step.bindings if isinstance(step, AugmentedStep) else []
-        return bool(bindings) and all(each.block.setting.is_read_anew for each in bindings)
+        return bool(bindings) and all(
+            isinstance(each, RegressionBinding) and each.block.setting.is_read_anew
+            for each in bindings
+        )
 
     return [step for step in steps if not is_read_anew(step)]
 

@@ -1,11 +1,20 @@
 """Probit and t-link regression."""
 
+from collections.abc import Collection
+
+from pytensor.graph.basic import Variable
+
+from pymc_augment.reading.summing import Reading
 from pymc_augment.steps.augmented import AugmentedStep
+from pymc_augment.steps.survey import Survey
 from pymc_augment.steps.tables import TABLES
+from pymc_augment.steps.vectors import probit_vectors
 
 
 class AlbertChibStep(AugmentedStep):
     """Gibbs step for probit and t-link regression, binary or ordered (Albert and Chib, 1993).
+
+    It also takes the multivariate and the multinomial probit.
 
     Parameters
     ----------
@@ -40,3 +49,7 @@ class AlbertChibStep(AugmentedStep):
 
     name = "albert_chib"
     families = TABLES["AlbertChibStep"]
+    has_vectors = True
+
+    def read_whole(self, survey: Survey, allowed: Collection[Variable]) -> list[Reading]:
+        return probit_vectors(survey, allowed)

@@ -119,7 +119,8 @@ def offers(
 ) -> Offers:
     """Return a blank step of each kind that takes anything, with what it takes.
 
-    1. Each kind is offered its `candidates` among what is left.
+    1. Each kind is offered its `candidates` among what is left, but for the sets that another
+       kind would `read_whole`.
     2. `RegressionStep` is offered what the others have then left whole.
     3. `DiscreteStep` is offered each connected set in which they have left it anything.
 
@@ -139,10 +140,15 @@ def offers(
                 left.difference_update(offer.taken, offer.spoken_for)
                 found.append((step, offer))
 
-    for kind in kinds:
-        step = kind.__new__(kind)
-        seen[kind] = left and left & step.candidates(survey)
-        make_offer(step, seen[kind], reasons)
+    blanks, reserved = [kind.__new__(kind) for kind in kinds], dict[Variable, BlockStep]()
+    for step in blanks:
+        for reading in step.read_whole(survey, free.difference(reserved)):
+            reserved |= dict.fromkeys([*reading.hidden, *reading.parameters], step)
+    reasons |= survey.remarks
+    for step in blanks:
+        own = {rv for rv in left if reserved.get(rv, step) is step}
+        seen[type(step)] = own and own & step.candidates(survey)
+        make_offer(step, seen[type(step)], reasons)
     if RegressionStep in kinds:
         if not all(map(is_discrete, rest := left - seen[RegressionStep])):
             make_offer(RegressionStep.__new__(RegressionStep), rest, {})

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_augment.chain.block import Block
@@ -11,6 +12,7 @@ from pymc_augment.chain.learnt import Learnt
 from pymc_augment.chain.state import State
 from pymc_augment.chain.turn import Draws
 from pymc_augment.compiling import Array
+from pymc_augment.kernels import nuts
 from pymc_augment.reading.graph import ModelGraph, Point
 from pymc_augment.steps.source import Source
 
@@ -78,12 +80,15 @@ class Binding(ABC):
         How many tuning draws it needs, unless it drifts.
     reports_when_last : bool
         Its `log_density` holds beside other blocks too, if none moves after it in a draw.
+    may_diverge : bool
+        NUTS is among its moves.
     """
 
     block: Block
     has_exchange = True
     usual_tune = 100
     reports_when_last = False
+    may_diverge = False
 
     def __init__(
         self, graph: ModelGraph, variables: Collection[Variable], others: Collection[Variable]
@@ -121,6 +126,12 @@ class Binding(ABC):
     @abstractmethod
     def values(self, draws: Draws, seeds: Array, point: Point) -> Point:
         """Return each variable's values in the draws of some seeds, by rows."""
+
+    def divergences(self, draws: Draws) -> Array:
+        """Say of each draw whether it diverged."""
+        if not self.may_diverge:
+            return np.zeros(len(draws.sweeps), bool)
+        return np.asarray(draws.derived[:, nuts.DIVERGING] > 0)
 
     # Under pm.sample, `block` is a chain by itself, and the other variables come in a point.
 

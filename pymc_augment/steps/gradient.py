@@ -41,7 +41,7 @@ class GradientBinding(Binding):
     """
 
     usual_tune = 400
-    reports_when_last = True
+    reports_when_last = may_diverge = True
 
     def __init__(
         self,

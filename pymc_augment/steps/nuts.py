@@ -77,7 +77,6 @@ class CompiledNUTS(BlockStep):
 
     name = "compiled_nuts"
     _shown = {"step_size": "Step size", "n_steps": "Grad evals"}
-    options = Options()
     carried: Sequence[Variable] = ()
 
     def __init__(

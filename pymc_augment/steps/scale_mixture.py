@@ -1,7 +1,14 @@
 """Continuous outcomes that are normal given a latent."""
 
+from collections.abc import Collection
+
+from pytensor.graph.basic import Variable
+
+from pymc_augment.reading.summing import Reading
 from pymc_augment.steps.augmented import AugmentedStep
+from pymc_augment.steps.survey import Survey
 from pymc_augment.steps.tables import TABLES
+from pymc_augment.steps.vectors import normal_vectors
 
 
 class ScaleMixtureStep(AugmentedStep):
@@ -9,7 +16,7 @@ class ScaleMixtureStep(AugmentedStep):
 
     It takes Normal, LogNormal, StudentT, Cauchy, Laplace and AsymmetricLaplace outcomes, plain or
     censored, and the log-normal hurdle. The scale may be known, sampled, or a regression of its
-    own on the log scale.
+    own on the log scale. It also takes ``MvNormal`` and ``MvStudentT`` outcomes, and factor models.
 
     Parameters
     ----------
@@ -44,3 +51,7 @@ class ScaleMixtureStep(AugmentedStep):
 
     name = "scale_mixture"
     families = TABLES["ScaleMixtureStep"]
+    has_vectors = True
+
+    def read_whole(self, survey: Survey, allowed: Collection[Variable]) -> list[Reading]:
+        return normal_vectors(survey, allowed)

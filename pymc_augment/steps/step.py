@@ -13,6 +13,7 @@ from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator
 from pytensor.graph.basic import Variable
 
+from pymc_augment.blocks.gradient.block import Options
 from pymc_augment.chain.learnt import Learnt
 from pymc_augment.chain.statistics import draw_statistics
 from pymc_augment.chain.turn import Draws
@@ -20,6 +21,7 @@ from pymc_augment.compiling import Array
 from pymc_augment.gaussian.threads import serial_blas
 from pymc_augment.reading.graph import Point
 from pymc_augment.reading.plain import users_value
+from pymc_augment.reading.summing import Reading
 from pymc_augment.steps.binding import Binding
 from pymc_augment.steps.compat import ChainStep, cores_per_chain
 from pymc_augment.steps.lookahead import Draw, longest_run, new_lookahead, next_draw
@@ -43,6 +45,7 @@ class BlockStep(ChainStep):
     """A step that makes blocks of its variables. A subclass says which, in `offer`."""
 
     _state_class = BlockStepState
+    options = Options()
     _shown = {"sweeps": "Sweeps", "marginal_accept": "Marginal", "correction_accept": "Correction"}
 
     def __init__(
@@ -70,6 +73,10 @@ class BlockStep(ChainStep):
         """Return the variables that `auto_step` should offer it, of those that are left."""
         return set(survey.graph.free)
 
+    def read_whole(self, survey: Survey, allowed: Collection[Variable]) -> list[Reading]:
+        """Return the connected sets that it takes as no regression, and so has first call on."""
+        return []
+
     def why_not(self, survey: Survey, rv: Variable) -> str:
         """Say why it leaves a variable for which its `offer` gave no reason."""
         return f"{type(self).__name__} has no rule for it"
@@ -94,6 +101,7 @@ class BlockStep(ChainStep):
         self.rng = get_random_generator(rng)
         self.default_tune_steps = max(binding.usual_tune for binding in bindings)
         self._rates = self._reported_rates()
+        self._may_diverge = any(binding.may_diverge for binding in bindings)
         self.stats_dtypes_shapes: dict[str, Any] = {
             name: (t, []) for name, t in self.statistic_types().items()
         }
@@ -110,17 +118,33 @@ class BlockStep(ChainStep):
         """What joins each of its blocks to the model."""
         return self._parts.bindings
 
+    def with_options(self, model: Model, options: Options) -> "BlockStep":
+        """Return a step of the same variables, in which any NUTS has these options."""
+        if options == self.options or not self._may_diverge:
+            return self
+        step = type(self).__new__(type(self))
+        step.options = options
+        BlockStep.__init__(step, self.vars, model=model, accelerate=self.accelerates)
+        return step
+
     def _reported_rates(self) -> dict[str, int]:
         """Return each acceptance statistic, with its row of `Controls.tallies`."""
         return {}
 
     def statistic_types(self) -> dict[str, type]:
         """Return the name and the type of each statistic."""
-        return {"sweeps": int} | dict.fromkeys(self._reported_rates(), float)
+        types: dict[str, type] = {"sweeps": int} | dict.fromkeys(self._reported_rates(), float)
+        return types | ({"diverging": bool} if self._may_diverge else {})
 
     def statistics(self, runs: Sequence[Draws], tallies: Array) -> dict[str, Array]:
         """Return those of the same draws of its blocks. ``tallies`` are the chain's so far."""
-        return draw_statistics(runs, self._rates, tallies)
+        found = draw_statistics(runs, self._rates, tallies)
+        if self._may_diverge:
+            pairs = zip(self._parts.bindings, runs, strict=True)
+            found["diverging"] = np.any(
+                [binding.divergences(run) for binding, run in pairs], axis=0
+            )
+        return found
 
     @property
     def stats_dtypes(self) -> list[dict[str, type]]:

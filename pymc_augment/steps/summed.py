@@ -61,6 +61,7 @@ class SummedBinding(Binding):
         self._moved = [graph.values[rv].name for rv in self.parameters]
         self._drawn = [graph.values[rv].name for rv in self.hidden]
         self._size = first.summed.tape.size
+        self.may_diverge = self._size > 0
         self.usual_tune = 100 if self._size <= _FEW else 200
         if self._size > proposals.MOST_ENTRIES or (self._size and not accelerate):
             self.usual_tune = 400  # As NUTS needs by itself.
@@ -123,6 +124,8 @@ class SummedBinding(Binding):
     def roles(self) -> dict[Variable, str]:
         if not self._size:
             return dict.fromkeys(self.variables, "drawn from its conditional")
+        if not self.hidden:
+            return dict.fromkeys(self.parameters, "moved by fitted proposals and NUTS")
         found = dict.fromkeys(self.hidden, "summed out, and then drawn")
         return found | dict.fromkeys(self.parameters, "moved on the summed density")
 

@@ -19,6 +19,7 @@ from pymc_augment.reading.summing import Reading
 _DOUBLE, _SINGLE = 1e-6, 1e-4  # Relative tolerances, by the model's precision.
 _NEGLIGIBLE = 30.0  # A fall in the log density.
 _FAR_BELOW, _BACK, _RISE = 1e-3, 2.0, 1.5
+_SHARE = 5.0  # What a component's weight may take from a log density.
 
 
 class Checked(Protocol):
@@ -130,9 +131,8 @@ def check_scales(binding: Checked, point: Point) -> None:
             back = logs.copy()
             back.flat[entry] += _BACK * (1 if logs.flat[entry] < np.log(least) else -2)
             is_logged = type(graph.transforms[rv]).__name__ == "LogTransform"
-            if (is_logged or logs.flat[entry] < -10) and _falls(
-                binding, point, {name: back}, outcomes
-            ):
+            may_be_a_log = is_logged or logs.flat[entry] < -10
+            if may_be_a_log and _falls(binding, point, {name: back}, outcomes, least):
                 raise ExactFitError(
                     f"Cannot sample '{rv.name}': a component fits tied values of "
                     f"{quoted(outcomes)} exactly, so its scale falls to zero and the posterior is "
@@ -141,11 +141,14 @@ def check_scales(binding: Checked, point: Point) -> None:
                 )
 
 
-def _falls(binding: Checked, point: Point, change: Point, outcomes: Sequence[Variable]) -> bool:
-    """Say whether a wider scale makes some outcomes less likely, as it does exact fits."""
+def _falls(
+    binding: Checked, point: Point, change: Point, outcomes: Sequence[Variable], least: float
+) -> bool:
+    """Say whether outcomes as dense as a scale of ``least`` makes them lose by a wider one."""
     with np.errstate(all="ignore"):
         before, after = (
             binding.graph.log_densities(each, outcomes) for each in (point, point | change)
         )
         falls = np.concatenate([np.ravel(a - b) for a, b in zip(before, after, strict=True)])
-    return bool(((falls > _RISE) & (falls < 1.01 * _BACK)).sum() > 1 and falls.max() < 1.01 * _BACK)
+    is_dense = np.concatenate([np.ravel(each) for each in before]) > -np.log(least) - _SHARE
+    return bool((is_dense & (falls > _RISE)).sum() > 1 and falls.max() < 1.01 * _BACK)

@@ -1,18 +1,11 @@
 """What the two steps that sum variables out share."""
 
 from abc import abstractmethod
-from collections.abc import Collection, Sequence
-from typing import Self
+from collections.abc import Collection
 
-import numpy as np
-from pymc import Model
 from pytensor.graph.basic import Variable
 
-from pymc_augment.blocks.gradient.block import Options
 from pymc_augment.chain.controls import MARGINAL
-from pymc_augment.chain.turn import Draws
-from pymc_augment.compiling import Array
-from pymc_augment.kernels import nuts
 from pymc_augment.reading.claims import claimant
 from pymc_augment.reading.summing import Reading, connected_sets
 from pymc_augment.steps.binding import Binding
@@ -23,8 +16,6 @@ from pymc_augment.steps.survey import Offer, Survey
 
 class SummingStep(BlockStep):
     """A step that sums out some of each connected set of its variables, and moves the others."""
-
-    options = Options()
 
     @abstractmethod
     def read(
@@ -41,22 +32,5 @@ class SummingStep(BlockStep):
                 bindings.append(SummedBinding(readings, self.options, accelerate))
         return Offer(bindings, reasons)
 
-    def with_options(self, model: Model, options: Options) -> Self:
-        """Return a step of the same variables, whose NUTS has these options."""
-        step = type(self).__new__(type(self))
-        step.options = options
-        BlockStep.__init__(step, self.vars, model=model, accelerate=self.accelerates)
-        return step
-
     def _reported_rates(self) -> dict[str, int]:
         return {"marginal_accept": MARGINAL} if self._parts.accelerate else {}
-
-    def statistic_types(self) -> dict[str, type]:
-        return super().statistic_types() | {"diverging": bool}
-
-    def statistics(self, runs: Sequence[Draws], tallies: Array) -> dict[str, Array]:
-        diverging = np.zeros(len(runs[0].sweeps), bool)
-        for run in runs:
-            if run.derived.size:
-                diverging |= run.derived[:, nuts.DIVERGING] > 0
-        return super().statistics(runs, tallies) | {"diverging": diverging}

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 from pymc import Model
 from pytensor.graph.basic import Variable
@@ -12,6 +13,7 @@ from pymc_augment.reading.outcomes import FamilyTable, Likelihood, accepts
 from pymc_augment.reading.plain import plain_model
 from pymc_augment.reading.rows.likelihood import read_rows
 from pymc_augment.reading.selection import Selection, in_potential, read_likelihoods
+from pymc_augment.reading.summing import Reading
 from pymc_augment.steps.binding import Binding
 from pymc_augment.steps.source import Source
 from pymc_augment.steps.tables import TABLES
@@ -42,10 +44,20 @@ class Offer:
 
 
 class Survey:
-    """A model's likelihoods, read once for any number of steps."""
+    """A model's likelihoods, read once for any number of steps.
+
+    Attributes
+    ----------
+    vectors : dict
+        The sets of variables that have been tried as a model with several outcomes a row.
+    remarks : dict
+        Why some variables were not read so, if that is the reason that a user needs.
+    """
 
     def __init__(self, source: Source) -> None:
         self.source, self.graph, self.point = source, source.graph, source.start()
+        self.vectors: dict[tuple[Any, ...], Reading | None] = {}
+        self.remarks: dict[Variable, str] = {}
 
     @cached_property
     def likelihoods(self) -> dict[Variable, Likelihood | str]:

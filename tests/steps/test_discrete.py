@@ -285,6 +285,27 @@ def test_a_scale_that_collapses_on_tied_values_is_an_error(spelling):
             pma.sample(200, **QUIET)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_mean_far_below_zero_is_no_collapsing_scale(seed):
+    y = np.random.default_rng(seed).normal(np.repeat([-80.0, -60.0], 60), 3)
+    with pm.Model():
+        mean, sd = pm.Normal("mean", [-80, -60], 5), pm.HalfNormal("sd", 5)
+        pm.NormalMixture("y", [0.5, 0.5], mean, sd, observed=y)
+        means = pooled(pma.sample(500, **QUIET))["mean"].mean(axis=0)
+    np.testing.assert_allclose(means, y.reshape(2, 60).mean(axis=1), atol=0.3)
+
+
+@pytest.mark.parametrize("fixed", [-2, 1, 5])
+def test_a_constant_among_the_components_of_an_unknown_is_one_of_its_values(fixed):
+    with pm.Model():
+        parts = [pm.DiracDelta.dist(fixed), pm.Categorical.dist([0.2, 0.3, 0.5])]
+        pm.Normal("y", pm.Mixture("k", [0.5, 0.5], parts), 3.0, observed=1.0)
+        found = pooled(pma.sample(10_000, **QUIET))["k"]
+    values = np.array([fixed, 0, 1, 2])
+    chances = special.softmax(np.log([1, 0.2, 0.3, 0.5]) + normal(1.0, values, 3.0))
+    assert (found == fixed).mean() == pytest.approx(chances[values == fixed].sum(), abs=0.04)
+
+
 def test_an_outcome_that_no_label_explains_is_an_error():
     with pm.Model():
         z = pm.Bernoulli("z", pm.Beta("psi", 1, 1), shape=2)

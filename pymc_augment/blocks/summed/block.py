@@ -78,13 +78,15 @@ class SummedBlock(GradientBlock):
             self.summation = Summation(summed, point, self.values, self.controls.stream)
             self.wiring = wire(self.summation, self.controls)
             evaluating = [*self.summation.valuing, *self.summation.differentiating]
-            return _entering(self.wiring), evaluating, self.wiring.publishing
+            return _entering(self.summation, self.wiring), evaluating, self.wiring.publishing
 
         super().__init__(summed.tape.size, reads, writes, binding, 0.0, options)
         self.derived, summation = derived, self.summation
         self.joint, self.windows = summation.joint, list(filter(None, [self.wiring.windows]))
         if self.values.size:
             self.steady_work = summation.value_work / 2 + summation.hidden.drawing_work
+        if self.follows_others:
+            self.steady_work += summation.value_work
         noting = self.rejected.noting(self.point.log_density)
         self.shop = Workshop(
             summation=summation,
@@ -115,11 +117,14 @@ class SummedBlock(GradientBlock):
 
     @property
     def follows_others(self) -> bool:
-        return bool(self.reads) or self.wiring.windows is not None
+        return bool(self.reads) or self.wiring.windows is not None or self.summation.hidden.is_held
 
     def catching_up(self) -> Calls:
-        entering = [*_entering(self.wiring), *self.summation.valuing] * self.follows_others
-        return [clearing(self.derived[: nuts.REPORT_SIZE]), *entering]
+        calls = [clearing(self.derived[: nuts.REPORT_SIZE])]
+        if self.follows_others:
+            calls += _entering(self.summation, self.wiring)
+            calls += [] if self.summation.holding else self.summation.valuing
+        return calls
 
     def finishing(self) -> Calls:
         if not self.values.size:
@@ -163,7 +168,12 @@ class DrawnBlock(Block):
             nowhere = nuts.Point(np.empty(0), np.empty(0), cell())
             self.summations.append(own := Summation(summed, nowhere, values, self.controls.stream))
             self.wirings.append(wiring := wire(own, self.controls))
-            calls += *_entering(wiring), *own.valuing, *_drawing(own, wiring), *wiring.publishing
+            calls += (
+                *_entering(own, wiring),
+                *own.valuing,
+                *_drawing(own, wiring),
+                *wiring.publishing,
+            )
         self.joint = own.joint
         self.windows = [wiring.windows for wiring in self.wirings if wiring.windows is not None]
         work = sum(each.value_work + each.hidden.drawing_work for each in self.summations)
@@ -185,8 +195,9 @@ class DrawnBlock(Block):
         return np.empty(0, int)
 
 
-def _entering(wiring: Wiring) -> Calls:
-    return [*wiring.taking_in, *([wiring.windows.placing()] if wiring.windows else [])]
+def _entering(summation: Summation, wiring: Wiring) -> Calls:
+    placing = [wiring.windows.placing()] if wiring.windows else []
+    return [*wiring.taking_in, *placing, *summation.holding]
 
 
 def _drawing(summation: Summation, wiring: Wiring) -> Calls:

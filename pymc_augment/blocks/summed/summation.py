@@ -33,6 +33,8 @@ class Summation:
     valuing, differentiating, drawing : list of callable
         They write the summed log density; after that, its gradient; or else the hidden values, and
         the log density with them to the cell ``joint``.
+    holding : list of callable
+        They start a turn, if the hidden variables are held, and serve as ``valuing``.
     renewing : list of callable
         The same as ``valuing``, unless it was last made at the present position.
     """
@@ -52,6 +54,7 @@ class Summation:
             Into(is_stale, partial(_differs, point.position, passes.inputs)),
             When(is_stale, self.valuing),
         ]
+        self.holding: Calls = [passes.forwards, *hidden.holding()] if hidden.is_held else []
         self.drawing = hidden.drawing()
         self.value_work = _FORWARD_SHARE * summed.tape.work + hidden.work
         self.gradient_work = summed.tape.work + 2 * hidden.work

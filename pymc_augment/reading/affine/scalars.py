@@ -151,7 +151,7 @@ def record_cholesky(recorder: Recorder, matrix: Array) -> Array:
     return root
 
 
-def record_inverse(recorder: Recorder, matrix: Array) -> Array:
+def record_inverse(recorder: Records, matrix: Array) -> Array:
     """Record the inverse of positive definite matrices, which needs no pivoting."""
     do, size = recorder.apply, matrix.shape[-1]
     identity = np.broadcast_to(np.where(np.eye(size), ONE, ZERO), matrix.shape)

@@ -1,11 +1,10 @@
 """The least and the greatest value that a discrete variable can have, where its law says."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
-from pytensor.tensor.random.type import RandomType
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Apply, Constant, Variable
 
 from pymc_augment.reading.dependence import is_discrete
 from pymc_augment.reading.evaluate import EVALUATION_ERRORS, kind
@@ -59,7 +58,7 @@ def _bounds(limit: Variable, values: Values) -> tuple[float, float]:
 
 
 def _of_a_scan(rv: Variable) -> range | None:
-    """Return the states of a user's own distribution that only passes on categorical draws."""
+    """Return the states of a distribution that only passes on categorical draws and constants."""
     counts = [count or 0 for count in _states_behind(rv)]
     return range(max(counts)) if counts and all(counts) else None
 
@@ -67,25 +66,47 @@ def _of_a_scan(rv: Variable) -> range | None:
 def _states_behind(variable: Variable) -> Iterator[int | None]:
     """Yield the number of states of each source of a graph's entries, or None for another one."""
     node = variable.owner
-    if node is None:
-        return
-    name = kind(node)
-    if name == "BernoulliRV":
+    if isinstance(variable, Constant):
+        yield int(variable.data.max()) + 1 if variable.data.min(initial=0) >= 0 else None
+    elif node is None:
+        if isinstance(variable, SharedVariable):  # Otherwise an inner input, followed from outside.
+            yield None
+    elif (name := kind(node)) == "BernoulliRV":
         yield 2
     elif name == "CategoricalRV":
         yield node.op.dist_params(node)[0].type.shape[-1]
     elif hasattr(node.op, "inner_outputs"):  # A scan, or the distribution's own graph.
-        for output in filter(is_discrete, node.op.inner_outputs):
-            yield from _states_behind(output)
-        for given in node.inputs:
-            if is_discrete(given) and _is_random(given):
-                yield from _states_behind(given)
+        outputs = list(filter(is_discrete, node.op.inner_outputs))
+        for source in (*outputs, *_passed_in(node, outputs)):
+            yield from _states_behind(source)
     elif (sources := rules.picked_from(node)) is not None:
         for number in sources:
             yield from _states_behind(node.inputs[number])
-    elif _is_random(variable):
+    elif name != "AllocEmpty":
         yield None
 
 
-def _is_random(variable: Variable) -> bool:
-    return any(isinstance(each.type, RandomType) for each in ancestors([variable]))
+def _passed_in(node: Apply, outputs: Sequence[Variable]) -> list[Variable]:
+    """Return the inputs of an operation with an inner graph whose entries reach its outputs."""
+    inner = list(node.op.inner_inputs)
+    places = range(len(inner))
+    if kind(node) == "Scan":
+        places = node.op.get_oinp_iinp_iout_oout_mappings()["outer_inp_from_inner_inp"]
+    roots = [root for output in outputs for root in _picked_roots(output)]
+    passed = [node.inputs[places[inner.index(root)]] for root in roots if root in inner]
+    # A scan's first states reach its output without going through the inner graph.
+    if kind(node) == "Scan":
+        passed += [*node.op.outer_sitsot(node.inputs), *node.op.outer_mitsot(node.inputs)]
+    return list(filter(is_discrete, passed))
+
+
+def _picked_roots(variable: Variable) -> Iterator[Variable]:
+    node = variable.owner
+    if node is None:
+        yield variable
+    elif hasattr(node.op, "inner_outputs"):
+        for given in _passed_in(node, list(filter(is_discrete, node.op.inner_outputs))):
+            yield from _picked_roots(given)
+    else:
+        for number in rules.picked_from(node) or ():
+            yield from _picked_roots(node.inputs[number])

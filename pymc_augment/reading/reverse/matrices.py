@@ -1,7 +1,7 @@
 """Products of matrices on a reversible tape, and small factorisations, a column at a time."""
 
 import numpy as np
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Variable
 
 from pymc_augment.compiling import Array
 from pymc_augment.reading.affine import scalars
@@ -9,8 +9,7 @@ from pymc_augment.reading.evaluate import kind
 from pymc_augment.tape.reverse.ledger import FEW, CannotRecord, Ledger
 from pymc_augment.tape.tape import ONE, ZERO
 
-RULES = frozenset({"Cholesky", "SolveTriangular", "CholeskySolve", "PosDefMatrix"})
-_LARGEST = 32  # LAPACK is quicker beyond this.
+RULES = frozenset({"Cholesky", "SolveTriangular", "CholeskySolve", "PosDefMatrix", "MatrixInverse"})
 
 
 def product(ledger: Ledger, left: Array, right: Array) -> Array:
@@ -39,26 +38,42 @@ def apply(ledger: Ledger, node: Apply, operands: list[Array]) -> list[Array]:
     """Record one of `RULES`, on the last two axes."""
     op, name, matrix = getattr(node.op, "core_op", node.op), kind(node), operands[0]
     is_fixed = ledger.are_constant(matrix)
-    if matrix.shape[-1] > _LARGEST and not is_fixed:
+    if matrix.shape[-1] > ledger.largest_matrix and not is_fixed:
         raise CannotRecord("it factors a large matrix")
     if name == "PosDefMatrix":
         is_positive = ledger.apply("lt", ZERO, scalars.record_pivots(ledger, matrix))
         return [ledger.folded("mul", np.moveaxis(is_positive, -1, 0))]
+    if name == "MatrixInverse":
+        # With no pivoting, this is safe only for a symmetric matrix, such as a precision.
+        if not np.array_equal(matrix, matrix.swapaxes(-1, -2)) and not _is_gram(node.inputs[0]):
+            raise CannotRecord("it inverts a matrix that is not known to be symmetric")
+        return [scalars.record_inverse(ledger, matrix)]
     if name == "Cholesky":
-        root = _cholesky(ledger, matrix if op.lower else matrix.swapaxes(-1, -2))
+        root = cholesky(ledger, matrix if op.lower else matrix.swapaxes(-1, -2))
         return [root if op.lower else root.swapaxes(-1, -2)]
     right = operands[1][..., None] if op.b_ndim == 1 else operands[1]
     if getattr(op, "unit_diagonal", False):
         matrix = np.where(np.eye(matrix.shape[-1], dtype=bool), ONE, matrix)
     if name == "CholeskySolve":
         root = matrix if op.lower else matrix.swapaxes(-1, -2)
-        found = _solved(ledger, root.swapaxes(-1, -2), _solved(ledger, root, right, True), False)
+        found = solved(ledger, root.swapaxes(-1, -2), solved(ledger, root, right, True), False)
     else:
-        found = _solved(ledger, matrix, right, op.lower)
+        found = solved(ledger, matrix, right, op.lower)
     return [found[..., 0] if op.b_ndim == 1 else found]
 
 
-def _cholesky(ledger: Ledger, matrix: Array) -> Array:
+def _is_gram(matrix: Variable) -> bool:
+    """Say whether a graph is a matrix times its own transpose."""
+    while matrix.owner is not None and kind(matrix.owner) in ("ViewOp", "Identity", "DimShuffle"):
+        matrix = matrix.owner.inputs[0]
+    if matrix.owner is None or kind(matrix.owner) != "Dot":
+        return False
+    left, right = matrix.owner.inputs
+    return any(a.owner and a.owner.inputs == [b] for a, b in ((left, right), (right, left)))
+
+
+def cholesky(ledger: Ledger, matrix: Array) -> Array:
+    """Record the lower factor of the last two axes."""
     do, size = ledger.apply, matrix.shape[-1]
     table = np.where(np.tri(size, dtype=bool), matrix, ZERO)
     for k in range(size):
@@ -70,10 +85,10 @@ def _cholesky(ledger: Ledger, matrix: Array) -> Array:
     return table
 
 
-def _solved(ledger: Ledger, matrix: Array, right: Array, is_lower: bool) -> Array:
+def solved(ledger: Ledger, matrix: Array, right: Array, is_lower: bool) -> Array:
     """Record the solution for one triangle of a matrix."""
     if not is_lower:
-        return _solved(ledger, matrix[..., ::-1, ::-1], right[..., ::-1, :], True)[..., ::-1, :]
+        return solved(ledger, matrix[..., ::-1, ::-1], right[..., ::-1, :], True)[..., ::-1, :]
     if ledger.are_constant(matrix):
         inverse = np.tril(np.linalg.inv(np.tril(ledger.low[matrix])))
         return product(ledger, ledger.constants(inverse), right)

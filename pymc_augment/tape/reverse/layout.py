@@ -42,7 +42,7 @@ def lay_out(
     With ``in_a_run``, it holds their values side by side. Only such a tape may call SciPy's
     functions, since a plain gradient is better compiled by PyTensor than taken by differences.
     """
-    is_needed, has_slope = _needed(ledger, outputs)
+    is_needed, has_slope = needed(ledger, outputs)
     borrowing = ledger.batch[
         np.flatnonzero(is_needed & (ledger.operation[: ledger.size] >= FIRST_BORROWED))
     ]
@@ -52,12 +52,12 @@ def lay_out(
     for batch in ledger.batches:
         if ledger.operation[batch.start] in (kinds.CONSTANT, kinds.INPUT):
             continue
-        if (needed := batch.start + np.flatnonzero(is_needed[batch.start : batch.stop])).size:
-            layout.add(batch, needed, is_flat=not has_slope[needed].any())
+        if (wanted := batch.start + np.flatnonzero(is_needed[batch.start : batch.stop])).size:
+            layout.add(batch, wanted, is_flat=not has_slope[wanted].any())
     return layout.finished(position.size, outputs, in_a_run)
 
 
-def _needed(ledger: Ledger, outputs: Array) -> tuple[Array, Array]:
+def needed(ledger: Ledger, outputs: Array) -> tuple[Array, Array]:
     """Say of each register whether an output needs it, and whether other than to compare it."""
     is_needed, has_slope = np.zeros((2, ledger.size), bool)
     is_needed[outputs] = has_slope[outputs] = True

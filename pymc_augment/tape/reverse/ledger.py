@@ -69,6 +69,8 @@ class Ledger:
         It belongs to the body of a loop, and changes from step to step.
     requirements : list or None
         If it is a list, it gets the checks of parameters, which are then in no register's value.
+    largest_matrix : int
+        The most rows of a matrix that may be factored. By default, where LAPACK gets quicker.
     """
 
     operation: Array
@@ -78,9 +80,10 @@ class Ledger:
     batch: Array
     in_loop: Array
     requirements: list[int] | None = None
+    largest_matrix = 32
 
     def __init__(self, most: int = _MOST_REGISTERS) -> None:
-        self.most = most
+        self._most = most
         self.size, self.batches = 0, list[Batch]()
         for name, kind in _COLUMNS.items():
             setattr(self, name, np.zeros(1024, kind))
@@ -92,7 +95,7 @@ class Ledger:
     def allocate(self, count: int, operation: Array | int, **kind: Any) -> Array:
         """Return the registers of a new batch, of which nothing is known."""
         start, stop = self.size, self.size + count
-        if stop > self.most:
+        if stop > self._most:
             raise CannotRecord("it has too many values")
         if stop > self.low.size:
             for name, dtype in _COLUMNS.items():

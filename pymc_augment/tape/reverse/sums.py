@@ -8,7 +8,7 @@ from pymc_augment.tape.reverse.linear import Terms, expanded
 from pymc_augment.tape.tape import ONE, ZERO
 
 _COMMON = 8  # A register that is in one of so many sums is cheaper in a dense product.
-_LONG_RUN = 8
+_LONG_RUN, _FEW_TERMS = 8, 16
 
 
 def weighted_sums(ledger: Ledger, terms: Terms, count: int, may_run: bool = False) -> Array:
@@ -42,12 +42,17 @@ def add_by_row(ledger: Ledger, rows: Array, registers: Array, count: int) -> Arr
     """Return, for each of ``count`` rows, the sum of the registers that belong to it."""
     order = np.argsort(rows, kind="stable")
     rows, registers = rows[order], registers[order]
+    rank, totals = np.arange(rows.size) - np.searchsorted(rows, rows), np.full(count, ZERO)
+    if rank.max(initial=0) < _FEW_TERMS:  # Each rank's terms are then likely to be one run.
+        for number in range(rank.max(initial=-1) + 1):
+            own = rows[rank == number]
+            totals[own] = ledger.apply("add", totals[own], registers[rank == number])
+        return totals
     while (has_next := rows[:-1] == rows[1:]).any():  # Neighbours are added in pairs.
         rank = np.arange(rows.size) - np.searchsorted(rows, rows)
         left = np.flatnonzero(has_next & (rank[:-1] % 2 == 0))
         registers[left] = ledger.apply("add", registers[left], registers[left + 1])
         rows, registers = np.delete(rows, left + 1), np.delete(registers, left + 1)
-    totals = np.full(count, ZERO)
     totals[rows] = registers
     return totals
 

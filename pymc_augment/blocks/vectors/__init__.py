@@ -1,0 +1,1 @@
+"""Small groups of jointly normal variables, perhaps within bounds, as hidden variables."""

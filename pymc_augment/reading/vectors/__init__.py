@@ -1,0 +1,1 @@
+"""Read models with several outcomes a row: normal, t and probit ones, and factor models."""

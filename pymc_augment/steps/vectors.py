@@ -1,0 +1,219 @@
+"""Which models with several outcomes a row `ScaleMixtureStep` and `AlbertChibStep` read whole."""
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from pymc_augment import probits
+from pymc_augment.blocks.regression.posterior.roles import Role
+from pymc_augment.blocks.summed.proposals import MOST_ENTRIES
+from pymc_augment.errors import UnsupportedModelError
+from pymc_augment.reading.claims import claimant
+from pymc_augment.reading.dependence import is_discrete
+from pymc_augment.reading.evaluate import EVALUATION_ERRORS, kind
+from pymc_augment.reading.graph import ModelGraph, Values, quoted
+from pymc_augment.reading.outcomes import Likelihood
+from pymc_augment.reading.priors.distributions import distribution
+from pymc_augment.reading.summing import Reading, connected_sets
+from pymc_augment.reading.vectors.read import Recorder, box_of
+from pymc_augment.steps.regression import RegressionBinding
+from pymc_augment.steps.survey import Survey
+from pymc_augment.tape.reverse.ledger import CannotRecord
+
+_VECTORS = "MvNormalRV", "MvStudentTRV", "PrecisionMvNormalRV"
+_LEAST_GROUPS, _LEAST_SCORES = 3, 30
+Attempt = Callable[[], Reading]
+
+
+def normal_vectors(survey: Survey, allowed: Collection[Variable]) -> list[Reading]:
+    """Read each connected set that has a multivariate normal or t outcome."""
+    return _read_sets(survey, allowed, _as_normal)
+
+
+def probit_vectors(survey: Survey, allowed: Collection[Variable]) -> list[Reading]:
+    """Read each connected set that has one of our probits, or bounded latents in a Potential."""
+    return _read_sets(survey, allowed, _as_probit)
+
+
+def _read_sets(
+    survey: Survey,
+    allowed: Collection[Variable],
+    attempts: Callable[[Survey, list[Variable]], Iterator[Attempt]],
+) -> list[Reading]:
+    found = []
+    for variables in connected_sets(survey.graph, allowed):
+        if (key := (attempts, *variables)) not in survey.vectors:
+            is_plain = not any(is_discrete(rv) or claimant(rv) for rv in variables)
+            survey.vectors[key] = _first(attempts(survey, variables)) if is_plain else None
+        found.append(survey.vectors[key])
+    return [reading for reading in found if reading is not None]
+
+
+def _first(attempts: Iterator[Attempt]) -> Reading | None:
+    for attempt in attempts:
+        try:
+            return attempt()
+        except UnsupportedModelError:
+            raise
+        except (CannotRecord, *EVALUATION_ERRORS):
+            continue
+    return None
+
+
+def _holding(
+    graph: ModelGraph, variables: Sequence[Variable], owners: Collection[Variable]
+) -> list[Variable]:
+    return [o for o in owners if not graph.depends(graph.terms[o]).isdisjoint(variables)]
+
+
+def _size(survey: Survey, rv: Variable) -> int:
+    return int(np.size(survey.point[survey.graph.values[rv].name]))
+
+
+def _normal_ones(survey: Survey, variables: Sequence[Variable]) -> list[Variable]:
+    """Return what may be integrated out, missing outcomes too, the largest first."""
+    kinds = "NormalRV", "MvNormalRV", "PartialObservedRV"
+    found = [rv for rv in variables if kind(rv.owner) in kinds and not survey.graph.transforms[rv]]
+    return sorted(found, key=lambda rv: -_size(survey, rv))
+
+
+def _whole_rv(owner: Variable) -> Variable:
+    return owner.owner.inputs[0] if kind(owner.owner) == "PartialObservedRV" else owner
+
+
+def _as_normal(survey: Survey, variables: list[Variable]) -> Iterator[Attempt]:
+    graph = survey.graph
+    owners = [
+        o
+        for o in _holding(graph, variables, graph.observed)
+        if kind(_whole_rv(o).owner) in _VECTORS
+    ]
+    # One long vector is a Gaussian process or the like, and no set of rows.
+    if not owners or not all(
+        _has_short_rows(survey, _whole_rv(owner), owner.name) for owner in owners
+    ):
+        return
+    recorder = partial(Recorder, graph, variables, survey.point)
+
+    def unless_nested(attempt: Attempt) -> Reading:
+        reading = attempt()
+        is_nested = any(
+            _size(survey, rv) > 1 and graph.depends(graph.terms[rv]) - {rv}
+            for rv in _normal_ones(survey, reading.parameters)
+            if kind(rv.owner) != "PartialObservedRV"
+        )
+        # NUTS may miss the neck of a centred hierarchy's funnel, and a regression's moves do not.
+        if is_nested and all(isinstance(survey.rows.get(owner), Likelihood) for owner in owners):
+            raise CannotRecord("it has a centred hierarchy")
+        return reading
+
+    if effects := [rv for rv in _normal_ones(survey, variables) if _is_many(survey, rv)]:
+        yield partial(unless_nested, lambda: recorder().with_effects(effects, _LEAST_GROUPS))
+    parts = [
+        graph.of_values(p)
+        for o in owners
+        if distribution(o) == "MvNormalRV"
+        for p in o.owner.op.dist_params(o.owner)
+    ]
+    yield partial(unless_nested, lambda: recorder(also=parts).plain())
+
+
+def _is_many(survey: Survey, rv: Variable) -> bool:
+    return kind(rv.owner) == "PartialObservedRV" or _size(survey, rv) >= _LEAST_GROUPS
+
+
+def _has_short_rows(survey: Survey, rv: Variable, name: str) -> bool:
+    """Also refuse a covariance that is at fault, or rows that are too long."""
+    graph = survey.graph
+    matrix = rv.owner.op.dist_params(rv.owner)[-1]
+    values = Values(graph, survey.point)
+    size = np.shape(values[rv.owner.op.dist_params(rv.owner)[-2]])[-1]
+    if size > probits.MOST_OUTCOMES:
+        survey.remarks |= dict.fromkeys(
+            graph.depends(*rv.owner.op.dist_params(rv.owner)),
+            f"'{name}' has {size} outcomes a row, and the limit is {probits.MOST_OUTCOMES}; "
+            "a factor model has far fewer parameters",
+        )
+        return False
+    if not graph.depends(matrix):
+        with suppress(np.linalg.LinAlgError):
+            if np.isfinite(np.linalg.cholesky(values[matrix])).all():
+                return True
+        raise UnsupportedModelError(
+            f"Cannot sample {quoted(graph.depends(*rv.owner.op.dist_params(rv.owner)))}: the "
+            f"covariance of '{name}' is not positive definite. Correct it, or add a little to its "
+            "diagonal."
+        )
+    return True
+
+
+def _as_probit(survey: Survey, variables: list[Variable]) -> Iterator[Attempt]:
+    graph = survey.graph
+    recorder = partial(Recorder, graph, variables, survey.point)
+    for owner in _holding(graph, variables, graph.observed):
+        if kind(owner.owner) in probits.BOXES:
+            quantiles, box = box_of(graph, owner)
+            holders = _holding(graph, [quantiles], graph.terms)
+            if quantiles in variables and set(holders) == {owner, quantiles}:
+                yield lambda q=quantiles, o=owner, b=box: recorder(also=b).with_quantiles(q, o, b)  # type: ignore[misc]
+    potentials = [owner for owner in graph.terms if owner not in graph.definitions]
+    for rv in variables:
+        is_size = (
+            distribution(rv) in ("HalfFlatRV", "HalfNormalRV") and graph.transforms[rv] is not None
+        )
+        is_size = is_size and type(graph.transforms[rv]).__name__ == "LogTransform"
+        is_latent = distribution(rv) in ("FlatRV", "MvNormalRV") and not graph.transforms[rv]
+        is_seen = bool(_holding(graph, [rv], graph.observed))
+        if (
+            (is_size or is_latent)
+            and rv.ndim == 2
+            and _holding(graph, [rv], potentials)
+            and not is_seen
+        ):
+            yield lambda rv=rv: recorder().with_bounded(rv)  # type: ignore[misc]
+
+
+def in_place_of(survey: Survey, binding: RegressionBinding) -> Reading | None:
+    """Read a regression anew if it has several effects a row, which its moves would hardly shift.
+
+    Those are a factor model's scores under a normal outcome, or an effect for each outcome of a
+    probit.
+    """
+    if binding.others or any(map(is_discrete, binding.variables)):
+        return None
+    return _first(_for_effects_by_row(survey, binding))
+
+
+def _for_effects_by_row(survey: Survey, binding: RegressionBinding) -> Iterator[Attempt]:
+    graph, regression = survey.graph, binding.block.regression
+    variables = [rv for rv in graph.free if rv in binding.variables]
+    recorder, candidates = (
+        partial(Recorder, graph, variables, survey.point),
+        _normal_ones(survey, variables),
+    )
+    if not candidates or _size(survey, candidates[0]) < _LEAST_SCORES:
+        return
+    if regression.description.is_gaussian and regression.roles.having(Role.INNER, Role.BATCHED):
+
+        def scores() -> Reading:
+            reading = recorder().with_effects(candidates, _LEAST_SCORES)
+            if reading.summed.tape.size > MOST_ENTRIES:
+                raise CannotRecord("it has too many other parameters")
+            return reading
+
+        yield scores
+    for found in binding.component.part.likelihoods:
+        if (
+            distribution(found.rv) == "BernoulliRV"
+            and found.link == "probit"
+            and found.rv not in graph.weights
+        ):
+            y = np.asarray(Values(graph, survey.point)[found.rv])
+            predictor = graph.of_values(found.etas[0])
+            for rv in (rv for rv in candidates if _size(survey, rv) == y.size and rv.ndim == 2):
+                yield lambda rv=rv, o=found.rv, p=predictor, y=y: recorder().under_probits(
+                    rv, o, p, y
+                )  # type: ignore[misc]
