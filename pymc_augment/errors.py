@@ -20,8 +20,12 @@ class UnsupportedModelError(ValueError):
     """
 
 
-class ExactFitError(UnsupportedModelError):
+class FaultyModelError(UnsupportedModelError):
     """A model that no sampler can serve, so that `pymc_augment.sample` does not hand it on."""
+
+
+class ExactFitError(FaultyModelError):
+    """Outcomes that are fitted exactly, so that a scale falls to zero."""
 
 
 class StartError(UnsupportedModelError):

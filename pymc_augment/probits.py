@@ -239,7 +239,7 @@ def _root(name: str, cov: Any, chol: Any, size: int) -> Variable:
             return pt.ones((1, 1))
         sds = pm.LogNormal.dist(0, 0.3)
         packed = pm.LKJCholeskyCov(f"{name}_chol", n=size, eta=2, sd_dist=sds, compute_corr=False)
-        return pt.specify_shape(pm.expand_packed_triangular(size, packed), (size, size))
+        return pt.specify_shape(pm.math.expand_packed_triangular(size, packed), (size, size))
     word, matrix = ("cov", cov) if chol is None else ("chol", chol)
     matrix = pt.as_tensor(matrix).astype("floatX")
     if _shape(matrix) != (size, size):

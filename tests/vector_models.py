@@ -200,18 +200,58 @@ def one_factor():
     rng = np.random.default_rng(1)
     y = 0.7 * rng.normal(size=(30, 1)) + 0.7 * rng.normal(size=(30, 3))
     loadings, sd = pm.Gamma("loadings", 5, 7, shape=3), pm.Gamma("sd", 20, 28)
-    pm.Normal("y", pm.Normal("z", shape=(30, 1)) * loadings, sd, observed=y)
+    pm.Normal("y", pm.Normal("mean") + pm.Normal("z", shape=(30, 1)) * loadings, sd, observed=y)
 
-    def likelihood(loadings, sd):
+    def likelihood(loadings, sd, mean):
         cov = loadings[:, None] * loadings[..., None] + sd[:, None, None] ** 2 * np.eye(3)
-        squares = (np.linalg.inv(cov) * (y.T @ y)).sum(axis=(1, 2))
+        errors = y - mean[:, None, None]
+        squares = (np.linalg.inv(cov) * (errors.swapaxes(1, 2) @ errors)).sum(axis=(1, 2))
         return -(squares + 30 * np.linalg.slogdet(cov)[1]) / 2
 
-    return {"loadings": gamma(5, 7, 3), "sd": gamma(20, 28)}, likelihood
+    return {"loadings": gamma(5, 7, 3), "sd": gamma(20, 28), "mean": gaussian(0, 1)}, likelihood
+
+
+PRICES = np.array([[0.0, 1.0, -1.0], [0.5, -0.5, 0.0], [-1.0, 0.0, 1.0]])
+PICKS = {
+    "": [[2, 1, 0], [1, 1, 1], [0, 2, 0], [2, 1, 1]],
+    "_no_signal": [[0] * 3, [1] * 3, [2] * 3],
+}
+
+
+def mixed_logit(picks, centred=False, prior=(0.0, 1.0)):
+    """Each kind of household is there six times, and has tastes for price and for one brand."""
+    corr, priors, entry = correlation()
+    design = np.stack([PRICES, np.tile([0.0, 1.0, 0.0], (3, 1))], axis=-1)
+    y, count = np.tile(picks, (6, 1)), 6 * len(picks)
+    mean, cov = pm.Normal("mean", *prior, shape=2), pm.Gamma("sd", 8, 10) ** 2 * corr
+    if centred:
+        taste = pm.MvNormal("z", mean, cov, shape=(count, 2))
+    else:
+        taste = mean + pm.Normal("z", shape=(count, 2)) @ pt.linalg.cholesky(cov).T
+    utility = (np.tile(design, (count, 1, 1)) * taste[np.arange(count).repeat(3), None]).sum(-1)
+    pm.Categorical("y", logit_p=utility, observed=y.ravel())
+
+    def likelihood(mean, sd, share):
+        nodes, r, chances = np.linspace(-4.8, 4.8, 17), entry(share), 0
+        weights = np.exp(-(nodes**2) / 2)
+        for j, k in np.ndindex(17, 17):
+            second = r * nodes[j] + np.sqrt(1 - r**2) * nodes[k]
+            odds = np.exp(design @ (mean.T + sd * np.stack([np.full(r.size, nodes[j]), second])))
+            shares = odds / odds.sum(axis=1, keepdims=True)
+            chances += weights[j] * weights[k] * shares[np.arange(3), picks].prod(axis=1)
+        return 6 * np.log(chances).sum(axis=0)
+
+    return {"mean": gaussian(*prior, 2), "sd": gamma(8, 10), **priors}, likelihood
+
+
+for _kind, _picks in PICKS.items():
+    CASES[f"mixed_logit{_kind}"] = partial(mixed_logit, _picks)
+CASES["mixed_logit_conflict"] = partial(mixed_logit, PICKS[""], prior=(1.5, 0.2))
+CASES["mixed_logit_centred"] = partial(mixed_logit, PICKS[""], centred=True)
 
 
 def build(name):
-    with pm.Model() as model:
+    with pm.Model(model=None) as model:
         return model, *CASES[name]()
 
 
@@ -219,9 +259,10 @@ def build(name):
 def exact(name):
     """Return the parameters' means and sds, and the effective size of the points behind them."""
     _, priors, likelihood = build(name)
-    noise = special.ndtri(stats.qmc.Sobol(5, bits=52, seed=0).random(DRAWS))
+    every = special.ndtri(stats.qmc.Sobol(5, bits=52, seed=0).random(DRAWS))
     centre, root = np.zeros(5), np.eye(5)
-    for _ in range(4):  # Each round centres the points, as normal scores under the priors, anew.
+    for count in (*[DRAWS // 16] * 7, DRAWS):  # Each round centres the priors' normal scores anew.
+        noise = every[:count]
         scores = centre + noise @ root.T
         draws = _from_scores(priors, scores)
         weights = special.softmax(likelihood(**draws) + (noise**2 - scores**2).sum(axis=1) / 2)
@@ -236,6 +277,6 @@ def _from_scores(priors, scores):
     columns = iter(special.ndtr(np.clip(scores, -30, 8)).T)
 
     def uniforms(shape):
-        return np.column_stack([next(columns) for _ in np.ndindex(shape)]).reshape(DRAWS, *shape)
+        return np.column_stack([next(columns) for _ in np.ndindex(shape)]).reshape(-1, *shape)
 
     return {key: draw(uniforms) for key, draw in priors.items()}

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_augment.calls.flow import Calls
+from pymc_augment.calls.flow import Call, Calls
 from pymc_augment.compiling import Array
 
 
@@ -22,6 +22,8 @@ class Buffers(NamedTuple):
         The hidden variables' values.
     summed, joint : ndarray
         Cells for the log density without the hidden variables, and with their values.
+    context, forwards : ndarray and callable
+        The tape's inputs that are not parameters, and the call that writes the tables.
     """
 
     tables: Array
@@ -30,6 +32,8 @@ class Buffers(NamedTuple):
     summed: Array
     joint: Array
     stream: Array
+    context: Array
+    forwards: Call
 
 
 class Hidden(ABC):

@@ -18,7 +18,7 @@ from pymc_augment.driver.quiet import silenced
 from pymc_augment.driver.remote import as_executor
 from pymc_augment.driver.request import Request
 from pymc_augment.driver.switch import handed_back, routed_to
-from pymc_augment.errors import ExactFitError, UnsupportedModelError
+from pymc_augment.errors import FaultyModelError, UnsupportedModelError
 from pymc_augment.steps.augmented import AugmentedStep
 from pymc_augment.steps.auto import auto_step
 from pymc_augment.steps.bambi import is_bambi
@@ -172,7 +172,7 @@ def _steps(model: pm.Model, step: Any) -> list[Any]:
         return list(step) if isinstance(step, list | tuple) else [step]
     try:
         return _worth_running(auto_step(model))
-    except ExactFitError:
+    except FaultyModelError:
         raise
     except UnsupportedModelError as error:
         reason = str(error).splitlines()[0]

@@ -16,6 +16,7 @@ from pymc_augment.compiling import Array, inlined, summing_kernel
 _MOST_DIRECTIONS, _LEAST_DRAWS = 64, 20
 _WORTH_STRETCHING = 2.0  # A ratio of variances.
 _RIDGE = 1e-5
+_AMPLE = 5  # Draws for each dimension.
 # At a hard wall the gradients can be all but constant, and would call the target far wider than it
 # is. Once there are draws enough to say, no scale exceeds this multiple of their sd.
 _WIDEST, _DRAWS_TO_SAY = 2.0, 50
@@ -106,7 +107,8 @@ def _directions(x: Array, g: Array, is_conditional: bool) -> tuple[Array, Array]
         curvatures = np.maximum(singular**2 / count, _RIDGE)
         # Chance alone spreads the eigenvalues this far (Marchenko and Pastur, 1967).
         spread = (size / count) ** 0.5
-        is_real = (curvatures > (1 + spread) ** 2) | (curvatures < max(1 - 2 * spread, 0) ** 2)
+        margin = 1 if count >= _AMPLE * size else 2  # Too long a stretch does the more harm.
+        is_real = (curvatures > (1 + spread) ** 2) | (curvatures < max(1 - margin * spread, 0) ** 2)
         directions, variances = directions[is_real], 1 / curvatures[is_real]
     else:
         basis = np.linalg.svd(np.vstack([x, g]), full_matrices=False)[2]

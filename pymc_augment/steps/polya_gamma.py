@@ -1,7 +1,14 @@
 """Logit and negative binomial regression by Pólya-Gamma augmentation."""
 
+from collections.abc import Collection
+
+from pytensor.graph.basic import Variable
+
+from pymc_augment.reading.summing import Reading, connected_sets
 from pymc_augment.steps.augmented import AugmentedStep
+from pymc_augment.steps.survey import Survey
 from pymc_augment.steps.tables import TABLES
+from pymc_augment.steps.vectors import has_choices, mixed_logits
 
 
 class PolyaGammaStep(AugmentedStep):
@@ -43,3 +50,12 @@ class PolyaGammaStep(AugmentedStep):
 
     name = "polya_gamma"
     families = TABLES["PolyaGammaStep"]
+    has_vectors = True
+
+    def read_whole(self, survey: Survey, allowed: Collection[Variable]) -> list[Reading]:
+        """Read the mixed logits of which a regression would leave a part."""
+        found = []
+        for variables in connected_sets(survey.graph, allowed):
+            if has_choices(survey, variables) and self.select(survey, variables, True).reasons:
+                found += mixed_logits(survey, variables)
+        return found

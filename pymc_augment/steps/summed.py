@@ -16,6 +16,7 @@ from pymc_augment.blocks.summed.block import DrawnBlock, SummedBlock, Tuned, Wir
 from pymc_augment.blocks.summed.moves import SummedMove, SwapMove, Swaps
 from pymc_augment.blocks.summed.proposals import PlaceProposals, SummedProposals
 from pymc_augment.blocks.summed.summation import Summation
+from pymc_augment.blocks.vectors.effects import GroupProposals, NearlyNormal, Quadratic
 from pymc_augment.calls.flow import Call, copying, run
 from pymc_augment.chain.chain import Chain
 from pymc_augment.chain.controls import Controls
@@ -182,9 +183,10 @@ class SummedBinding(Binding):
         block, uneven = self.block, self.swaps[1]
         fair = next((each for each in points[::-1] if np.isfinite(self.load(each))), None)
         if isinstance(block, SummedBlock):
-            block.equip(
-                self._other_moves(block, fair is not None, uneven) if self._accelerate else []
-            )
+            others = self._other_moves(block, fair is not None, uneven) if self._accelerate else []
+            if isinstance(hidden := block.summation.hidden, NearlyNormal):
+                others.append((GroupProposals, Quadratic(np.zeros(hidden.quadratic.shape))))
+            block.equip(others)
         fresh = copy.deepcopy(self.tuned)
         for move in block.moves:
             if isinstance(move.learnt, proposals.Proposal):

@@ -10,7 +10,7 @@ from pytensor.graph.basic import Variable
 from pymc_augment import probits
 from pymc_augment.blocks.regression.posterior.roles import Role
 from pymc_augment.blocks.summed.proposals import MOST_ENTRIES
-from pymc_augment.errors import UnsupportedModelError
+from pymc_augment.errors import FaultyModelError, UnsupportedModelError
 from pymc_augment.reading.claims import claimant
 from pymc_augment.reading.dependence import is_discrete
 from pymc_augment.reading.evaluate import EVALUATION_ERRORS, kind
@@ -24,6 +24,7 @@ from pymc_augment.steps.survey import Survey
 from pymc_augment.tape.reverse.ledger import CannotRecord
 
 _VECTORS = "MvNormalRV", "MvStudentTRV", "PrecisionMvNormalRV"
+_CHOICES = "CategoricalRV", "MultinomialRV"
 _LEAST_GROUPS, _LEAST_SCORES = 3, 30
 Attempt = Callable[[], Reading]
 
@@ -71,6 +72,10 @@ def _holding(
 
 def _size(survey: Survey, rv: Variable) -> int:
     return int(np.size(survey.point[survey.graph.values[rv].name]))
+
+
+def _shape(survey: Survey, rv: Variable) -> tuple[int, ...]:
+    return np.shape(survey.point[survey.graph.values[rv].name])
 
 
 def _normal_ones(survey: Survey, variables: Sequence[Variable]) -> list[Variable]:
@@ -142,7 +147,7 @@ def _has_short_rows(survey: Survey, rv: Variable, name: str) -> bool:
         with suppress(np.linalg.LinAlgError):
             if np.isfinite(np.linalg.cholesky(values[matrix])).all():
                 return True
-        raise UnsupportedModelError(
+        raise FaultyModelError(
             f"Cannot sample {quoted(graph.depends(*rv.owner.op.dist_params(rv.owner)))}: the "
             f"covariance of '{name}' is not positive definite. Correct it, or add a little to its "
             "diagonal."
@@ -176,11 +181,43 @@ def _as_probit(survey: Survey, variables: list[Variable]) -> Iterator[Attempt]:
             yield lambda rv=rv: recorder().with_bounded(rv)  # type: ignore[misc]
 
 
+def has_choices(survey: Survey, variables: Sequence[Variable]) -> bool:
+    """Say whether some variables are behind a categorical outcome, and one of them is long."""
+    owners = _holding(survey.graph, variables, survey.graph.observed)
+    is_long = any(_size(survey, rv) >= _LEAST_SCORES for rv in variables)
+    return is_long and any(distribution(owner) in _CHOICES for owner in owners)
+
+
+def mixed_logits(survey: Survey, allowed: Collection[Variable]) -> list[Reading]:
+    """Read each connected set in which groups of normal effects are behind a softmax."""
+    return _read_sets(survey, allowed, _as_mixed_logit)
+
+
+def _as_mixed_logit(survey: Survey, variables: list[Variable]) -> Iterator[Attempt]:
+    for owner in _holding(survey.graph, variables, survey.graph.observed):
+        if distribution(owner) in _CHOICES:
+            yield from _with_tastes(survey, variables, owner)
+
+
+def _with_tastes(survey: Survey, variables: list[Variable], owner: Variable) -> Iterator[Attempt]:
+    candidates, chances = (
+        _normal_ones(survey, variables),
+        owner.owner.op.dist_params(owner.owner)[-1],
+    )
+    if candidates and _size(survey, candidates[0]) >= _LEAST_SCORES:
+        count = max(_shape(survey, candidates[0]))
+        alike = [rv for rv in candidates if count in _shape(survey, rv)]
+        sure = [owner] if chances.owner and kind(chances.owner) == "Softmax" else []
+        for hidden in (alike, alike[:1]):
+            recorder = Recorder(survey.graph, variables, survey.point)
+            yield partial(recorder.nearly_normal, hidden, count, sure)
+
+
 def in_place_of(survey: Survey, binding: RegressionBinding) -> Reading | None:
     """Read a regression anew if it has several effects a row, which its moves would hardly shift.
 
-    Those are a factor model's scores under a normal outcome, or an effect for each outcome of a
-    probit.
+    Those are a factor model's scores under a normal outcome, a mixed logit's tastes, or an effect
+    for each outcome of a probit.
     """
     if binding.others or any(map(is_discrete, binding.variables)):
         return None
@@ -206,6 +243,8 @@ def _for_effects_by_row(survey: Survey, binding: RegressionBinding) -> Iterator[
 
         yield scores
     for found in binding.component.part.likelihoods:
+        if distribution(found.rv) in _CHOICES and regression.roles.having(Role.INNER, Role.BATCHED):
+            yield from _with_tastes(survey, variables, found.rv)
         if (
             distribution(found.rv) == "BernoulliRV"
             and found.link == "probit"

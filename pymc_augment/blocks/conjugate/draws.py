@@ -69,7 +69,7 @@ class Conjugates(Hidden):
         return []
 
     def drawing(self) -> Calls:
-        tables, _, values, summed, joint, stream = self.buffers
+        tables, _, values, summed, joint, stream, *_ = self.buffers
         calls: list[Call] = [copying(summed, joint), Into(joint, partial(_without, joint, tables))]
         parts = zip(self._laws, self._parameters, np.split(values, self._value_ends), strict=True)
         for law, parameters, out in parts:

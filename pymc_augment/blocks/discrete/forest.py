@@ -122,7 +122,7 @@ class Labels(Hidden):
         return calls
 
     def drawing(self) -> Calls:
-        forest, (_, _, values, summed, joint, stream) = self.forest, self.buffers
+        forest, (_, _, values, summed, joint, stream, *_) = self.forest, self.buffers
         out = self.first, self.stride, values
         lone = self._lone, forest.kind[self._lone].astype(np.int64)
         calls = [Into(joint, partial(passes.draw_lone, summed, lone, self._shares, stream, out))]

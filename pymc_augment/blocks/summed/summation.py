@@ -45,7 +45,16 @@ class Summation:
             point.position, self.context, point.gradient
         )
         self.hidden = hidden = summed.make_hidden(
-            Buffers(passes.results, passes.weights, values, point.log_density, self.joint, stream)
+            Buffers(
+                passes.results,
+                passes.weights,
+                values,
+                point.log_density,
+                self.joint,
+                stream,
+                self.context,
+                passes.forwards,
+            )
         )
         self.valuing: Calls = [passes.forwards, *hidden.summing()]
         self.differentiating: Calls = [*hidden.weighting(), passes.backwards]

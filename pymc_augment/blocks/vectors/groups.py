@@ -160,7 +160,7 @@ class Quantiles(Groups):
         ]
 
     def _weighing(self) -> Calls:
-        _, _, values, summed, joint, _ = self.buffers
+        values, summed, joint = self.buffers.values, self.buffers.summed, self.buffers.joint
         work = np.zeros(values.size)
         return [partial(_log_slopes, values, work), Into(joint, partial(_add_up, summed, work))]
 

@@ -7,6 +7,7 @@ from pymc_augment.compiling import Array
 from pymc_augment.reading.affine import scalars
 from pymc_augment.reading.evaluate import kind
 from pymc_augment.tape.reverse.ledger import FEW, CannotRecord, Ledger
+from pymc_augment.tape.reverse.operations import ADD, MUL, SUB
 from pymc_augment.tape.tape import ONE, ZERO
 
 RULES = frozenset({"Cholesky", "SolveTriangular", "CholeskySolve", "PosDefMatrix", "MatrixInverse"})
@@ -30,6 +31,11 @@ def product(ledger: Ledger, left: Array, right: Array) -> Array:
     if np.prod(batch) < FEW:
         lefts, rights = (np.broadcast_to(m, batch + m.shape[-2:]) for m in (left, right))
         return np.reshape([ledger.product(lefts[i], rights[i]) for i in np.ndindex(batch)], shape)
+    return small_product(ledger, left, right)
+
+
+def small_product(ledger: Ledger, left: Array, right: Array) -> Array:
+    """Record the products of many small matrices, entry by entry."""
     products = ledger.apply("mul", left[..., None], right[..., None, :, :])
     return ledger.folded("add", np.moveaxis(products, -2, 0))
 
@@ -45,9 +51,10 @@ def apply(ledger: Ledger, node: Apply, operands: list[Array]) -> list[Array]:
         return [ledger.folded("mul", np.moveaxis(is_positive, -1, 0))]
     if name == "MatrixInverse":
         # With no pivoting, this is safe only for a symmetric matrix, such as a precision.
-        if not np.array_equal(matrix, matrix.swapaxes(-1, -2)) and not _is_gram(node.inputs[0]):
+        if not (_is_symmetric(ledger, matrix) or _is_gram(node.inputs[0])):
             raise CannotRecord("it inverts a matrix that is not known to be symmetric")
-        return [scalars.record_inverse(ledger, matrix)]
+        inverse = scalars.record_inverse(ledger, matrix)
+        return [np.where(np.tri(matrix.shape[-1], dtype=bool), inverse, inverse.swapaxes(-1, -2))]
     if name == "Cholesky":
         root = cholesky(ledger, matrix if op.lower else matrix.swapaxes(-1, -2))
         return [root if op.lower else root.swapaxes(-1, -2)]
@@ -60,6 +67,22 @@ def apply(ledger: Ledger, node: Apply, operands: list[Array]) -> list[Array]:
     else:
         found = solved(ledger, matrix, right, op.lower)
     return [found[..., 0] if op.b_ndim == 1 else found]
+
+
+def _is_symmetric(ledger: Ledger, matrix: Array) -> bool:
+    """Say whether the entries on both sides of the diagonal come from the same steps."""
+    pairs = np.stack([matrix.ravel(), matrix.swapaxes(-1, -2).ravel()])
+    while (pairs := np.unique(pairs[:, pairs[0] != pairs[1]], axis=1)).size:
+        (one, other), operation = ledger.known_values(pairs), ledger.operation[pairs]
+        pairs, operation = pairs[:, one != other], operation[:, one != other]
+        if (operation[0] != operation[1]).any() or not np.isin(operation, (ADD, SUB, MUL)).all():
+            return False
+        if any(ledger.batches[number].is_sequence for number in ledger.batch[pairs.ravel()]):
+            return False
+        operands = ledger.operands[pairs][..., :2]
+        operands = np.where(operation[..., None] == SUB, operands, np.sort(operands, axis=-1))
+        pairs = operands.reshape(2, -1)
+    return True
 
 
 def _is_gram(matrix: Variable) -> bool:

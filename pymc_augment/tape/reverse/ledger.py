@@ -117,8 +117,12 @@ class Ledger:
     def finite_inputs(self, count: int) -> Array:
         """Return registers that the caller fills with finite numbers."""
         registers = self.inputs((count,))
-        self.low[registers], self.high[registers] = real_line(count)
+        self.note_finite(registers)
         return registers
+
+    def note_finite(self, registers: Array) -> None:
+        """Know that a vector of registers holds finite numbers."""
+        self.low[registers], self.high[registers] = real_line(registers.size)
 
     def constants(self, values: Any) -> Array:
         """Return registers that hold these numbers."""
@@ -323,7 +327,18 @@ class Ledger:
         rows = registers.reshape(int(np.prod(shape)), count)
         if (count, rows.tobytes()) in self._shares:
             return np.full(shape, ONE)
+        if count < FEW <= len(rows) and (is_zero := self._are_zero(rows)).mean() > 0.25:
+            # As in a design of indicators. What is left of each row comes first.
+            rows = np.take_along_axis(
+                np.where(is_zero, ZERO, rows), np.argsort(is_zero, axis=1, kind="stable"), axis=1
+            )
+            return self.folded("add", rows.T).reshape(shape)
         return self.product(rows, np.full((count, 1), ONE)).reshape(shape)
+
+    def _are_zero(self, registers: Array) -> Array:
+        sides = self.operands[registers][..., :2]
+        vanishes = (self.known_values(sides) == 0).any(-1) & np.isfinite(self.low[sides]).all(-1)
+        return (self.known_values(registers) == 0) | ((self.operation[registers] == MUL) & vanishes)
 
     def note_shares(self, registers: Array) -> None:
         """Know that these add up to one along the last axis, which spares a check of that."""

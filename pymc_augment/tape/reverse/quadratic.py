@@ -67,10 +67,7 @@ def squares_in(ledger: Ledger, terms: Terms, unknowns: Array, most_slots: int) -
     are_squares = (ledger.operation[chosen.register] == MUL) & (residuals == others)
     if not (are_squares & (chosen.weight < 0)).all() or not residuals.size:
         raise CannotRecord(NOT_NORMAL)
-    links = [np.empty((2, 0), int)]
-    for batch, registers in _between(ledger, unknowns, residuals, held):
-        links.append(_links(ledger, batch, registers, held))
-    first, second = np.hstack(links)
+    first, second = linear_links(ledger, unknowns, residuals)
     graph = sparse.coo_array((np.ones(first.size), (first, second)), (unknowns.size,) * 2)
     count, group = csgraph.connected_components(graph, directed=False)
     order = np.argsort(group, kind="stable")
@@ -80,6 +77,24 @@ def squares_in(ledger: Ledger, terms: Terms, unknowns: Array, most_slots: int) -
     entries = np.full((slot.max() + 1, count), NONE)
     entries[slot, group[order]] = order
     return Squares(terms.take(~holds), residuals, chosen.weight, group[held[residuals]], entries)
+
+
+def linear_links(ledger: Ledger, unknowns: Array, results: Array) -> Array:
+    """Return the pairs of unknowns that some results join, which must be linear in them."""
+    held = behind(ledger, unknowns)
+    steps = _between(ledger, unknowns, results, held)
+    return np.hstack([np.empty((2, 0), int), *(_links(ledger, *step, held) for step in steps)])
+
+
+def sole_groups(ledger: Ledger, unknowns: Array, registers: Array) -> Array:
+    """Return the column of the unknowns that each register holds, or `NONE`; never two."""
+    slots, count = unknowns.shape
+    last, first = (
+        behind(ledger, each.T.ravel())[registers] for each in (unknowns, unknowns[:, ::-1])
+    )
+    if ((last != NONE) & (last // slots != count - 1 - first // slots)).any():
+        raise CannotRecord("a term holds the effects of several groups")
+    return last // slots
 
 
 def _between(
