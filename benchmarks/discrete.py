@@ -102,13 +102,15 @@ def batting(summed=False):
     return model
 
 
-def _rates(build, draws, sampler):
+def rates(build, draws, sampler):
     """Return the continuous variables' least ESS, for a second of sampling and of the call."""
     sample(build(), 2, sampler, tune=2)
     model, start = build(), time.perf_counter()
     result = sample(model, draws, sampler, **({"tune": draws} if sampler == "pymc" else {}))
     seconds = time.perf_counter() - start
-    ess = least_ess(result.posterior[[rv.name for rv in model.free_RVs if "float" in rv.dtype]])
+    ess = least_ess(
+        result.posterior.to_dataset()[[rv.name for rv in model.free_RVs if "float" in rv.dtype]]
+    )
     return np.array([ess / result.posterior.attrs["sampling_time"], ess / seconds])
 
 
@@ -116,13 +118,13 @@ def race():
     header("model", "ESS/s", "x nutpie, call", "sampling", "x PyMC's steps, call", "sampling")
     for build in (engine_lines, hares, mining_disasters, market_regimes, batting):
         draws = 300 if build is market_regimes else 2000
-        ours = _rates(build, 2000, "augment")
-        nutpie = _rates(
+        ours = rates(build, 2000, "augment")
+        nutpie = rates(
             partial(build, summed=True),
             max(draws, 500),
             "low_rank" if build is not batting else "diag",
         )
-        pymc = _rates(build, draws, "pymc")
+        pymc = rates(build, draws, "pymc")
         row(build.__name__, *map(figure, (ours[0], *(ours / nutpie)[::-1], *(ours / pymc)[::-1])))
 
 

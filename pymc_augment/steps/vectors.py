@@ -8,7 +8,7 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_augment import probits
-from pymc_augment.blocks.regression.posterior.roles import Role
+from pymc_augment.blocks.regression.posterior.roles import SCALES, Role
 from pymc_augment.blocks.summed.proposals import MOST_ENTRIES
 from pymc_augment.errors import FaultyModelError, UnsupportedModelError
 from pymc_augment.reading.claims import claimant
@@ -54,14 +54,15 @@ def _read_sets(
 
 
 def _first(attempts: Iterator[Attempt]) -> Reading | None:
-    for attempt in attempts:
-        try:
-            return attempt()
+    while True:
+        try:  # Preparing an attempt may fail too, which ends them.
+            return next(attempts)()
+        except StopIteration:
+            return None
         except UnsupportedModelError:
             raise
         except (CannotRecord, *EVALUATION_ERRORS):
             continue
-    return None
 
 
 def _holding(
@@ -105,13 +106,8 @@ def _as_normal(survey: Survey, variables: list[Variable]) -> Iterator[Attempt]:
 
     def unless_nested(attempt: Attempt) -> Reading:
         reading = attempt()
-        is_nested = any(
-            _size(survey, rv) > 1 and graph.depends(graph.terms[rv]) - {rv}
-            for rv in _normal_ones(survey, reading.parameters)
-            if kind(rv.owner) != "PartialObservedRV"
-        )
-        # NUTS may miss the neck of a centred hierarchy's funnel, and a regression's moves do not.
-        if is_nested and all(isinstance(survey.rows.get(owner), Likelihood) for owner in owners):
+        is_by_rows = all(isinstance(survey.rows.get(owner), Likelihood) for owner in owners)
+        if is_by_rows and _is_nested(survey, reading):
             raise CannotRecord("it has a centred hierarchy")
         return reading
 
@@ -124,6 +120,16 @@ def _as_normal(survey: Survey, variables: list[Variable]) -> Iterator[Attempt]:
         for p in o.owner.op.dist_params(o.owner)
     ]
     yield partial(unless_nested, lambda: recorder(also=parts).plain())
+
+
+def _is_nested(survey: Survey, reading: Reading) -> bool:
+    """NUTS may miss the neck of a centred hierarchy's funnel, and a regression's moves do not."""
+    graph = survey.graph
+    return any(
+        _size(survey, rv) > 1 and graph.depends(graph.terms[rv]) - {rv}
+        for rv in _normal_ones(survey, reading.parameters)
+        if kind(rv.owner) != "PartialObservedRV"
+    )
 
 
 def _is_many(survey: Survey, rv: Variable) -> bool:
@@ -163,7 +169,7 @@ def _as_probit(survey: Survey, variables: list[Variable]) -> Iterator[Attempt]:
             quantiles, box = box_of(graph, owner)
             holders = _holding(graph, [quantiles], graph.terms)
             if quantiles in variables and set(holders) == {owner, quantiles}:
-                yield lambda q=quantiles, o=owner, b=box: recorder(also=b).with_quantiles(q, o, b)  # type: ignore[misc]
+                yield partial(recorder(also=box).with_quantiles, quantiles, owner, box)
     potentials = [owner for owner in graph.terms if owner not in graph.definitions]
     for rv in variables:
         is_size = (
@@ -178,7 +184,7 @@ def _as_probit(survey: Survey, variables: list[Variable]) -> Iterator[Attempt]:
             and _holding(graph, [rv], potentials)
             and not is_seen
         ):
-            yield lambda rv=rv: recorder().with_bounded(rv)  # type: ignore[misc]
+            yield partial(recorder().with_bounded, rv)
 
 
 def has_choices(survey: Survey, variables: Sequence[Variable]) -> bool:
@@ -227,32 +233,32 @@ def in_place_of(survey: Survey, binding: RegressionBinding) -> Reading | None:
 def _for_effects_by_row(survey: Survey, binding: RegressionBinding) -> Iterator[Attempt]:
     graph, regression = survey.graph, binding.block.regression
     variables = [rv for rv in graph.free if rv in binding.variables]
-    recorder, candidates = (
+    recorder, values = (
         partial(Recorder, graph, variables, survey.point),
-        _normal_ones(survey, variables),
+        Values(graph, survey.point),
     )
+    candidates, likelihoods = _normal_ones(survey, variables), binding.component.part.likelihoods
     if not candidates or _size(survey, candidates[0]) < _LEAST_SCORES:
         return
-    if regression.description.is_gaussian and regression.roles.having(Role.INNER, Role.BATCHED):
+    has_inner = bool(regression.roles.having(Role.INNER, Role.BATCHED))
+    # Loadings may also be read as scales. There is then about one for each of a row's outcomes.
+    scales, rows = len(regression.roles.having(*SCALES)), max(_shape(survey, candidates[0]))
+    outcomes = sum(np.size(values[found.rv]) for found in likelihoods)
+    has_loadings = scales > 2 and scales * rows + _size(survey, candidates[0]) >= outcomes
 
-        def scores() -> Reading:
-            reading = recorder().with_effects(candidates, _LEAST_SCORES)
-            if reading.summed.tape.size > MOST_ENTRIES:
-                raise CannotRecord("it has too many other parameters")
-            return reading
+    def scores() -> Reading:
+        reading = recorder().with_effects(candidates, _LEAST_SCORES)
+        if reading.summed.tape.size > MOST_ENTRIES or _is_nested(survey, reading):
+            raise CannotRecord("a regression's moves suit its other parameters better")
+        return reading
 
+    if regression.description.is_gaussian and (has_inner or has_loadings):
         yield scores
-    for found in binding.component.part.likelihoods:
-        if distribution(found.rv) in _CHOICES and regression.roles.having(Role.INNER, Role.BATCHED):
-            yield from _with_tastes(survey, variables, found.rv)
-        if (
-            distribution(found.rv) == "BernoulliRV"
-            and found.link == "probit"
-            and found.rv not in graph.weights
-        ):
-            y = np.asarray(Values(graph, survey.point)[found.rv])
-            predictor = graph.of_values(found.etas[0])
+    for found in likelihoods:
+        owner, is_binary = found.rv, distribution(found.rv) == "BernoulliRV"
+        if distribution(owner) in _CHOICES and has_inner:
+            yield from _with_tastes(survey, variables, owner)
+        elif is_binary and found.link == "probit" and owner not in graph.weights:
+            y, predictor = np.asarray(values[owner]), graph.of_values(found.etas[0])
             for rv in (rv for rv in candidates if _size(survey, rv) == y.size and rv.ndim == 2):
-                yield lambda rv=rv, o=found.rv, p=predictor, y=y: recorder().under_probits(
-                    rv, o, p, y
-                )  # type: ignore[misc]
+                yield partial(recorder().under_probits, rv, owner, predictor, y)

@@ -23,6 +23,7 @@ from pymc_augment.variates.normal import fill_normal, log_ndtr
 from pymc_augment.variates.truncated_normal import next_truncated_normal
 
 _HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
+_SWEEPS = 4  # One costs about a value of the density, of which a draw takes dozens.
 PADDING = -1
 
 
@@ -54,7 +55,9 @@ class Groups(Hidden):
             np.zeros((slots, count)), quantiles, low, high, mass, np.zeros((2, count)), flag
         )
         self.work = CALL + count * bounded * (BOUNDED_ENTRY + 2 * PRODUCT * bounded)
-        self.drawing_work = 2 * self.work + count * slots * (NORMAL_ENTRY + 2 * PRODUCT * slots)
+        self.drawing_work = (1 + _SWEEPS) * self.work + count * slots * (
+            NORMAL_ENTRY + 2 * PRODUCT * slots
+        )
 
     def _split(self, tables: Array) -> tuple[Array, Region, Array]:
         (slots, count), bounded = self._layout.entries.shape, self._layout.bounded
@@ -81,7 +84,7 @@ class Groups(Hidden):
         place, stream = self._place, self.buffers.stream
         calls = [partial(fill_normal, stream, flat(place.deviates[self._layout.bounded :]))]
         if self.is_held:
-            calls.append(partial(regions.sweep, self._region, place, self._vectors, stream))
+            calls += _SWEEPS * [partial(regions.sweep, self._region, place, self._vectors, stream)]
         return [*calls, *self._writing(), *self._weighing()]
 
     def log_density(self, values: Array) -> float:

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_augment import probits
 from pymc_augment.blocks.summed.summation import Summed
@@ -238,20 +238,18 @@ class Recorder:
         return self._reading(hidden, NearlyNormal, Layout(entries), tables, [context])
 
     def _last_linear(self, rv: Variable) -> Variable:
-        """Return the last tensor before the outcomes that is linear in a variable, and as large."""
-        graph, unknowns = self._graph, self._of([rv])
+        """Return all that the outcomes see of a variable, if that is linear in it and as large."""
+        graph, value, unknowns = self._graph, self._graph.values[rv], self._of([rv])
         terms = [graph.terms[owner] for owner in self._owners if owner in graph.observed]
         for node in reversed(list(toposort(terms))):
-            if rv in graph.depends(tensor := node.outputs[0]) and tensor.type.dtype.startswith(
-                "float"
-            ):
-                with suppress(CannotRecord):
-                    found = self._registers(tensor).ravel()
-                    if np.unique(found).size == found.size == unknowns.size:
-                        quadratic.linear_links(self._ledger, unknowns, found)
-                        if (quadratic.behind(self._ledger, unknowns)[found] != NONE).all():
-                            return tensor
-        return graph.values[rv]
+            tensor = node.outputs[0]
+            if rv not in graph.depends(tensor) or value in ancestors(terms, blockers=[tensor]):
+                continue
+            with suppress(CannotRecord):
+                if np.unique(found := self._registers(tensor)).size == found.size == unknowns.size:
+                    quadratic.linear_links(self._ledger, unknowns, found.ravel())
+                    return tensor
+        return value
 
     def _walk_at(self, hidden: Sequence[Variable], values: Array) -> Walk:
         """Return a walk that records the model anew, at other registers."""
