@@ -258,6 +258,47 @@ def group_rates(y):
     return rates, {"mean": mean, "size": size, "rate": rates[0]}
 
 
+def _pairs(y):
+    """Return the outcomes in pairs, their means, a correlation's root, and what to rank."""
+    beta, r = pm.Normal("beta", 0, 0.8, size=2), 2 * pm.Beta("r", 3, 2) - 1
+    root = pt.stack([[1.0, 0.0], [r, pt.sqrt(1 - r**2)]])
+    return y.reshape(-1, 2), beta[0] + beta[1] * X.reshape(-1, 2), root, {"slope": beta[1], "r": r}
+
+
+def normal_pairs(y):
+    y, eta, root, ranked = _pairs(y)
+    effects = pm.Normal("z", shape=(5, 2)) * pm.HalfNormal("sd")
+    pm.MvNormal("y", eta + effects[np.arange(len(y)) % 5], chol=root, observed=y)
+    return eta, ranked | {"effect": effects[0, 1]}
+
+
+def probit_pairs(y):
+    y, eta, root, ranked = _pairs(y)
+    pma.MultivariateProbit("y", eta, chol=root, observed=y)
+    return eta, ranked
+
+
+def row_effects(y):
+    y, eta, root, ranked = _pairs(y)
+    probit(eta := eta + 2 * pm.Normal("z", shape=y.shape) @ root.T, y)
+    return eta, ranked | {"effect": eta[0, 1]}
+
+
+def probit_choices(y):
+    _, _, root, ranked = _pairs(y)
+    utility = ranked["slope"] * COLUMNS[:, 2:]
+    pma.MultinomialProbit("y", utility, chol=root, observed=y)
+    return utility[:, 2], ranked
+
+
+def mixed_logit(y):
+    _, _, root, ranked = _pairs(y)
+    taste = (ranked["slope"] + pm.Normal("z", shape=(15, 2)) @ root.T)[np.arange(ROWS) // 2]
+    utility = taste[:, :1] * COLUMNS[:, 2:] + taste[:, 1:] * np.eye(3)[1]
+    pm.Categorical("y", logit_p=utility, observed=y)
+    return utility[:, 2], ranked | {"taste": taste[0, 0]}
+
+
 class Driven(NamedTuple):
     """Steps for `pma.sample`, which alone lets NUTS carry another step's coefficients."""
 
@@ -324,6 +365,13 @@ CASES |= {
         for own in (labels, linked_labels, change_point, population)
     },
     "Summed: group rates": (pma.ConjugateStep, group_rates),
+    **{
+        f"Vectors: {own.__name__.replace('_', ' ')}": (
+            lambda rng: Driven(pma.auto_step(), rng),
+            own,
+        )
+        for own in (normal_pairs, probit_pairs, row_effects, probit_choices, mixed_logit)
+    },
     "NUTS alone": (pma.CompiledNUTS, power),
     "NUTS taking turns": (partial(beside_nuts, carries=False), power),
     "NUTS carrying": (partial(beside_nuts, carries=True), power),
@@ -361,7 +409,7 @@ def simulate_ranks(make_step, add_model, replicates, rng):
             add_model(y)
             points = posterior_points(make_step(rng=rng.spawn(1)[0]), starting_point(model))
         # The fit depends on the data, so a step that ignored them would not pass.
-        values = np.array([[eta @ y, *rest] for eta, *rest in [truth, *map(read, points)]])
+        values = np.array([[np.vdot(eta, y), *rest] for eta, *rest in [truth, *map(read, points)]])
         below, tied = (values < values[0]).sum(axis=0), (values == values[0]).sum(axis=0)
         ranks.append((below + tied * rng.random(below.size)) / len(values))
     return pd.DataFrame(ranks, columns=["fit", *ranked])

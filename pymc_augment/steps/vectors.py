@@ -19,6 +19,7 @@ from pymc_augment.reading.outcomes import Likelihood
 from pymc_augment.reading.priors.distributions import distribution
 from pymc_augment.reading.summing import Reading, connected_sets
 from pymc_augment.reading.vectors.read import Recorder, box_of
+from pymc_augment.reading.vectors.tastes import TasteRecorder
 from pymc_augment.steps.regression import RegressionBinding
 from pymc_augment.steps.survey import Survey
 from pymc_augment.tape.reverse.ledger import CannotRecord
@@ -215,7 +216,7 @@ def _with_tastes(survey: Survey, variables: list[Variable], owner: Variable) -> 
         alike = [rv for rv in candidates if count in _shape(survey, rv)]
         sure = [owner] if chances.owner and kind(chances.owner) == "Softmax" else []
         for hidden in (alike, alike[:1]):
-            recorder = Recorder(survey.graph, variables, survey.point)
+            recorder = TasteRecorder(survey.graph, variables, survey.point)
             yield partial(recorder.nearly_normal, hidden, count, sure)
 
 
