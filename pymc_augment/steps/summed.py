@@ -11,6 +11,7 @@ from scipy import sparse
 from pymc_augment.blocks.discrete.forest import Labels
 from pymc_augment.blocks.discrete.windows import Windows
 from pymc_augment.blocks.gradient.block import Options
+from pymc_augment.blocks.hidden import Hidden
 from pymc_augment.blocks.summed import proposals
 from pymc_augment.blocks.summed.block import DrawnBlock, SummedBlock, Tuned, Wiring
 from pymc_augment.blocks.summed.moves import SummedMove, SwapMove, Swaps
@@ -122,11 +123,19 @@ class SummedBinding(Binding):
         names = self._drawn if are_hidden else self._moved
         return np.concatenate([np.empty(0), *(np.ravel(point[name]) for name in names)])
 
+    @property
+    def _hidden(self) -> Hidden:
+        assert isinstance(self.block, SummedBlock)
+        return self.block.summation.hidden
+
     def roles(self) -> dict[Variable, str]:
         if not self._size:
             return dict.fromkeys(self.variables, "drawn from its conditional")
         if not self.hidden:
             return dict.fromkeys(self.parameters, "moved by fitted proposals and NUTS")
+        if self._hidden.is_held:
+            found = dict.fromkeys(self.hidden, "renewed group by group")
+            return found | dict.fromkeys(self.parameters, "moved with the latents following")
         found = dict.fromkeys(self.hidden, "summed out, and then drawn")
         return found | dict.fromkeys(self.parameters, "moved on the summed density")
 
@@ -136,7 +145,10 @@ class SummedBinding(Binding):
             names += [SummedProposals.__name__] * (self._size <= proposals.MOST_ENTRIES)
             has_labels = bool(self.readings[0].groups)
             names += [f"{kind.__name__}?" for kind in (PlaceProposals, SwapMove) if has_labels]
-        found = dict.fromkeys(self.hidden, Moves("hidden", ["Redraw"]))
+        own = "Redraw"
+        if self._size and self._hidden.is_held:
+            own = GroupProposals.__name__ if isinstance(self._hidden, NearlyNormal) else "Sweep"
+        found = dict.fromkeys(self.hidden, Moves("hidden", [own]))
         return found | dict.fromkeys(self.parameters, Moves("parameter", names))
 
     # The block that pm.sample runs also serves for starts and for checks.
