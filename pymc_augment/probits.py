@@ -7,6 +7,7 @@ quantiles are uniform, and a row's likelihood given them is the GHK simulator's 
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,6 +16,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.type import RandomType
 
 from pymc_augment.blocks.vectors.regions import FAR
 
@@ -63,7 +66,8 @@ def MultivariateProbit(
     Returns
     -------
     TensorVariable
-        The observed variable.
+        The observed variable. Its log likelihood is given the quantiles. To compare models, average
+        the likelihood over fresh uniform ones first.
 
     Examples
     --------
@@ -80,11 +84,13 @@ def MultivariateProbit(
     observed, levels = _levels(name, observed, ndim=2)
     count = levels.shape[1]
     mu = _by_row(name, "mu", mu, observed, (len(levels), count))
-    cutpoints = pt.as_tensor(np.zeros(1) if cutpoints is None else cutpoints).astype("floatX")
+    cutpoints = _tensor(np.zeros(1) if cutpoints is None else cutpoints)
     if cutpoints.ndim not in (1, 2) or (
         cutpoints.ndim == 2 and _shape(cutpoints)[0] not in (1, count)
     ):
         raise ValueError(f"cutpoints of '{name}' must be a vector, or have a row for each outcome.")
+    if (fixed := _fixed_value(cutpoints)) is not None and (np.diff(fixed) < 0).any():
+        raise ValueError(f"cutpoints of '{name}' are not increasing. Sort them.")
     _check_levels(name, levels, 1 + _shape(cutpoints)[-1], "Pass cutpoints for ordered outcomes.")
     root = _root(name, cov, chol, count)
     root = root / pt.sqrt((root**2).sum(axis=1, keepdims=True))
@@ -139,7 +145,8 @@ def MultinomialProbit(
     Returns
     -------
     TensorVariable
-        The observed variable.
+        The observed variable. Its log likelihood is given the quantiles. To compare models, average
+        the likelihood over fresh uniform ones first.
 
     Examples
     --------
@@ -181,7 +188,22 @@ def MultinomialProbit(
 def _shape(tensor: Variable) -> tuple[int, ...]:
     if None not in tensor.type.shape:
         return tuple(tensor.type.shape)
-    return tuple(np.shape(pm.draw(tensor, mode="FAST_COMPILE", random_seed=0)))
+    return tuple(np.shape(_draw(tensor)))
+
+
+def _draw(tensor: Variable) -> Any:
+    return pm.draw(tensor, mode="FAST_COMPILE", random_seed=0)
+
+
+def _tensor(given: Any) -> Variable:
+    if isinstance(given, list | tuple):  # Its entries may be variables.
+        return pt.stack([_tensor(part) for part in given])
+    return pt.as_tensor(given).astype("floatX")
+
+
+def _fixed_value(tensor: Variable) -> Any:
+    is_random = any(isinstance(each.type, RandomType) for each in ancestors([tensor]))
+    return None if is_random else _draw(tensor)
 
 
 def _levels(name: str, observed: Any, ndim: int) -> tuple[Any, Any]:
@@ -197,6 +219,11 @@ def _levels(name: str, observed: Any, ndim: int) -> tuple[Any, Any]:
     if is_data and np.isnan(values).any():
         raise ValueError(
             f"observed of '{name}' holds NaN. In a pm.Data, write -1 for a missing one."
+        )
+    if ndim == 2 and set(np.unique(values[~np.isnan(values)])) == {-1, 1}:
+        raise ValueError(
+            f"observed of '{name}' holds only -1 and 1, and -1 means missing. Pass observed > 0, "
+            "or write NaN for the missing ones."
         )
     values = np.where(np.isnan(values), MISSING, values)
     if (values != np.round(values)).any():
@@ -241,11 +268,17 @@ def _root(name: str, cov: Any, chol: Any, size: int) -> Variable:
         packed = pm.LKJCholeskyCov(f"{name}_chol", n=size, eta=2, sd_dist=sds, compute_corr=False)
         return pt.specify_shape(pm.math.expand_packed_triangular(size, packed), (size, size))
     word, matrix = ("cov", cov) if chol is None else ("chol", chol)
-    matrix = pt.as_tensor(matrix).astype("floatX")
+    if isinstance(matrix, tuple) and len({np.ndim(part) for part in matrix}) > 1:
+        raise ValueError(f"{word} of '{name}' is a tuple. Pass the first result of LKJCholeskyCov.")
+    matrix = _tensor(matrix)
     if _shape(matrix) != (size, size):
         raise ValueError(f"{word} of '{name}' has the shape {_shape(matrix)}. Pass {(size, size)}.")
-    if isinstance(given := cov if chol is None else chol, np.ndarray | list):
-        _check_definite(name, word, np.asarray(given, float))
+    if (fixed := _fixed_value(matrix)) is not None:
+        _check_definite(name, word, fixed)
+    elif chol is not None:
+        with suppress(NotImplementedError):  # A flat prior has no draws.
+            if np.triu(_draw(matrix), 1).any():
+                raise ValueError(f"chol of '{name}' must be lower triangular. Transpose it.")
     matrix = pt.specify_shape(matrix, (size, size))
     return pt.linalg.cholesky(matrix) if chol is None else pt.tril(matrix)
 
@@ -284,6 +317,8 @@ def _between_cutpoints(y: Variable, mu: Variable, root: Variable, cutpoints: Var
     upper = pt.switch((y < 0) | pt.eq(y, last), np.inf, above)
     # A level that there is not gets an empty box.
     lower = pt.switch(y > last, np.inf, pt.switch(y > 0, below, -np.inf))
+    if cutpoints.type.shape[-1] != 1:  # So do all levels, if the cut-points cross.
+        lower = pt.switch((cutpoints[:, 1:] >= cutpoints[:, :-1]).all(), lower, np.inf)
     return Box(lower, upper, _matrix(root)[None])
 
 

@@ -57,6 +57,11 @@ def _by_signs(mean, corr, y):
     pm.Potential("y", pt.switch(pt.eq(latents > 0, y), 0, -np.inf).sum())
 
 
+def _by_logs(mean, corr, y):
+    latents = pm.MvNormal("z", mean, corr, shape=y.shape, initval=2.0 * y - 1)
+    pm.Potential("y", pt.log(latents * (2 * y - 1) > 0))
+
+
 def _by_products(mean, corr, y):
     latents = pm.Flat("z", shape=y.shape, initval=2.0 * y - 1)
     pm.Potential("normal", pm.logp(pm.MvNormal.dist(mean, corr), latents))
@@ -113,7 +118,7 @@ for _rho in (0.0, 0.9, None):
         CASES[f"choices_{_kind}_{_rho}"] = partial(three_choices, _counts, _rho)
 CASES["probits_no_signal"] = partial(two_probits, _by_distribution, "no_signal")
 CASES["probits_conflict"] = partial(two_probits, _by_distribution, "common", prior=(2.0, 0.2))
-for _spelling in (_by_sizes, _by_signs, _by_products, _by_effects, _by_centred_effects):
+for _spelling in (_by_sizes, _by_signs, _by_logs, _by_products, _by_effects, _by_centred_effects):
     CASES[f"probits{_spelling.__name__}"] = partial(two_probits, _spelling, "common")
 
 

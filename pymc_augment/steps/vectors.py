@@ -186,6 +186,10 @@ def _as_probit(survey: Survey, variables: list[Variable]) -> Iterator[Attempt]:
             and not is_seen
         ):
             yield partial(recorder().with_bounded, rv)
+            survey.remarks[rv] = (
+                "its Potential was not read as a fixed bound on each entry; for a probit, use "
+                "pma.MultivariateProbit, or write pt.switch(z * sign > 0, 0, -np.inf)"
+            )
 
 
 def has_choices(survey: Survey, variables: Sequence[Variable]) -> bool:
@@ -228,7 +232,8 @@ def in_place_of(survey: Survey, binding: RegressionBinding) -> Reading | None:
     """
     if binding.others or any(map(is_discrete, binding.variables)):
         return None
-    return _first(_for_effects_by_row(survey, binding))
+    reading = _first(_for_effects_by_row(survey, binding))
+    return None if reading is None or _is_nested(survey, reading) else reading
 
 
 def _for_effects_by_row(survey: Survey, binding: RegressionBinding) -> Iterator[Attempt]:
@@ -249,8 +254,8 @@ def _for_effects_by_row(survey: Survey, binding: RegressionBinding) -> Iterator[
 
     def scores() -> Reading:
         reading = recorder().with_effects(candidates, _LEAST_SCORES)
-        if reading.summed.tape.size > MOST_ENTRIES or _is_nested(survey, reading):
-            raise CannotRecord("a regression's moves suit its other parameters better")
+        if reading.summed.tape.size > MOST_ENTRIES:
+            raise CannotRecord("it has too many other parameters")
         return reading
 
     if regression.description.is_gaussian and (has_inner or has_loadings):

@@ -90,6 +90,23 @@ def test_a_spoilt_move_is_caught(name, spoil, monkeypatch):
         assert_exact(name, pooled(pma.sample(1500, model=build(name)[0], **QUIET)), min_ess=0)
 
 
+def test_a_centred_hierarchy_beside_effects_by_row_stays_with_the_regressions_moves():
+    y = np.random.default_rng(0).random((40, 2)) < 0.5
+    with pm.Model():
+        groups = pm.Normal("groups", 0, pm.HalfNormal("sd"), shape=10)[np.arange(40) % 10, None]
+        effects = pm.Normal("z", shape=(40, 2)) @ np.array([[1, 0.5], [0, 1]])
+        pm.Bernoulli("y", pm.math.invprobit(groups + effects), observed=y)
+        [step] = pma.auto_step()
+    assert not any(isinstance(binding, SummedBinding) for binding in step.bindings)
+
+
+def test_signs_in_another_spelling_get_one_that_works():
+    with pm.Model():
+        z = pm.MvNormal("z", pm.Normal("mean"), np.eye(2), shape=(5, 2))
+        pm.Potential("y", pm.math.switch(z > 0, 0, -1e10))
+        assert "pma.MultivariateProbit" in pma.explain().loc["z", "reason"]
+
+
 def normal_rows(y, **matrix):
     with pm.Model() as model:
         size = y.shape[1]

@@ -22,6 +22,7 @@ from pymc_augment.tape.reverse import linear, quadratic
 from pymc_augment.tape.reverse.layout import lay_out
 from pymc_augment.tape.reverse.ledger import CannotRecord, Ledger
 from pymc_augment.tape.reverse.linear import Terms
+from pymc_augment.tape.reverse.operations import LE, LOG, LT
 from pymc_augment.tape.reverse.quadratic import NONE, NOT_NORMAL, Squares
 from pymc_augment.tape.tape import ZERO
 
@@ -118,6 +119,10 @@ class Recorder:
         ledger, unknowns = self._ledger, self._of([rv])
         is_positive = self._graph.transforms[rv] is not None
         terms, conditions = self._expanded(self._terms())
+        tested = ledger.operands[terms.register, 0]
+        is_log = (ledger.operation[terms.register] == LOG) & (terms.weight > 0)
+        is_test = is_log & np.isin(ledger.operation[tested], (LT, LE))  # As in pt.log(z > 0).
+        terms, conditions = terms.take(~is_test), np.r_[conditions, tested[is_test]]
         if is_positive:  # The unknowns are the sizes, whose logs may enter only by the Jacobian.
             logs, value = unknowns, self._registers(self._graph.values[rv])
             unknowns = ledger.apply("exp", value).ravel()
