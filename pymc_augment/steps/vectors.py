@@ -249,12 +249,16 @@ def _for_effects_by_row(survey: Survey, binding: RegressionBinding) -> Iterator[
     has_inner = bool(regression.roles.having(Role.INNER, Role.BATCHED))
     # Loadings may also be read as scales. There is then about one for each of a row's outcomes.
     scales, rows = len(regression.roles.having(*SCALES)), max(_shape(survey, candidates[0]))
-    outcomes = sum(np.size(values[found.rv]) for found in likelihoods)
-    has_loadings = scales > 2 and scales * rows + _size(survey, candidates[0]) >= outcomes
+    shapes = [np.shape(values[found.rv]) for found in likelihoods]
+    entries = scales * rows + _size(survey, candidates[0])
+    is_by_row = all(rows in shape for shape in shapes)
+    has_loadings = is_by_row and scales > 2 and entries >= sum(map(np.prod, shapes))
 
     def scores() -> Reading:
         reading = recorder().with_effects(candidates, _LEAST_SCORES)
-        if reading.summed.tape.size > MOST_ENTRIES:
+        sizes = [_size(survey, rv) for rv in candidates if rv in reading.parameters]
+        is_crossed = not is_by_row and max(sizes, default=0) >= _LEAST_SCORES
+        if is_crossed or reading.summed.tape.size > MOST_ENTRIES:
             raise CannotRecord("it has too many other parameters")
         return reading
 

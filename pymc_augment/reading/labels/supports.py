@@ -79,11 +79,16 @@ def _states_behind(variable: Variable) -> Iterator[int | None]:
         outputs = list(filter(is_discrete, node.op.inner_outputs))
         for source in (*outputs, *_passed_in(node, outputs)):
             yield from _states_behind(source)
-    elif (sources := rules.picked_from(node)) is not None:
+    elif (sources := _sources(node)) is not None:
         for number in sources:
             yield from _states_behind(node.inputs[number])
     elif name != "AllocEmpty":
         yield None
+
+
+def _sources(node: Apply) -> range | None:
+    is_cast = type(getattr(node.op, "scalar_op", None)).__name__ == "Cast"
+    return range(1) if is_cast and is_discrete(node.inputs[0]) else rules.picked_from(node)
 
 
 def _passed_in(node: Apply, outputs: Sequence[Variable]) -> list[Variable]:
@@ -108,5 +113,5 @@ def _picked_roots(variable: Variable) -> Iterator[Variable]:
         for given in _passed_in(node, list(filter(is_discrete, node.op.inner_outputs))):
             yield from _picked_roots(given)
     else:
-        for number in rules.picked_from(node) or ():
+        for number in _sources(node) or ():
             yield from _picked_roots(node.inputs[number])
