@@ -123,7 +123,11 @@ def scaling():
             model, start = build(copies), time.perf_counter()
             steps = pma.auto_step(model)
             building = time.perf_counter() - start
-            options = {"var_names": ["y_chol"], "compute_convergence_checks": False, "quiet": True}
+            options = {
+                "var_names": ["y_partials"],
+                "compute_convergence_checks": False,
+                "quiet": True,
+            }
             result = pma.sample(100, chains=1, step=steps, model=model, random_seed=0, **options)
             attrs = result.posterior.attrs
             each = 1e3 * attrs["sampling_time"] / (100 + attrs["tuning_steps"])

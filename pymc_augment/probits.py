@@ -56,7 +56,7 @@ def MultivariateProbit(
         Rows x outcomes of levels from 0. A missing one is NaN, masked or -1; in a ``pm.Data``, -1.
     cov, chol : tensor, optional
         A covariance or its lower Cholesky factor, which is scaled to correlations. By default they
-        have the prior LKJ(2), through a variable ``{name}_chol``.
+        have the prior LKJ(2), through ``{name}_partials``: partial correlations, mapped to (0, 1).
     cutpoints : tensor, optional
         Increasing along its last axis: one set for all outcomes, or a row for each. By default the
         outcomes are binary, and cut at zero.
@@ -137,8 +137,8 @@ def MultinomialProbit(
         Each row's choice, from 0. A missing one is NaN, masked or -1; in a ``pm.Data``, -1.
     cov, chol : tensor, optional
         That covariance before scaling, with one row fewer than there are alternatives, or its lower
-        Cholesky factor. By default a variable ``{name}_chol`` has LKJ(2) correlations and
-        log-normal sds.
+        Cholesky factor. By default the correlations are LKJ(2), through ``{name}_partials``, and
+        the variances' ``{name}_shares`` are Dirichlet(3).
     dims : str, optional
         Of the rows.
 
@@ -167,6 +167,8 @@ def MultinomialProbit(
     utility = _by_row(name, "utility", utility, observed, (len(choices), count))
     _check_levels(name, choices, count, "Give utility a column for each alternative.")
     root = _root(name, cov, chol, count - 1)
+    if cov is None and chol is None and count > 2:
+        root = pt.sqrt(pm.Dirichlet(f"{name}_shares", np.full(count - 1, 3.0)))[:, None] * root
     root = root / pt.sqrt((root**2).sum() / (count - 1))
     pm.Deterministic(f"{name}_cov", root @ root.T)
     quantiles = pm.Uniform(f"{name}_quantiles", shape=(utility.shape[0], count - 1))
@@ -262,11 +264,7 @@ def _root(name: str, cov: Any, chol: Any, size: int) -> Variable:
     if cov is not None and chol is not None:
         raise ValueError(f"Pass cov or chol for '{name}', and not both.")
     if cov is None and chol is None:
-        if size == 1:
-            return pt.ones((1, 1))
-        sds = pm.LogNormal.dist(0, 0.3)
-        packed = pm.LKJCholeskyCov(f"{name}_chol", n=size, eta=2, sd_dist=sds, compute_corr=False)
-        return pt.specify_shape(pm.math.expand_packed_triangular(size, packed), (size, size))
+        return _lkj_root(name, size)
     word, matrix = ("cov", cov) if chol is None else ("chol", chol)
     if isinstance(matrix, tuple) and len({np.ndim(part) for part in matrix}) > 1:
         raise ValueError(f"{word} of '{name}' is a tuple. Pass the first result of LKJCholeskyCov.")
@@ -281,6 +279,22 @@ def _root(name: str, cov: Any, chol: Any, size: int) -> Variable:
                 raise ValueError(f"chol of '{name}' must be lower triangular. Transpose it.")
     matrix = pt.specify_shape(matrix, (size, size))
     return pt.linalg.cholesky(matrix) if chol is None else pt.tril(matrix)
+
+
+def _lkj_root(name: str, size: int) -> Variable:
+    """Build LKJ(2) correlations from partial ones (Lewandowski, Kurowicka and Joe, 2009).
+
+    ``LKJCholeskyCov`` would add sds that no data inform, and so a thin, curved ridge.
+    """
+    if size == 1:
+        return pt.ones((1, 1))
+    rows, columns = np.tril_indices(size, -1)
+    power = 2 + (size - 2 - columns) / 2
+    partials = pt.zeros((size, size))[rows, columns].set(
+        2 * pm.Beta(f"{name}_partials", power, power) - 1
+    )
+    log_rest = pt.log1p(-(partials**2)) @ np.triu(np.ones((size, size)), 1)
+    return pt.specify_shape((partials + np.eye(size)) * pt.exp(log_rest / 2), (size, size))
 
 
 def _check_definite(name: str, word: str, matrix: Any) -> None:

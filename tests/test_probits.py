@@ -35,6 +35,13 @@ def test_draws_have_the_chances_of_their_boxes():
     assert (choices == 0).mean() == pytest.approx(below_both(0.3, -0.5, 0.7), abs=0.012)
 
 
+def test_the_default_correlations_are_lkj():
+    with pm.Model() as model:
+        pma.MultivariateProbit("y", 0, observed=np.eye(4))
+    draws = pm.draw(model["y_corr"], 3000, random_seed=0, mode="FAST_COMPILE")
+    chains.assert_moments(draws[:, *np.triu_indices(4, 1)], np.zeros(6), np.full(6, 7**-0.5))
+
+
 def test_the_mean_over_fresh_quantiles_is_a_rows_likelihood():
     with pm.Model() as model:
         pma.MultivariateProbit("y", [0.3, -0.5], cov=CORR, observed=PAIRS.repeat(5000, axis=0))
@@ -57,8 +64,9 @@ def test_dims_data_and_predictions_on_new_rows_with_no_latents_kept(is_a_choice)
         assert (
             pm.sample_prior_predictive(5, random_seed=0).prior_predictive["y"].shape[2:] == y.shape
         )
-        result = pma.sample(200, var_names=["slope", "y_chol"], **QUIET)
-        assert set(result.posterior.data_vars) == {"slope", "y_chol"}
+        kept = {"slope", "y_partials", *["y_shares"] * is_a_choice}
+        result = pma.sample(200, var_names=list(kept), **QUIET)
+        assert set(result.posterior.data_vars) == kept
         pm.set_data({"x": [[9.0, -9, -9], [-9, -9, 9]], "seen": y[:2]}, coords={"row": [100, 101]})
         new = pm.sample_posterior_predictive(result, predictions=True, progressbar=False)
     found = new.predictions["y"]

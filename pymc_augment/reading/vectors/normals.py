@@ -1,6 +1,7 @@
 """Record multivariate normal rows by a few that have the same cross-products."""
 
 import math
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,11 @@ from pymc_augment.reading.graph import ModelGraph
 from pymc_augment.reading.priors.distributions import distribution
 from pymc_augment.reading.reverse import matrices
 from pymc_augment.reading.reverse.walk import Walk
-from pymc_augment.tape.reverse.ledger import Ledger
+from pymc_augment.tape.reverse.ledger import Ledger, is_uniform
 from pymc_augment.tape.reverse.linear import Terms, expanded
+from pymc_augment.tape.reverse.operations import MUL
+from pymc_augment.tape.reverse.quadratic import NONE, Squares
+from pymc_augment.tape.tape import ONE, ZERO
 
 _MOST_COLUMNS, _MOST_ENTRIES = 600, 30_000_000
 
@@ -42,6 +46,39 @@ def shortened(graph: ModelGraph, walk: Walk, owner: Variable) -> Array | None:
         do("mul", number(-len(errors)), do("log", np.diag(root))),
         number(-0.5 * math.log(2 * math.pi) * errors.size),
     ]
+
+
+def fewer_groups(ledger: Ledger, squares: Squares, table: Array) -> tuple[Squares, Array] | None:
+    """Return a few groups with the same least sum of squares, if all have the same slopes.
+
+    ``table`` is the residuals' `quadratic.slopes`. So are a factor model's rows shortened.
+    """
+    count, sizes = squares.entries.shape[1], np.bincount(squares.group)
+    if not is_uniform(sizes) or (squares.entries == NONE).any():
+        return None
+    order = np.argsort(squares.group, kind="stable").reshape(count, -1)
+    slopes, weights = table[1:, order], squares.weights[order]
+    if (slopes != slopes[:, :1]).any() or (weights != weights[0]).any():
+        return None
+    errors, scales = table[0, order], np.full(order.shape[1], ONE)
+    for k, own in enumerate(errors.T):
+        for one, other in permutations(ledger.operands[own, :2].T):
+            if (ledger.operation[own] == MUL).all() and is_uniform(one):
+                errors[:, k], scales[k] = other, one[0]
+                break
+    counts = (errors != ZERO).any(axis=0)
+    if not counts.any() or (found := _reduced(ledger, errors[:, counts])) is None:
+        return None
+    few, kept = np.full((len(found), counts.size), ZERO), order[: len(found)].ravel()
+    few[:, counts] = ledger.apply("mul", found, scales[counts])
+    own = Squares(
+        squares.others,
+        few.ravel(),
+        squares.weights[kept],
+        squares.group[kept],
+        squares.entries[:, : len(few)],
+    )
+    return own, np.vstack([few.ravel(), table[1:, kept]])
 
 
 def _reduced(ledger: Ledger, errors: Array) -> Array | None:

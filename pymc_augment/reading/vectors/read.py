@@ -17,7 +17,7 @@ from pymc_augment.reading.reverse import matrices, rules
 from pymc_augment.reading.reverse.walk import Walk
 from pymc_augment.reading.summing import Inputs, Reading, owners_of
 from pymc_augment.reading.vectors.bounds import fixed_bounds
-from pymc_augment.reading.vectors.normals import shortened
+from pymc_augment.reading.vectors.normals import fewer_groups, shortened
 from pymc_augment.tape.reverse import linear, quadratic
 from pymc_augment.tape.reverse.layout import lay_out
 from pymc_augment.tape.reverse.ledger import CannotRecord, Ledger
@@ -193,7 +193,12 @@ class Recorder:
         precision, pulls = quadratic.normal_equations(ledger, squares, table)
         means, root = moments(ledger, precision, pulls)
         log_sds = ledger.apply("log", np.diagonal(root, axis1=1, axis2=2)).T
-        total = quadratic.integral(ledger, squares, table, means, log_sds)
+        if (few := fewer_groups(ledger, squares, table)) is None:
+            least = quadratic.least_squares(ledger, squares, table, means)
+        else:
+            own_means, _ = moments(ledger, *quadratic.normal_equations(ledger, *few))
+            least = quadratic.least_squares(ledger, *few, own_means)
+        total = quadratic.integral(ledger, squares, least, log_sds)
         holds = ledger.folded("mul", conditions)
         checked = ledger.apply("switch", holds, total, ledger.constants(-np.inf))
         return np.ravel(checked), means, root[:, *np.tril_indices(slots)].T, precision

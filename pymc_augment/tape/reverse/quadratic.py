@@ -168,26 +168,26 @@ def normal_equations(ledger: Ledger, squares: Squares, table: Array) -> tuple[Ar
     return precision, ledger.apply("sub", ZERO, pulls)
 
 
-def integral(ledger: Ledger, squares: Squares, table: Array, means: Array, log_sds: Array) -> int:
-    """Record the log of the integral over the unknowns, given slots x groups of their means.
-
-    It takes the residuals at the means, so that nothing large has to cancel.
-    """
+def integral(ledger: Ledger, squares: Squares, least: Array, log_sds: Array) -> int:
+    """Record the log of the integral over the unknowns, given the `least_squares`."""
     others, is_real = squares.others, squares.entries != NONE
     terms = [
         ledger.apply("mul", ledger.constants(others.weight), others.register),
         log_sds[is_real],
     ]
     terms.append(ledger.constants([0.5 * math.log(2 * math.pi) * is_real.sum()]))
-    # With no more residuals than unknowns, the means fit them all.
-    if not np.array_equal(
-        np.bincount(squares.group, minlength=is_real.shape[1]), is_real.sum(axis=0)
-    ):
-        residuals = table[0].copy()
-        for slope, mean in zip(table[1:], means, strict=True):
-            counts = slope != ZERO
-            change = ledger.apply("mul", slope[counts], mean[squares.group[counts]])
-            residuals[counts] = ledger.apply("add", residuals[counts], change)
-        squared = ledger.apply("mul", residuals, residuals)
-        terms.append(ledger.apply("mul", ledger.constants(squares.weights), squared))
-    return linear.log_density(ledger, np.concatenate(terms))
+    return linear.log_density(ledger, np.concatenate([*terms, least]))
+
+
+def least_squares(ledger: Ledger, squares: Squares, table: Array, means: Array) -> Array:
+    """Record the weighted squares at slots x groups of means, where nothing large has to cancel."""
+    unknowns = (squares.entries != NONE).sum(axis=0)
+    if np.array_equal(np.bincount(squares.group, minlength=unknowns.size), unknowns):
+        return np.empty(0, int)  # The means fit them all.
+    residuals = table[0].copy()
+    for slope, mean in zip(table[1:], means, strict=True):
+        counts = slope != ZERO
+        change = ledger.apply("mul", slope[counts], mean[squares.group[counts]])
+        residuals[counts] = ledger.apply("add", residuals[counts], change)
+    squared = ledger.apply("mul", residuals, residuals)
+    return ledger.apply("mul", ledger.constants(squares.weights), squared)
