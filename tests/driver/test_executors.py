@@ -83,6 +83,7 @@ def test_a_process_pool_and_the_death_of_its_worker():
             each_chain(pool, lambda number: number and os._exit(1), range(3))
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_runs_a_lost_chain_again(tmp_path):
     def dies_once(number):
         if not (tmp_path / "died").exists():

@@ -272,6 +272,7 @@ def assert_guessing_is_balanced(columns, y):
     assert pma.audit(result, model), "out of balance"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("columns", "y"), [(2, "none"), (2, "conflict"), (11, "signal"), (12, "signal")]
 )

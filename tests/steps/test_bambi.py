@@ -12,6 +12,7 @@ import pytest
 import pymc_augment as pma
 from tests import chains
 from tests.cheap_sampling import cheap_sampling
+from tests.marks import slow_but
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # Bambi's own
 bambi = pytest.importorskip("bambi")
@@ -168,7 +169,7 @@ def test_every_family_of_bambis_is_listed():
     assert listed >= set(BUILTIN_FAMILIES)
 
 
-@pytest.mark.parametrize("terms", ["x + f", "x + (1 | g)"])
+@pytest.mark.parametrize("terms", slow_but(["x + f", "x + (1 | g)"], "x + f"))
 @pytest.mark.parametrize("family", ANY_LIKELIHOOD)
 def test_the_other_families_are_taken_whole(family, terms):
     if ANY_LIKELIHOOD[family][1] not in BUILTIN_FAMILIES:

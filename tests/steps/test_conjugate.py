@@ -11,6 +11,7 @@ from pymc_augment.reading import conjugacy
 from pymc_augment.variates.gamma import fill_log_gamma
 from tests import chains
 from tests.exactness import WRONG
+from tests.marks import slow_but
 from tests.steps.test_discrete import QUIET, assert_lp_is_the_models
 
 GROUP, Y, TIME = np.array([0, 1, 1, 0, 1]), np.array([2, 0, 3, 1, 1]), np.array([1, 2, 0.5, 3, 1])
@@ -136,7 +137,7 @@ def test_the_logs_of_gamma_variates(shape, stream):
 HITS = {"signal": [0, 1, 9, 4, 8, 2], "no signal": [5] * 6, "conflict": [10, 9, 10, 10, 10, 9]}
 
 
-@pytest.mark.parametrize("name", HITS)
+@pytest.mark.parametrize("name", slow_but(HITS, "no signal"))
 def test_the_parameters_above_a_rate_for_each_group(name):
     y = np.array(HITS[name])
     with pm.Model() as model:

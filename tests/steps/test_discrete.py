@@ -19,6 +19,7 @@ from pymc_augment.reading.labels import labelled
 from pymc_augment.reading.replay import Replay
 from tests import chains
 from tests.discrete_models import CASES, build, exact, normal
+from tests.marks import slow_but
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::DeprecationWarning")
 QUIET = {"quiet": True, "compute_convergence_checks": False, "chains": 2, "random_seed": 0}
@@ -47,7 +48,13 @@ def assert_lp_is_the_models(result, model):
         assert result.sample_stats["lp"].values[1, draw] == pytest.approx(expected, rel=1e-6)
 
 
-@pytest.mark.parametrize("name", CASES)
+QUICK = (
+    *("far_apart", "ordered", "no_signal", "conflict", "occupancy", "chain_by_potential"),
+    *("chain_by_scan", "change_point", "knot", "population", "mixture"),
+)
+
+
+@pytest.mark.parametrize("name", slow_but(CASES, *QUICK))
 def test_each_kind_of_model(name):
     model = build(name)[0]
     steps = [pma.DiscreteStep(model=model)]
@@ -119,7 +126,7 @@ CONJUGATE = {
 }
 
 
-@pytest.mark.parametrize("name", CONJUGATE)
+@pytest.mark.parametrize("name", slow_but(CONJUGATE, "occupancy"))
 def test_the_plain_gibbs_sweep_of_labels_and_conjugate_variables(name):
     def make_steps(model):
         labels = [model[key] for key in CASES[name][1]]
@@ -271,7 +278,7 @@ def test_an_empty_component_is_ordinary():
     )
 
 
-@pytest.mark.parametrize("spelling", ["labels", "mixture"])
+@pytest.mark.parametrize("spelling", slow_but(["labels", "mixture"], "labels"))
 def test_a_scale_that_collapses_on_tied_values_is_an_error(spelling):
     y = np.r_[np.random.default_rng(0).normal(0, 3, 40).round(1), np.full(25, 1.0)]
     with pm.Model():
@@ -285,7 +292,7 @@ def test_a_scale_that_collapses_on_tied_values_is_an_error(spelling):
             pma.sample(200, **QUIET)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", slow_but(range(3), 0))
 def test_a_mean_far_below_zero_is_no_collapsing_scale(seed):
     y = np.random.default_rng(seed).normal(np.repeat([-80.0, -60.0], 60), 3)
     with pm.Model():
@@ -295,7 +302,7 @@ def test_a_mean_far_below_zero_is_no_collapsing_scale(seed):
     np.testing.assert_allclose(means, y.reshape(2, 60).mean(axis=1), atol=0.3)
 
 
-@pytest.mark.parametrize("fixed", [-2, 1, 5])
+@pytest.mark.parametrize("fixed", slow_but([-2, 1, 5], 5))
 def test_a_constant_among_the_components_of_an_unknown_is_one_of_its_values(fixed):
     with pm.Model():
         parts = [pm.DiracDelta.dist(fixed), pm.Categorical.dist([0.2, 0.3, 0.5])]

@@ -9,6 +9,7 @@ from pymc_augment.blocks.vectors import effects, regions
 from pymc_augment.reading.evaluate import evaluate
 from pymc_augment.steps.summed import SummedBinding
 from tests import chains
+from tests.marks import slow_but
 from tests.vector_models import CASES, build, exact
 
 pytestmark = pytest.mark.filterwarnings(
@@ -28,7 +29,14 @@ def assert_exact(name, draws, min_ess=1000):
         chains.assert_moments(draws[key], means[key], sds[key], min_ess, reference_ess)
 
 
-@pytest.mark.parametrize("name", CASES)
+QUICK = (
+    *("probits_rare_0.9", "choices_common_None", "ordered_and_missing", "probits_no_signal"),
+    *("probits_by_sizes", "probits_by_signs", "probits_by_effects", "normal_by_tau"),
+    *("normal_with_gaps", "correlated_groups", "one_factor", "mixed_logit"),
+)
+
+
+@pytest.mark.parametrize("name", slow_but(CASES, *QUICK))
 def test_each_kind_of_model(name):
     model = build(name)[0]
     [step] = pma.auto_step(model)
@@ -43,7 +51,9 @@ def test_each_kind_of_model(name):
     assert result.sample_stats["lp"].values[1, 7] == pytest.approx(expected, rel=1e-6)
 
 
-@pytest.mark.parametrize("name", ["probits_by_sizes", "choices_common_0.9", "mixed_logit"])
+@pytest.mark.parametrize(
+    "name", slow_but(["probits_by_sizes", "choices_common_0.9", "mixed_logit"], "mixed_logit")
+)
 def test_a_step_that_is_called_for_each_draw(name):
     model = build(name)[0]
     with model:
@@ -52,7 +62,12 @@ def test_a_step_that_is_called_for_each_draw(name):
     chains.assert_moments(chain["mean"], means["mean"], sds["mean"], min_ess=100)
 
 
-@pytest.mark.parametrize("name", ["probits_by_effects", "probits_common_0.9", "correlated_groups"])
+@pytest.mark.parametrize(
+    "name",
+    slow_but(
+        ["probits_by_effects", "probits_common_0.9", "correlated_groups"], "correlated_groups"
+    ),
+)
 def test_the_plain_sweep_and_a_block_beside_another_step(name):
     with build(name)[0] as model:
         kind = type(pma.auto_step()[0])
