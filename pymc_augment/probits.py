@@ -214,7 +214,7 @@ def _levels(name: str, observed: Any, ndim: int) -> tuple[Any, Any]:
     given = observed.get_value() if is_data else observed
     if isinstance(observed, Constant):
         given = observed.data
-    values = np.ma.filled(np.ma.asarray(given, float), np.nan)
+    values: Any = np.ma.filled(np.ma.asarray(given, float), np.nan)
     if values.ndim != ndim:
         wanted = "rows x outcomes" if ndim == 2 else "one choice a row"
         raise ValueError(f"observed of '{name}' has the shape {values.shape}. Pass {wanted}.")

@@ -95,7 +95,7 @@ def _reduced(ledger: Ledger, errors: Array) -> Array | None:
     data = np.column_stack([np.frombuffer(column) for column in columns])
     if not np.isfinite(data).all():
         return None
-    factor = np.linalg.qr(data, mode="r")
+    factor = np.asarray(np.linalg.qr(data, mode="r"))
     return np.column_stack(
         [ledger.product(ledger.constants(factor[:, at]), leaves[:, None]) for leaves, at in parts]
     )
