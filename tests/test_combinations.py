@@ -1,5 +1,6 @@
 """Features in combination, on random small models."""
 
+import pymc as pm
 import pytest
 
 import pymc_augment as pma
@@ -33,10 +34,14 @@ def test_a_random_model(seed):
 
 
 STUCK = pytest.mark.xfail(
-    strict=True, reason="Shrunk columns are accepted together, and a flat tail rejects them all."
+    strict=True, reason="Shrunk columns and fields are accepted together, and may stick in a tail."
 )
+UNREAD = pytest.mark.xfail(strict=True, reason="On PyMC 5, the rows of this model cannot be read.")
+FAULTS = {15: UNREAD, 53: STUCK} if pm.__version__.startswith("5") else {21: STUCK, 53: STUCK}
 WITHOUT_AUGMENTATION = [
-    pytest.param(seed, marks=[pytest.mark.slow] * (seed > 2) + [STUCK] * (seed == 15))
+    pytest.param(
+        seed, marks=[pytest.mark.slow] * (seed > 2) + ([FAULTS[seed]] if seed in FAULTS else [])
+    )
     for seed in range(60)
 ]
 
