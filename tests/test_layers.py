@@ -9,7 +9,7 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "pymc_augment"
 WITH_PYMC = "__init__ analysis driver steps ordinal.model latent reading probits link"
 PLAIN = "ordinal.jump blocks families gaussian chain kernels tape variates calls"
-PLAIN += " sums costs compiling caching errors version"
+PLAIN += " entries sums costs compiling caching errors version"
 LAYERS = f"{WITH_PYMC} {PLAIN}".split()
 
 

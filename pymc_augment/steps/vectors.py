@@ -1,5 +1,6 @@
-"""Which models with several outcomes a row `ScaleMixtureStep` and `AlbertChibStep` read whole."""
+"""Which models with several outcomes a row the augmentation steps read whole."""
 
+import math
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
@@ -73,7 +74,7 @@ def _holding(
 
 
 def _size(survey: Survey, rv: Variable) -> int:
-    return int(np.size(survey.point[survey.graph.values[rv].name]))
+    return math.prod(_shape(survey, rv))
 
 
 def _shape(survey: Survey, rv: Variable) -> tuple[int, ...]:
@@ -173,10 +174,8 @@ def _as_probit(survey: Survey, variables: list[Variable]) -> Iterator[Attempt]:
                 yield partial(recorder(also=box).with_quantiles, quantiles, owner, box)
     potentials = [owner for owner in graph.terms if owner not in graph.definitions]
     for rv in variables:
-        is_size = (
-            distribution(rv) in ("HalfFlatRV", "HalfNormalRV") and graph.transforms[rv] is not None
-        )
-        is_size = is_size and type(graph.transforms[rv]).__name__ == "LogTransform"
+        is_logged = type(graph.transforms[rv]).__name__ == "LogTransform"
+        is_size = distribution(rv) in ("HalfFlatRV", "HalfNormalRV") and is_logged
         is_latent = distribution(rv) in ("FlatRV", "MvNormalRV") and not graph.transforms[rv]
         is_seen = bool(_holding(graph, [rv], graph.observed))
         if (
@@ -211,10 +210,8 @@ def _as_mixed_logit(survey: Survey, variables: list[Variable]) -> Iterator[Attem
 
 
 def _with_tastes(survey: Survey, variables: list[Variable], owner: Variable) -> Iterator[Attempt]:
-    candidates, chances = (
-        _normal_ones(survey, variables),
-        owner.owner.op.dist_params(owner.owner)[-1],
-    )
+    candidates = _normal_ones(survey, variables)
+    chances = owner.owner.op.dist_params(owner.owner)[-1]
     if candidates and _size(survey, candidates[0]) >= _LEAST_SCORES:
         count = max(_shape(survey, candidates[0]))
         alike = [rv for rv in candidates if count in _shape(survey, rv)]
@@ -239,10 +236,8 @@ def in_place_of(survey: Survey, binding: RegressionBinding) -> Reading | None:
 def _for_effects_by_row(survey: Survey, binding: RegressionBinding) -> Iterator[Attempt]:
     graph, regression = survey.graph, binding.block.regression
     variables = [rv for rv in graph.free if rv in binding.variables]
-    recorder, values = (
-        partial(Recorder, graph, variables, survey.point),
-        Values(graph, survey.point),
-    )
+    recorder = partial(Recorder, graph, variables, survey.point)
+    values = Values(graph, survey.point)
     candidates, likelihoods = _normal_ones(survey, variables), binding.component.part.likelihoods
     if not candidates or _size(survey, candidates[0]) < _LEAST_SCORES:
         return

@@ -17,6 +17,7 @@ from pymc_augment.blocks.vectors.regions import Place, Region, combine, packed
 from pymc_augment.calls.flow import Arrays, Calls, Into, flat, run
 from pymc_augment.compiling import Array, kernel, lean_kernel
 from pymc_augment.costs import BOUNDED_ENTRY, CALL, NORMAL_ENTRY, PRODUCT
+from pymc_augment.entries import PADDING, get_entries, put_entries
 from pymc_augment.sums import add_up, dot
 from pymc_augment.variates.elementary import exp, log, select, softplus
 from pymc_augment.variates.normal import fill_normal, log_ndtr
@@ -24,7 +25,6 @@ from pymc_augment.variates.truncated_normal import next_truncated_normal
 
 _HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 _SWEEPS = 4  # One costs about a value of the density, of which a draw takes dozens.
-PADDING = -1
 
 
 class Layout(NamedTuple):
@@ -105,7 +105,7 @@ class Groups(Hidden):
 
     def _reading(self) -> Calls:
         """Return calls that write the vectors from the values."""
-        return [partial(_gather, self.buffers.values, self._entries, self._vectors)]
+        return [partial(get_entries, self._entries, self.buffers.values, self._vectors)]
 
     def _whitening(self) -> Calls:
         arrays = self._means, self._region.root, self._place.deviates, self._vectors
@@ -115,7 +115,7 @@ class Groups(Hidden):
         """Return calls that write the values from the deviates."""
         return [
             self._colouring(),
-            partial(_scatter, self._vectors, self._entries, self.buffers.values),
+            partial(put_entries, self._entries, self._vectors, self.buffers.values),
         ]
 
     def _colouring(self) -> partial:
@@ -151,14 +151,14 @@ class Quantiles(Groups):
 
     def _whitening(self) -> Calls:
         quantiles = self._place.quantiles
-        gathering = partial(_gather, self.buffers.values, self._entries, quantiles)
+        gathering = partial(get_entries, self._entries, self.buffers.values, quantiles)
         return [gathering, partial(_from_log_odds, flat(quantiles)), *self.summing()]
 
     def _writing(self) -> Calls:
         values = self.buffers.values
         return [
             Into(self.buffers.summed, self._finding_quantiles()),
-            partial(_scatter, self._place.quantiles, self._entries, values),
+            partial(put_entries, self._entries, self._place.quantiles, values),
             partial(_to_log_odds, values),
         ]
 
@@ -200,19 +200,6 @@ class UnderProbits(Groups):
             partial(_without_latents, self._arrays, self._region, work),
             Into(joint, partial(_add_up, joint, flat(work))),
         ]
-
-
-@kernel
-def _gather(values: Array, entries: Array, out: Array) -> None:
-    for n in range(out.size):
-        out.flat[n] = 0.0 if entries.flat[n] == PADDING else values[entries.flat[n]]
-
-
-@kernel
-def _scatter(vectors: Array, entries: Array, out: Array) -> None:
-    for n in range(vectors.size):
-        if entries.flat[n] != PADDING:
-            out[entries.flat[n]] = vectors.flat[n]
 
 
 @lean_kernel

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pymc_augment.blocks.regression.posterior.description import PADDING
 from pymc_augment.compiling import Array
+from pymc_augment.entries import PADDING
 from pymc_augment.gaussian.factor import Factor
 from pymc_augment.gaussian.loadings import Loadings, select
 from pymc_augment.gaussian.sparse import SparseColumns

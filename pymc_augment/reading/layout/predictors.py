@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_augment.blocks.regression.posterior.description import PADDING, Group, Predictor
+from pymc_augment.blocks.regression.posterior.description import Group, Predictor
 from pymc_augment.compiling import Array
+from pymc_augment.entries import PADDING
 from pymc_augment.gaussian.design import Design, tile_bounds
 from pymc_augment.gaussian.factor import Factor
 from pymc_augment.gaussian.links import plan_assembly

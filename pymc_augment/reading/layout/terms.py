@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pymc_augment.blocks.regression.posterior.description import PADDING, registers_of
+from pymc_augment.blocks.regression.posterior.description import registers_of
 from pymc_augment.compiling import Array
+from pymc_augment.entries import PADDING
 from pymc_augment.gaussian.factor import Factor
 from pymc_augment.gaussian.loadings import CONSTANT, Loadings, concatenate, select
 from pymc_augment.gaussian.prior import FLAT

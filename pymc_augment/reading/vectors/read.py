@@ -101,7 +101,8 @@ class Recorder:
 
     def with_effects(self, candidates: Sequence[Variable], least_groups: int) -> Reading:
         """Integrate out, in this order, such variables as fall into enough small groups."""
-        (terms, conditions), hidden, found = self._expanded(self._terms()), list[Variable](), None
+        terms, conditions = self._expanded(self._terms())
+        hidden, found = list[Variable](), None
         for rv in candidates:
             with suppress(CannotRecord):
                 unknowns = self._of([*hidden, rv])

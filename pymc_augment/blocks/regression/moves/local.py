@@ -11,13 +11,14 @@ import numpy as np
 
 from pymc_augment.blocks.regression.moves.move import RegressionMove, one_less
 from pymc_augment.blocks.regression.moves.setting import Findings, Setting
-from pymc_augment.blocks.regression.posterior.description import PADDING, Batch
+from pymc_augment.blocks.regression.posterior.description import Batch
 from pymc_augment.blocks.regression.posterior.roles import Role
 from pymc_augment.calls.flow import Arrays, Call, Calls, Into, While, cell, copying, run
 from pymc_augment.calls.routine import Routine
 from pymc_augment.chain.learnt import Learnt
 from pymc_augment.compiling import Array, kernel, summing_kernel
 from pymc_augment.costs import BLOCK, CALL, SCALAR
+from pymc_augment.entries import PADDING, get_entries, put_entries
 from pymc_augment.gaussian.prior import log_prior
 from pymc_augment.kernels.fitted import ACCEPTED, CLIMBS, Fit, FittedProposals, blank_fit
 
@@ -106,11 +107,11 @@ class LocalMove(RegressionMove[LocalFits]):
 
     def _reading(self, batch: Batch, proposals: FittedProposals) -> Calls:
         """Return calls that read each set's values, and take its prior as its log density."""
-        getting = partial(_get, batch.entries, self.regression.state, proposals.values)
+        getting = partial(get_entries, batch.entries, self.regression.state, proposals.values)
         return [getting, self._weighing(batch, proposals.log_densities)]
 
     def _putting(self, batch: Batch, values: Array, defers_design: bool = False) -> Calls:
-        putting = partial(_put, batch.entries, values, self.regression.state)
+        putting = partial(put_entries, batch.entries, values, self.regression.state)
         return [putting, *self.regression.following(self.hypers, defers_design=defers_design)]
 
     def _trying(self, batch: Batch, proposals: FittedProposals) -> Calls:
@@ -147,19 +148,6 @@ class LocalMove(RegressionMove[LocalFits]):
         if refit:
             for _, proposals in self._batches:
                 proposals.refit()
-
-
-@kernel
-def _get(entries: Array, state: Array, out: Array) -> None:
-    for i in range(entries.size):
-        out.flat[i] = 0.0 if entries.flat[i] == PADDING else state[entries.flat[i]]
-
-
-@kernel
-def _put(entries: Array, values: Array, state: Array) -> None:
-    for i in range(entries.size):
-        if entries.flat[i] != PADDING:
-            state[entries.flat[i]] = values.flat[i]
 
 
 @kernel

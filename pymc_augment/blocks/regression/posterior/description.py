@@ -23,10 +23,6 @@ from pymc_augment.gaussian.shrunk import ShrunkColumns
 from pymc_augment.gaussian.sparse import SparseColumns
 from pymc_augment.tape.tape import ZERO, Tape
 
-PADDING = -1
-"""Stands for an entry that a level or a block lacks."""
-
-
 Group: TypeAlias = Factor | SparseColumns | ShrunkColumns
 
 

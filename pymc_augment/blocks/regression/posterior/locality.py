@@ -6,13 +6,13 @@ import numpy as np
 from scipy import sparse
 
 from pymc_augment.blocks.regression.posterior.description import (
-    PADDING,
     Batch,
     Description,
     Predictor,
     registers_of,
 )
 from pymc_augment.compiling import Array
+from pymc_augment.entries import PADDING
 from pymc_augment.gaussian.design import widen
 from pymc_augment.gaussian.factor import Factor
 from pymc_augment.gaussian.loadings import CONSTANT
