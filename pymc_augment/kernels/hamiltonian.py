@@ -14,7 +14,7 @@ import math
 
 import numpy as np
 
-from pymc_augment.compiling import Array, lean_kernel
+from pymc_augment.compiling import Array, kernel, lean_kernel
 from pymc_augment.sums import dot
 from pymc_augment.variates.normal import fill_normal
 from pymc_augment.variates.stream import next_uniform
@@ -25,6 +25,18 @@ FIRST_STEP_SIZE, _LEAST_STEP_SIZE, _MOST_STEP_SIZE = 0.5, 1e-4, 1.5
 _TARGET_ACCEPTANCE = 0.8
 _MOST_STEPS = 32
 _SHORT_STEP_CHANCE = 0.05  # A path of far shorter steps lets the chain out of a stiff corner.
+
+
+def new_path() -> Array:
+    """Return the cells of a path, among which is the length of its steps."""
+    path = np.zeros(PATH_SIZE)
+    path[LONGEST_STEP] = FIRST_STEP_SIZE
+    return path
+
+
+def usual_steps(path: Array) -> float:
+    """Return about how many steps a quarter turn takes."""
+    return min(math.pi / 2 / path[LONGEST_STEP], _MOST_STEPS - 1)
 
 
 @lean_kernel
@@ -61,6 +73,23 @@ def accept(path: Array, stream: Array) -> float:
     complete, lost = path[_KICKS] > path[_STEPS], path[_ENERGY_LOST]
     path[CHANCE] = math.exp(min(lost, 0.0)) if complete and lost > -np.inf else 0.0
     return 1.0 if complete and next_uniform(stream) < path[CHANCE] else 0.0
+
+
+@kernel
+def rotate(path: Array, point: Array, momentum: Array) -> None:
+    """Move for one step under a standard normal. Only the excess over it then gives kicks."""
+    along, across = math.cos(path[STEP]), math.sin(path[STEP])
+    for i in range(point.size):
+        z, p = point[i], momentum[i]
+        point[i], momentum[i] = along * z + across * p, along * p - across * z
+
+
+@kernel
+def note(path: Array, wanted: Array, tuning: Array, tally: Array) -> None:
+    """Tally the chance of a path that rotates, and while tuning, steer it to the one wanted."""
+    tally[0], tally[1] = tally[0] + path[CHANCE], tally[1] + 1.0
+    growth = math.exp(tuning[0] * (path[CHANCE] - wanted[0]) / 8)
+    path[LONGEST_STEP] = min(max(path[LONGEST_STEP] * growth, 1e-3), 2.1)
 
 
 def tune_step_size(step_size: float, acceptance: float, draws: int) -> float:

@@ -12,7 +12,7 @@ from pymc_augment.blocks.discrete.forest import Labels
 from pymc_augment.blocks.discrete.windows import Windows
 from pymc_augment.blocks.gradient.block import Options
 from pymc_augment.blocks.hidden import Hidden
-from pymc_augment.blocks.summed import proposals
+from pymc_augment.blocks.summed import paths, proposals
 from pymc_augment.blocks.summed.block import DrawnBlock, SummedBlock, Tuned, Wiring
 from pymc_augment.blocks.summed.moves import SummedMove, SwapMove, Swaps
 from pymc_augment.blocks.summed.proposals import PlaceProposals, SummedProposals
@@ -143,6 +143,8 @@ class SummedBinding(Binding):
         names = ["SummedNoUTurn"]
         if self._accelerate:
             names += [SummedProposals.__name__] * (self._size <= proposals.MOST_ENTRIES)
+            if paths.LEAST_ENTRIES <= self._size <= proposals.MOST_ENTRIES:
+                names.append(paths.SummedPaths.__name__)
             has_labels = bool(self.readings[0].groups)
             names += [f"{kind.__name__}?" for kind in (PlaceProposals, SwapMove) if has_labels]
         own = "Redraw"
@@ -213,7 +215,9 @@ class SummedBinding(Binding):
     ) -> list[tuple[type[SummedMove], Learnt]]:
         found: list[tuple[type[SummedMove], Learnt]] = []
         if self._size <= proposals.MOST_ENTRIES:
-            found.append((SummedProposals, SummedProposals.blank(self._size, uneven)))
+            found.append((SummedProposals, proposal := SummedProposals.blank(self._size, uneven)))
+            if self._size >= paths.LEAST_ENTRIES:
+                found.append((paths.SummedPaths, paths.Path(proposal)))
         if has_density:
             block.summation.at(block.position[None].copy())  # Compiles what the fits need.
             if (places := PlaceProposals.fitted(block.shop)) is not None:

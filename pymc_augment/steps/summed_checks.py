@@ -58,7 +58,7 @@ def check_reading(binding: Checked, point: Point) -> None:
     start = 0
     for number, summation in enumerate(block.summations if is_drawn else [block.summation]):
         if is_drawn:  # Later entries have been drawn since this one's tables were made.
-            run([*block.wirings[number].taking_in, *summation.valuing])
+            run([*block.wirings[number].taking_in, *summation.valuing, *summation.tabulating])
         trials = []
         for values in summation.hidden.trials(rng):
             whole = block.values.copy()

@@ -84,7 +84,7 @@ class SummedBlock(GradientBlock):
         self.derived, summation = derived, self.summation
         self.joint, self.windows = summation.joint, list(filter(None, [self.wiring.windows]))
         if self.values.size:
-            self.steady_work = summation.value_work / 2 + summation.hidden.drawing_work
+            self.steady_work = summation.value_work / 2 + summation.drawing_work
         if self.follows_others:
             self.steady_work += summation.value_work
         noting = self.rejected.noting(self.point.log_density)
@@ -176,7 +176,7 @@ class DrawnBlock(Block):
             )
         self.joint = own.joint
         self.windows = [wiring.windows for wiring in self.wirings if wiring.windows is not None]
-        work = sum(each.value_work + each.hidden.drawing_work for each in self.summations)
+        work = sum(each.value_work + each.drawing_work for each in self.summations)
         self.adopt([Redraw(calls, work)])
 
     @property

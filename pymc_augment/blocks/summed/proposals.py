@@ -88,9 +88,17 @@ class SummedProposals(_Proposals):
         position = shop.summation.point.position
         here = position.copy()
         with serial_blas(), np.errstate(all="ignore"):
-            self._fit(fits.Fit(here, np.diag(shop.scales()) / 2))
+            self._fit(self._first_guess(here))
         position[:] = here
         run(shop.target.calls)
+
+    def _first_guess(self, here: Array) -> fits.Fit:
+        """Return the last fit, unless the chain has left it."""
+        mixture = self.learnt.mixture
+        deviates = mixture.whiteners[0] @ (here - mixture.centres[0])
+        if self.learnt.is_on[0] and deviates @ deviates < 2 * here.size + 4:
+            return fits.Fit(mixture.centres[0].copy(), mixture.roots[0].copy())
+        return fits.Fit(here, np.diag(self.shop.scales()) / 2)
 
     def _fit(self, fit: fits.Fit) -> None:
         density, size, learnt = self.shop.summation, fit.centre.size, self.learnt

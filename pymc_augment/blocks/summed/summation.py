@@ -17,12 +17,17 @@ _FORWARD_SHARE = 0.45  # Of a tape's counted work.
 
 
 class Summed(NamedTuple):
-    """A log density with so many ``hidden_values`` summed out, in a tape's position and context."""
+    """A log density with so many ``hidden_values`` summed out, in a tape's position and context.
+
+    The tape's results are the hidden variables' tables. But if the density needs none of those, it
+    is that tape's one result, and the tables are on ``tape_of_tables``, which runs once a draw.
+    """
 
     tape: ReverseTape
     context_size: int
     hidden_values: int
     make_hidden: Callable[[Buffers], Hidden]
+    tape_of_tables: ReverseTape | None = None
 
 
 class Summation:
@@ -33,6 +38,8 @@ class Summation:
     valuing, differentiating, drawing : list of callable
         They write the summed log density; after that, its gradient; or else the hidden values, and
         the log density with them to the cell ``joint``.
+    tabulating : list of callable
+        After ``valuing``, they make the tables current. ``drawing`` starts with them.
     holding : list of callable
         They start a turn, if the hidden variables are held, and serve as ``valuing``.
     renewing : list of callable
@@ -44,27 +51,38 @@ class Summation:
         self.passes = passes = summed.tape.in_two_passes(
             point.position, self.context, point.gradient
         )
+        apart, tables = summed.tape_of_tables, passes
+        if apart is not None:
+            tables = apart.in_two_passes(point.position, self.context, point.gradient)
         self.hidden = hidden = summed.make_hidden(
             Buffers(
-                passes.results,
-                passes.weights,
+                tables.results,
+                tables.weights,
                 values,
                 point.log_density,
                 self.joint,
                 stream,
                 self.context,
-                passes.forwards,
+                tables.forwards,
             )
         )
         self.valuing: Calls = [passes.forwards, *hidden.summing()]
         self.differentiating: Calls = [*hidden.weighting(), passes.backwards]
+        self.tabulating: Calls = []
+        self.drawing_work = hidden.drawing_work
+        if apart is not None:
+            passes.weights[0] = 1.0
+            taking = Into(point.log_density, partial(_as_log_density, passes.results))
+            self.valuing, self.differentiating = [passes.forwards, taking], [passes.backwards]
+            self.tabulating = [tables.forwards]
+            self.drawing_work += _FORWARD_SHARE * apart.work
         is_stale = cell()
         self.renewing: Calls = [
             Into(is_stale, partial(_differs, point.position, passes.inputs)),
             When(is_stale, self.valuing),
         ]
         self.holding: Calls = [passes.forwards, *hidden.holding()] if hidden.is_held else []
-        self.drawing = hidden.drawing()
+        self.drawing = [*self.tabulating, *hidden.drawing()]
         self.value_work = _FORWARD_SHARE * summed.tape.work + hidden.work
         self.gradient_work = summed.tape.work + 2 * hidden.work
         self._batches: dict[tuple[int, bool], tuple[Routine, Arrays]] = {}
@@ -86,6 +104,11 @@ class Summation:
         routine = Routine([going_on, While(is_going, body)])
         routine.link()
         return routine, arrays
+
+
+@kernel
+def _as_log_density(results: Array) -> float:
+    return results[0] if results[0] < np.inf else -np.inf
 
 
 @kernel

@@ -83,11 +83,15 @@ class Recorder:
         parameters = [rv for rv in self._variables if rv not in hidden]
         outputs = np.concatenate([np.ravel(each) for each in tables])
         context = np.concatenate([self._inputs.context, *map(np.ravel, own_context)])
-        tape = lay_out(self._ledger, self._of(parameters), context, outputs, in_a_run=True)
+        laid_out = partial(lay_out, self._ledger, self._of(parameters), context, in_a_run=True)
+        tape, tape_of_tables = laid_out(outputs), None
+        if hidden and holder is Groups and not layout.bounded:  # The first output is the density.
+            tape, tape_of_tables = laid_out(outputs[:1]), tape
+        make_hidden = partial(holder, layout)
         return Reading(
             graph=self._graph,
             point=self._point,
-            summed=Summed(tape, context.size, self._of(hidden).size, partial(holder, layout)),
+            summed=Summed(tape, context.size, self._of(hidden).size, make_hidden, tape_of_tables),
             parameters=parameters,
             hidden={rv: np.arange(self._of([rv]).size) for rv in hidden},
             owners=self._owners,

@@ -6,7 +6,6 @@ the sites gives kicks (Shahbaba, Lan, Johnson and Neal, 2014). So the steps shor
 not with the size.
 """
 
-import math
 from functools import partial
 
 import numpy as np
@@ -19,19 +18,12 @@ from pymc_augment.costs import CALL, PRODUCT, SCALAR
 from pymc_augment.gaussian.design import scoring
 from pymc_augment.gaussian.field import FieldBlock
 from pymc_augment.kernels import hamiltonian
-from pymc_augment.kernels.hamiltonian import CHANCE, LOG_DENSITY, LONGEST_STEP, STEP
+from pymc_augment.kernels.hamiltonian import LOG_DENSITY
 from pymc_augment.sums import dot
 
 _DIFFERENCE = 1e-6
 # Without a field, the excess sits in a few directions, where long steps stick.
 _FIELD_ACCEPTANCE, _DENSE_ACCEPTANCE = 0.7, 0.8
-
-
-def new_path() -> Array:
-    """Return the cells of a path, among which is the length of its steps."""
-    path = np.zeros(hamiltonian.PATH_SIZE)
-    path[LONGEST_STEP] = hamiltonian.FIRST_STEP_SIZE
-    return path
 
 
 def path_work(conditional: Conditional, field: FieldBlock | None, path: Array) -> float:
@@ -41,7 +33,7 @@ def path_work(conditional: Conditional, field: FieldBlock | None, path: Array) -
     step += 3 * SCALAR * equation.design.rows + 4 * PRODUCT * count**2
     if field:
         step += 2 * field.solving_work + 4 * SCALAR * field.coordinates.size
-    return step * (3 + min(math.pi / 2 / path[LONGEST_STEP], 31))
+    return step * (3 + hamiltonian.usual_steps(path))
 
 
 def along_a_path(
@@ -64,7 +56,7 @@ def along_a_path(
     weighing = [copying(scores, pushed), *excess]
     starting = [*factoring, dense.evidence(scores), dense.standardising(point[:count])]
     placing: list[Call] = [
-        partial(_rotate, path, point, momentum),
+        partial(hamiltonian.rotate, path, point, momentum),
         copying(point, spent),
         dense.placing(scores, spent[:count]),
     ]
@@ -82,6 +74,7 @@ def along_a_path(
     ]
     save, undo = regression.undoing(moved=[])
     wanted = cell(_FIELD_ACCEPTANCE if field else _DENSE_ACCEPTANCE)
+    controls = regression.controls
     return [
         save,
         *starting,
@@ -90,9 +83,7 @@ def along_a_path(
         While(going, [*placing, *weighing]),
         Into(going, partial(hamiltonian.accept, path, stream)),
         When(going, [], otherwise=undo),
-        partial(
-            _note, path, wanted, regression.controls.tuning, regression.controls.marginal_tally
-        ),
+        partial(hamiltonian.note, path, wanted, controls.tuning, controls.marginal_tally),
     ]
 
 
@@ -153,18 +144,3 @@ def _log_density(totals: Array, point: Array, force: Array) -> float:
     for tile in range(totals.size):
         total += totals[tile]
     return total
-
-
-@kernel
-def _rotate(path: Array, point: Array, momentum: Array) -> None:
-    along, across = math.cos(path[STEP]), math.sin(path[STEP])
-    for i in range(point.size):
-        z, p = point[i], momentum[i]
-        point[i], momentum[i] = along * z + across * p, along * p - across * z
-
-
-@kernel
-def _note(path: Array, wanted: Array, tuning: Array, tally: Array) -> None:
-    tally[0], tally[1] = tally[0] + path[CHANCE], tally[1] + 1.0
-    growth = math.exp(tuning[0] * (path[CHANCE] - wanted[0]) / 8)
-    path[LONGEST_STEP] = min(max(path[LONGEST_STEP] * growth, 1e-3), 2.1)

@@ -25,7 +25,6 @@ from pymc_augment.blocks.regression.conditionals.conditional import (
 from pymc_augment.blocks.regression.moves.move import RegressionMove
 from pymc_augment.blocks.regression.moves.paths import (
     along_a_path,
-    new_path,
     path_work,
     site_change,
 )
@@ -49,6 +48,7 @@ from pymc_augment.compiling import Array, kernel, summing_kernel
 from pymc_augment.costs import CALL, SCALAR
 from pymc_augment.gaussian.factor import FactorBlock
 from pymc_augment.gaussian.field import FieldBlock
+from pymc_augment.kernels.hamiltonian import new_path
 from pymc_augment.kernels.metropolis import deciding
 from pymc_augment.kernels.reflecting import place_anchors, reflecting
 from pymc_augment.kernels.target import Target
