@@ -3,7 +3,6 @@
 import logging
 import multiprocessing
 import time
-import timeit
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
@@ -12,7 +11,6 @@ import arviz as az
 import pymc as pm
 
 import pymc_augment as pma
-from pymc_augment.calls.routine import Routine
 
 logging.getLogger("pymc").setLevel(logging.CRITICAL)
 warnings.filterwarnings("ignore", module="pytensor|pymc|arviz")
@@ -27,11 +25,12 @@ class Run(NamedTuple):
     call: float
 
 
-def sample(model, draws, sampler, seed=1, make_steps=pma.auto_step, **options):
+def sample(model, draws, sampler, seed=1, make_steps=pma.auto_step, names=None, **options):
     """Draw two chains on two cores.
 
     ``sampler`` is "augment" or a step class for ``pma.sample``, "steps" for ``make_steps`` under
     ``pm.sample``, "pymc", or a nutpie adaptation. A Bambi model takes the first or the last.
+    The result has the variables that ``names`` lists, or else the free ones.
     """
     run = pm.sample
     if callable(sampler) or sampler == "augment":
@@ -47,7 +46,9 @@ def sample(model, draws, sampler, seed=1, make_steps=pma.auto_step, **options):
     options |= {"chains": 2, "cores": 2, "random_seed": seed}
     options |= {"progressbar": False, "compute_convergence_checks": False}
     if isinstance(model, pm.Model):
-        return run(draws, model=model, var_names=[rv.name for rv in model.free_RVs], **options)
+        return run(
+            draws, model=model, var_names=names or [rv.name for rv in model.free_RVs], **options
+        )
     if run is pma.sample:
         return run(draws, model=model, **options)
     return model.fit(draws, inference_method=options.pop("nuts_sampler"), **options)
@@ -59,6 +60,15 @@ def inner(model):
         return model
     model.build()
     return model.backend.model
+
+
+def compared_names(model):
+    """Name the continuous variables, or a ``summary`` that no switch of labels or signs changes."""
+    if not isinstance(model, pm.Model):
+        return None
+    if "summary" in model.named_vars:
+        return ["summary"]
+    return [rv.name for rv in model.free_RVs if rv.dtype.startswith("float")]
 
 
 def least_ess(idata):
@@ -87,19 +97,6 @@ def timed(build, draws, sampler, is_warm=False, **options):
     if runs[0].ess / runs[0].call < 3:
         runs += [once(build, draws, sampler, seed=seed, **options) for seed in (2, 3)]
     return sorted(runs, key=lambda run: run.sampling)[len(runs) // 2]
-
-
-def pass_seconds(model):
-    """Return the time of one pass of the likelihood over every row, on one core."""
-    steps = pma.auto_step(model)
-    return sum(_pass_seconds(own.block) for step in steps for own in step._parts.bindings)
-
-
-def _pass_seconds(block):
-    block.regression.restore(block.tuned.bulk)
-    once = Routine(block.regression.target(moved=[], of_coordinates=False).calls)
-    repeats = 1 + 200_000 // block.regression.equations[0].design.rows
-    return min(timeit.repeat(Routine([*once.calls] * repeats), number=1, repeat=30)) / repeats
 
 
 def in_fresh_process(function, *arguments):

@@ -1,24 +1,24 @@
-"""nutpie's side of a race: its better adaptation, and a longer run to check against."""
+"""nutpie's side of a race: its better adaptation, and the draws to check against."""
 
-import pickle
 import signal
 import time
 from contextlib import contextmanager
-from pathlib import Path
 from typing import NamedTuple
 
-from benchmarks.catalogue import ADAPTATION, FOR_NUTS
-from benchmarks.measuring import inner, once, sample, timed
+import numpy as np
+
+from benchmarks.catalogue import ADAPTATION, EXACT, FOR_NUTS, REFERENCE
+from benchmarks.measuring import compared_names, inner, once, sample
 from pymc_augment.analysis.agreement import flat_draws
 
-FOLDER = Path("output/peers")
 _ENTRIES = 64  # Of each variable, that are compared.
-_QUICK = 2  # Seconds for 1,000 draws, under which a race has 4,000.
-_REFERENCE = 40  # Seconds that the longer run may take.
+_QUICK = 1  # Seconds for 1,000 draws, under which a race has 4,000.
+_REFERENCE = 12  # Seconds that the longer run may take.
+_LONGEST, _EXACT_DRAWS = 20_000, 10_000  # Draws a chain.
 
 
 class Peer(NamedTuple):
-    """The draws a chain, nutpie's rates, and the longer run's draws and share of divergences."""
+    """The draws a chain, nutpie's rates, and the reference's draws and share of divergences."""
 
     draws: int
     adaptation: str
@@ -28,41 +28,40 @@ class Peer(NamedTuple):
     divergent: float
 
 
+def _spaced(flat):
+    return flat[..., :: -(-flat.shape[2] // _ENTRIES)].copy()
+
+
 def entries(idata):
     """Return each variable's draws as chains x draws x entries, of evenly spaced entries."""
-    flat = {name: flat_draws(idata.posterior[name]) for name in idata.posterior.data_vars}
-    return {name: own[..., :: -(-own.shape[2] // _ENTRIES)].copy() for name, own in flat.items()}
+    return {name: _spaced(flat_draws(own)) for name, own in idata.posterior.data_vars.items()}
 
 
 def peer(build):
-    """Measure nutpie on a model, or load what was measured before."""
-    path = FOLDER / f"{build.__name__}.pickle"
-    if not path.exists():
-        found = _measure(FOR_NUTS.get(build, build), ADAPTATION.get(build.__name__))
-        FOLDER.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(pickle.dumps(found))
-    return pickle.loads(path.read_bytes())
-
-
-def _measure(build, known):
-    size = sum(value.size for value in inner(build()).initial_point().values())
+    """Measure nutpie on a model, with any discrete variables summed out by hand."""
+    names = compared_names(build())
+    twin, known = FOR_NUTS.get(build, build), ADAPTATION.get(build.__name__)
+    size = sum(value.size for value in inner(twin()).initial_point().values())
     likely, other = ("low_rank", "diag") if size <= 60 else ("diag", "low_rank")
-    sample(build(), 2, likely := known or likely, tune=2)
-    runs, draws = {likely: once(build, 1000, likely)}, 1000
-    if not known:
-        with _within(2 * runs[likely].ess / runs[likely].call + 3):
-            runs[other] = once(build, 1000, other)
-    kind = max(runs, key=lambda kind: runs[kind].sampling)
-    best = runs[kind]
+    sample(twin(), 2, likely := known or likely, tune=2, names=names)
+    runs, draws = {likely: once(twin, 1000, likely, names=names)}, 1000
+    if not known:  # Given this much longer, it would hardly be the better.
+        with _within(runs[likely].ess / runs[likely].call + 2):
+            runs[other] = once(twin, 1000, other, names=names)
+    best = runs[kind := max(runs, key=lambda kind: runs[kind].sampling)]
     seconds = best.ess / best.sampling
     if seconds < _QUICK:
-        draws, close = 4000, [own for own in runs if 2 * runs[own].sampling > best.sampling]
-        runs = {own: timed(build, draws, own, is_warm=True) for own in close}
-        best = runs[kind := max(runs, key=lambda kind: runs[kind].sampling)]
+        best = once(twin, draws := 4000, kind, names=names)
+    if build in EXACT:
+        found = EXACT[build](2 * _EXACT_DRAWS, np.random.default_rng(0))
+        exact = {name: _spaced(own.reshape(2, _EXACT_DRAWS, -1)) for name, own in found.items()}
+        return Peer(draws, kind, best.sampling, best.call, exact, 0.0)
     reference = best.idata
     # Half of a run is tuning, and the smaller steps cost half as much again.
-    if (long := min(20_000, int(1000 * _REFERENCE / (0.75 * seconds)) - 1000)) > draws:
-        reference = sample(build(), long, kind, seed=0, nuts={"target_accept": 0.95})
+    long = min(_LONGEST, int(1000 * _REFERENCE / (0.75 * seconds)) - 1000)
+    if long > draws or build in REFERENCE:
+        options = {"seed": 0, "names": names, "nuts": {"target_accept": 0.95}}
+        reference = sample(REFERENCE.get(build, twin)(), max(long, draws), kind, **options)
     divergent = float(reference.sample_stats["diverging"].mean())
     return Peer(draws, kind, best.sampling, best.call, entries(reference), divergent)
 

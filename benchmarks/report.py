@@ -11,7 +11,7 @@ from benchmarks.measuring import figure, header, row
 from pymc_augment.analysis.agreement import LEAST_ESS
 
 RESULTS = Path("output/races.json")
-TITLES = "model", "ESS/s", "nutpie", "x sampling", "x call", "passes", "gap (limit)", "posterior"
+TITLES = "model", "x call", "x sampling", "call, s", "gap (limit)", "posterior"
 
 
 def record(name, found):
@@ -24,10 +24,13 @@ def record(name, found):
 def cells(name, found):
     """Return a race's row of the table."""
     verdict = "agrees" if found["gap"] < found["limit"] else "DISAGREES"
-    for key, who in (("ess", "our"), ("nuts_ess", "NUTS's")):
+    for key, who in (("ess", "our"), ("nuts_ess", "the reference's")):
         verdict += f"; {who} ESS is {found[key]:.0f}" * (found[key] < LEAST_ESS)
-    verdict += f"; NUTS diverges in {found['divergent']:.0%}" * (found["divergent"] >= 0.01)
-    rates = (figure(found[key]) for key in ("ours", "nutpie", "sampling", "call", "passes"))
+    verdict += f"; the reference diverges in {found['divergent']:.0%}" * (
+        found["divergent"] >= 0.01
+    )
+    verdict += "; warns" * bool(found["warnings"]) + "; fails the audit" * (not found["audit"])
+    rates = (figure(found[key]) for key in ("call", "sampling", "seconds"))
     return name, *rates, f"{found['gap']:.1f} ({found['limit']:.1f})", verdict
 
 
@@ -51,9 +54,11 @@ def main():
     every = json.loads(RESULTS.read_text())
     header(*TITLES)
     for title, members in SETS.items():
-        own = {build.__name__: every[build.__name__] for build in members}
-        means = (gmean([found[key] for found in own.values()]) for key in ("sampling", "call"))
-        row(f"**{title}**", "", "", *(f"**{figure(mean)}**" for mean in means), "", "", "")
+        own = {b.__name__: every[b.__name__] for b in members if b.__name__ in every}
+        if not own:
+            continue
+        means = (gmean([found[key] for found in own.values()]) for key in ("call", "sampling"))
+        row(f"**{title}**", *(f"**{figure(mean)}**" for mean in means), "", "", "")
         for name, found in own.items():
             row(*cells(name, found))
     draw({build.__name__: every[build.__name__]["sampling"] for build in SETS["second"]})
