@@ -46,9 +46,11 @@ def sample(model, draws, sampler, seed=1, make_steps=pma.auto_step, names=None, 
     options |= {"chains": 2, "cores": 2, "random_seed": seed}
     options |= {"progressbar": False, "compute_convergence_checks": False}
     if isinstance(model, pm.Model):
-        return run(
-            draws, model=model, var_names=names or [rv.name for rv in model.free_RVs], **options
-        )
+        names = names or [rv.name for rv in model.free_RVs]
+        idata = run(draws, model=model, var_names=names, **options)
+        for name in set(idata.posterior.data_vars) - set(names):  # nutpie keeps every free one.
+            del idata.posterior[name]
+        return idata
     if run is pma.sample:
         return run(draws, model=model, **options)
     return model.fit(draws, inference_method=options.pop("nuts_sampler"), **options)
