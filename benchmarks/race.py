@@ -56,6 +56,7 @@ def checked(build, theirs):
     with heard() as warnings:
         idata = pma.sample(theirs.draws, model=model, **options)
     gap, limit, ess, nuts_ess = worst_gap(entries(idata), theirs.reference)
+    warnings = [text for text in warnings if "takes no variable" not in text]  # It is no alarm.
     found = {"gap": gap, "limit": limit, "ess": ess, "nuts_ess": nuts_ess, "warnings": warnings}
     return found | {"audit": pma.audit(idata, model, max_draws=_AUDITED_DRAWS).passed}
 

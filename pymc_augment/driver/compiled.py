@@ -12,6 +12,7 @@ from inspect import signature
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
 import pymc as pm
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
@@ -21,6 +22,7 @@ from pymc_augment.driver import alarms
 from pymc_augment.driver.chains import MOST_TUNE
 from pymc_augment.driver.convergence import check_convergence, drawn_exactly, summed_bindings
 from pymc_augment.driver.job import Job, Plan
+from pymc_augment.driver.modes import LEAST_DRAWS, missed_modes, searched_values
 from pymc_augment.driver.outputs import Outputs
 from pymc_augment.driver.remote import run_job
 from pymc_augment.driver.request import Request
@@ -48,7 +50,8 @@ def sample_compiled(
     starts = chain_starts(plain, point, request.starts_by_name(), rngs)
     plan.lineups[0].warn_of_ties(plain)
 
-    job = Job(plan, replace(request, initvals=None), point, outputs.needed, starts, rngs)
+    searched = searched_values(shares, point) if request.draws >= LEAST_DRAWS else {}
+    job = Job(plan, replace(request, initvals=None), point, outputs.needed | searched, starts, rngs)
     display = partial(_progress, shown=request.progressbar, theme=theme)
     began = time.perf_counter()
     if executor is None:
@@ -56,6 +59,16 @@ def sample_compiled(
     else:
         chains = run_job(job, executor, display)
     seconds = time.perf_counter() - began - chains.seconds_checking
+    if searched and not chains.interrupted:
+        rng = np.random.default_rng(seed)
+        kept_draws = cut(chains.values, slice(None), slice(-request.draws, None))
+        if (modes := missed_modes(shares, searched, kept_draws, rng)) is not None:
+            if have_jumped := plan.may_move_starts and not shares[0].source.graph.given_start:
+                lineup = modes.jumping(shares, plan.options)
+                chains = job.again(lineup, modes.starts(starts, rng), chains, display)
+                seconds = time.perf_counter() - began - chains.seconds_checking
+            if not chains.interrupted:
+                modes.warn(chains.values, have_jumped)
     _log.info(f"pymc_augment ran {', '.join(chains.steps)}.")
 
     (tune, skipped, *_), interrupted = chains.lengths, chains.interrupted

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -56,7 +56,12 @@ class Plan:
     def __init__(
         self, steps: Sequence[Any], may_replace: bool, options: Options, has_initvals: bool
     ) -> None:
-        self.steps, self._choosing = steps, (may_replace, options, has_initvals)
+        self.steps, self.options, self._choosing = (
+            steps,
+            options,
+            (may_replace, options, has_initvals),
+        )
+        self.may_move_starts = may_replace and not has_initvals
 
     @cached_property
     def lineups(self) -> list[Lineup]:
@@ -96,6 +101,13 @@ class Job:
                 if not trial.skip():
                     raise
                 attempt += 1
+
+    def again(self, lineup: Lineup, starts: list[Start], first: Drawn, display: Display) -> Drawn:
+        """Run every chain anew, with another lineup and from other starts."""
+        self.plan.lineups.append(lineup)
+        choice = Choice(len(self.plan.lineups) - 1, first.choice.attempt + 1)
+        job = replace(self, starts=starts)
+        return job.run(range(self.request.chains), self.request.cores, display, choice)
 
     def _attempt(
         self, numbers: Sequence[int], cores: int, display: Display, trial: Trial, attempt: int

@@ -17,7 +17,7 @@ from pymc_augment.steps.binding import Binding, fit_one_chain
 from pymc_augment.steps.nuts import CompiledNUTS
 from pymc_augment.steps.outlook import is_nonlinear, may_hold_a_funnel, why_gradients
 from pymc_augment.steps.regression import RegressionBinding
-from pymc_augment.steps.step import Share, share_of
+from pymc_augment.steps.step import BlockStep, Share, share_of
 from pymc_augment.steps.summed import SummedBinding
 from pymc_augment.steps.survey import Offer, Survey
 from pymc_augment.steps.ties import warn_of_ties
@@ -124,6 +124,22 @@ class GradientsOnly(Lineup):
         return gradient.work < affordable and (
             mixing.time > _VERY_SLOW or not takes_seconds_to_compile
         )
+
+
+class Ready(Lineup):
+    """One step that takes the whole model, and needs no trial."""
+
+    def __init__(self, step: BlockStep, options: Options) -> None:
+        share = share_of(step)
+        assert share is not None
+        super().__init__([share], options)
+
+    @property
+    def kept(self) -> Sequence[Share]:
+        return self._given
+
+    def may_beat(self, mixing: Mixing) -> bool:
+        return False
 
 
 def lineups(

@@ -22,6 +22,7 @@ from pymc_augment.errors import FaultyModelError, UnsupportedModelError
 from pymc_augment.steps.augmented import AugmentedStep
 from pymc_augment.steps.auto import auto_step
 from pymc_augment.steps.bambi import is_bambi
+from pymc_augment.steps.nuts import nuts_on_a_tape
 from pymc_augment.steps.regression import RegressionBinding
 from pymc_augment.steps.step import BlockStep, exclusively
 
@@ -126,7 +127,7 @@ def sample(
     options = arguments.nuts_options(others)
 
     with silenced() if others.get("quiet") else nullcontext():
-        steps = [_with_options(each, model, others) for each in _steps(model, step)]
+        steps = [_with_options(each, model, others) for each in _steps(model, step, others)]
         with exclusively(steps):
             plan = Plan(
                 steps, may_replace=step is None, options=options, has_initvals=bool(initvals)
@@ -167,7 +168,7 @@ def _with_options(step: Any, model: pm.Model, others: dict[str, Any]) -> Any:
     return step.with_options(model, arguments.nuts_options(others, step.options))
 
 
-def _steps(model: pm.Model, step: Any) -> list[Any]:
+def _steps(model: pm.Model, step: Any, others: dict[str, Any]) -> list[Any]:
     if step is not None:
         return list(step) if isinstance(step, list | tuple) else [step]
     try:
@@ -175,6 +176,9 @@ def _steps(model: pm.Model, step: Any) -> list[Any]:
     except FaultyModelError:
         raise
     except UnsupportedModelError as error:
+        is_free_to_choose = not (others.get("nuts_sampler") or arguments.needs_pymcs_loop(others))
+        if is_free_to_choose and (nuts := nuts_on_a_tape(model)) is not None:
+            return [nuts]
         reason = str(error).splitlines()[0]
         _log.warning(f"pymc_augment takes no variable, so pm.sample runs. {reason}")
         return []

@@ -27,10 +27,16 @@ def has_one_mode(
     pieces = [piece for likelihood in likelihoods for piece in likelihood.pieces]
     return (
         not description.follows
-        and not (description.prior.kind == STUDENT).any()
-        and all(piece.is_log_concave and piece.link != "t" for piece in pieces)
+        and is_log_concave(description, likelihoods)
         and all(_are_plain_cutpoints(graph, rv, pieces) for rv in hypers)
     )
+
+
+def is_log_concave(description: Description, likelihoods: Sequence[Likelihood]) -> bool:
+    """Say whether the posterior of the coefficients is so, given all else."""
+    pieces = (piece for likelihood in likelihoods for piece in likelihood.pieces)
+    has_concave_rows = all(piece.is_log_concave and piece.link != "t" for piece in pieces)
+    return has_concave_rows and not (description.prior.kind == STUDENT).any()
 
 
 def _are_plain_cutpoints(graph: ModelGraph, rv: Variable, pieces: Sequence[Likelihood]) -> bool:

@@ -1,6 +1,7 @@
 """NUTS in compiled code."""
 
 from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
 from numbers import Integral
 from typing import Any, Self
 
@@ -11,15 +12,19 @@ from pytensor.graph.basic import Variable
 from pymc_augment.blocks.gradient.block import Options
 from pymc_augment.chain.turn import Draws
 from pymc_augment.compiling import Array
+from pymc_augment.errors import UnsupportedModelError
+from pymc_augment.gaussian.threads import serial_blas
 from pymc_augment.kernels import nuts
 from pymc_augment.reading.claims import claimant
 from pymc_augment.reading.dependence import is_discrete
 from pymc_augment.reading.graph import ModelGraph, Unreadable
 from pymc_augment.steps.gradient import GradientBinding
+from pymc_augment.steps.source import Source
 from pymc_augment.steps.step import BlockStep
 from pymc_augment.steps.survey import Offer, Survey
 
 _MOST_DEPTH = 20
+_MOST_WORK = 200_000  # Nanoseconds a gradient. Past it, a run outlasts what nutpie compiles.
 # PyMC refuses two steps that give one statistic different types, so these are its own NUTS's.
 _REPORTED: dict[str, tuple[type, int]] = {
     "diverging": (bool, nuts.DIVERGING),
@@ -120,6 +125,20 @@ class CompiledNUTS(BlockStep):
     def statistics(self, runs: Sequence[Draws], tallies: Array) -> dict[str, Array]:
         reports = runs[0].derived
         return {name: reports[:, at].astype(kind) for name, (kind, at) in _REPORTED.items()}
+
+
+def nuts_on_a_tape(model: Model) -> CompiledNUTS | None:
+    """Return NUTS for a whole model, if its gradient is cheap and nothing has to be compiled."""
+    step = CompiledNUTS.blank(Options(), carried=())
+    with serial_blas(), suppress(UnsupportedModelError):
+        survey = Survey(Source(model))
+        offer = step.offer(survey, survey.graph.free, accelerate=True)
+        if offer.bindings and offer.taken == set(survey.graph.free):
+            tape = offer.bindings[0].gradient.tape  # type: ignore[attr-defined]
+            if tape is not None and tape.work < _MOST_WORK:
+                step.adopt(survey, offer.bindings, rng=None, accelerate=True)
+                return step
+    return None
 
 
 def checked_options(target_accept: float = 0.8, max_treedepth: int = 10) -> Options:

@@ -7,6 +7,7 @@ from pytensor.graph.basic import Variable
 from pymc_augment.blocks.regression.moves.symmetry import SymmetryMove
 from pymc_augment.blocks.regression.posterior.roles import Role
 from pymc_augment.reading.dependence import is_discrete
+from pymc_augment.reading.modes import is_log_concave
 from pymc_augment.steps.binding import Binding
 from pymc_augment.steps.regression import RegressionBinding
 
@@ -73,6 +74,15 @@ def is_nonlinear(binding: Binding) -> bool:
     if not isinstance(binding, RegressionBinding):
         return False
     return bool(binding.block.regression.roles.having(Role.INNER, Role.BATCHED))
+
+
+def may_hide_a_mode(binding: Binding) -> bool:
+    """Say whether a block may have modes beyond the two that its chains' routes lead to."""
+    if not isinstance(binding, RegressionBinding):
+        return True
+    component = binding.component
+    is_concave = is_log_concave(component.description, component.part.likelihoods)
+    return is_nonlinear(binding) or not is_concave
 
 
 def outlook(bindings: Sequence[Binding], left: Collection[Variable]) -> str:

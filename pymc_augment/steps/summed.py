@@ -28,6 +28,7 @@ from pymc_augment.compiling import Array
 from pymc_augment.errors import StartError
 from pymc_augment.gaussian.threads import serial_blas
 from pymc_augment.kernels import nuts
+from pymc_augment.kernels.mixed_t import MixedT
 from pymc_augment.reading.graph import Point, quoted
 from pymc_augment.reading.labels.swaps import sorted_swaps
 from pymc_augment.reading.summing import Reading
@@ -52,7 +53,15 @@ class SummedBinding(Binding):
         Those that move with the others summed out, and those others.
     """
 
-    def __init__(self, readings: Sequence[Reading], options: Options, accelerate: bool) -> None:
+    def __init__(
+        self,
+        readings: Sequence[Reading],
+        options: Options,
+        accelerate: bool,
+        jumps: MixedT | None = None,
+    ) -> None:
+        """``jumps`` proposes from each of the posterior's modes, if those are known."""
+        self._jumps = jumps
         first, graph = readings[0], readings[0].graph
         self.readings, self._options, self._accelerate = readings, options, accelerate
         self.parameters, self.hidden = first.parameters, list(first.hidden)
@@ -220,7 +229,9 @@ class SummedBinding(Binding):
                 found.append((paths.SummedPaths, paths.Path(proposal)))
         if has_density:
             block.summation.at(block.position[None].copy())  # Compiles what the fits need.
-            if (places := PlaceProposals.fitted(block.shop)) is not None:
+            if self._jumps is not None:
+                found.append((PlaceProposals, proposals.Proposal(self._jumps)))
+            elif (places := PlaceProposals.fitted(block.shop)) is not None:
                 found.append((PlaceProposals, places))
         if uneven:
             found.append((SwapMove, Swaps.of(uneven)))

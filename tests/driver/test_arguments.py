@@ -164,7 +164,7 @@ def test_enabled_ends_after_an_error_and_leaves_other_threads_alone(logit, untak
     with cheap_sampling(), ThreadPoolExecutor(1) as pool:
         with pytest.raises(ZeroDivisionError), pma.enabled():
             assert not is_ours(pool.submit(pm.sample, model=logit, **BRIEF).result())
-            assert not is_ours(pm.sample(model=untaken, **BRIEF))
+            assert not is_ours(pm.sample(model=untaken, nuts_sampler="pymc", **BRIEF))
             raise ZeroDivisionError
         assert not is_ours(pm.sample(model=logit, **BRIEF))
 

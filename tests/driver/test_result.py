@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pymc_augment as pma
 from pymc_augment.driver import request, switch
 from pymc_augment.driver.outputs import Outputs
+from tests import chains
 from tests.cheap_sampling import cheap_sampling
 from tests.steps import contract
 
@@ -206,7 +207,17 @@ def test_what_goes_to_pymc_has_starts_that_differ(monkeypatch):
     assert_allclose([first["nu"], second["nu"]], 3)
 
 
-def test_a_model_with_nothing_to_take_says_why_in_one_line(caplog):
+def test_a_model_with_no_gibbs_step_runs_by_nuts_on_a_tape():
+    with pm.Model():
+        pm.Binomial("y", 5, pm.Kumaraswamy("share", 1, 1), observed=2)
+        result = pma.sample(2000, **QUIET)
+    assert result.posterior.attrs["sampling_library"] == "pymc_augment"
+    assert {"diverging", "energy", "n_steps"} <= set(result.sample_stats.data_vars)
+    chains.assert_moments(result.posterior["share"].values.ravel(), 3 / 7, (12 / 49 / 8) ** 0.5)
+
+
+def test_a_model_with_nothing_to_take_says_why_in_one_line(caplog, monkeypatch):
+    monkeypatch.setattr("pymc_augment.steps.nuts._MOST_WORK", 0)
     with pm.Model(), caplog.at_level(logging.WARNING, "pymc"):
         pm.Binomial("y", 5, pm.Kumaraswamy("share", 1, 1), observed=2)
         result = pma.sample(5, tune=5, **QUIET)

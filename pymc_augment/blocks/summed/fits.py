@@ -65,16 +65,24 @@ def averaged(density: Summation, fit: Fit, rng: np.random.Generator) -> Fit:
     return Fit(centre, root)
 
 
+def importance_sample(
+    density: Summation, fit: Fit, freedom: float, count: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Return draws of a standard t, and their log weights once the fit has placed them."""
+    size = fit.centre.size
+    noise = rng.normal(size=(count, size)) * np.sqrt(freedom / rng.chisquare(freedom, (count, 1)))
+    log_densities = density.at(fit.centre + noise @ fit.root.T, with_gradients=False)[0]
+    return noise, log_densities + (freedom + size) / 2 * np.log1p((noise**2).sum(axis=1) / freedom)
+
+
 def matched(
     density: Summation, fit: Fit, freedom: float, count: int, rng: np.random.Generator
 ) -> tuple[Fit, float]:
     """Move towards the moments of an importance sample from a t. Add its effective share."""
     (centre, root), size = fit, fit.centre.size
-    noise = rng.normal(size=(count, size)) * np.sqrt(freedom / rng.chisquare(freedom, (count, 1)))
-    log_weights = density.at(centre + noise @ root.T, with_gradients=False)[0]
+    noise, log_weights = importance_sample(density, fit, freedom, count, rng)
     if not np.isfinite(log_weights).any():
         return fit, 0.0
-    log_weights += (freedom + size) / 2 * np.log1p((noise**2).sum(axis=1) / freedom)
     weights = special.softmax(log_weights)
     effective, mean = 1 / (weights @ weights), weights @ noise
     # The estimates count for as much as the fit is poor, against the noise that they would add.

@@ -118,7 +118,7 @@ class SummedProposals(_Proposals):
 
 
 class PlaceProposals(_Proposals):
-    """Propose all the parameters from a mixture, with a t for each likely state of a few labels.
+    """Propose all the parameters from a mixture, with a t for each mode or state of a few labels.
 
     A knot can hold the lines so tightly that no path leads from one of its states to the next. The
     chains share this fit, which tries every state. They use it only once each has found a mode by
