@@ -34,7 +34,7 @@ _LEAST_STARTS, _MOST_STARTS = 12, 120
 _FREE_WORK, _SHARE_OF_RUN, _WORK_IF_APART = 1.5e7, 0.25, 1e9  # The first and last in nanoseconds.
 _PASSES = 3  # Of a regression's likelihood, in a gradient.
 _ENOUGH_CROSSINGS = 0.1  # Of those that independent draws would make.
-_MOST_IN_A_LIGHT_MODE = 0.2
+_PLENTY_OF_CROSSINGS, _MOST_IN_A_LIGHT_MODE = 20, 0.2
 _JUDGED_DRAWS = 1000  # Of each chain.
 
 
@@ -139,11 +139,13 @@ def _are_sampled(found: list[Mode], draws: Array) -> bool:
     which = modes.nearest(found, draws)
     for number, share in enumerate(modes.shares(found)):
         is_inside = which == number
-        crossings, independent = np.diff(is_inside).mean(axis=1).min(), 2 * share * (1 - share)
+        crossings = np.diff(is_inside).sum(axis=1).min()
+        if crossings >= _PLENTY_OF_CROSSINGS or share >= 1 - modes.LEAST_SHARE:
+            continue
         if share <= modes.LEAST_SHARE:
             if is_inside.mean(axis=1).max() > _MOST_IN_A_LIGHT_MODE:
                 return False
-        elif share < 1 - modes.LEAST_SHARE and crossings < _ENOUGH_CROSSINGS * independent:
+        elif crossings < _ENOUGH_CROSSINGS * 2 * share * (1 - share) * which.shape[1]:
             return False
     return True
 
