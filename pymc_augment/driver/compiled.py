@@ -20,7 +20,7 @@ from rich.theme import Theme
 
 from pymc_augment.driver import alarms
 from pymc_augment.driver.chains import MOST_TUNE
-from pymc_augment.driver.convergence import check_convergence, drawn_exactly, summed_bindings
+from pymc_augment.driver.convergence import check_convergence, settled_by_data, summed_bindings
 from pymc_augment.driver.job import Job, Plan
 from pymc_augment.driver.modes import LEAST_DRAWS, missed_modes, searched_values
 from pymc_augment.driver.outputs import Outputs
@@ -91,14 +91,14 @@ def sample_compiled(
     summary = SimpleNamespace(n_draws=draws, n_tune=tuned, t_sampling=seconds)
     result = signed(pm.to_inference_data(Trace(values, statistics, summary), **options))
     summed = summed_bindings(plan.steps)
-    exact = drawn_exactly(summed)
+    settled = settled_by_data(summed)
     alarms.warn_of_drift(chains.drifting, MOST_TUNE)
     if not interrupted and draws >= alarms.LEAST_DRAWS:
         alarms.warn_of_modes(statistics["lp"][:, -draws:])
         moved = {
             name: alarms.entries_that_moved(by_chain[:, -draws:])
             for name, by_chain in raw.items()
-            if name not in exact
+            if name not in settled
         }
         alarms.warn_of_stuck(plain, moved, chains.last_point)
     has_free = any(rv.name in values for rv in model.free_RVs)  # PyMC checks no others.

@@ -31,7 +31,7 @@ def summed_bindings(steps: Sequence[Any]) -> list[SummedBinding]:
 def drawn_exactly(bindings: Sequence[SummedBinding]) -> set[str]:
     """Name the discrete variables that are drawn afresh, given only parameters that ignore them.
 
-    They mix at least as well as those do, and if they never move, the data have settled them.
+    They mix at least as well as those do.
     """
     return {
         rv.name
@@ -41,6 +41,17 @@ def drawn_exactly(bindings: Sequence[SummedBinding]) -> set[str]:
         and not binding.readings[0].windowed.size
         for rv in filter(is_discrete, binding.hidden)
     }
+
+
+def settled_by_data(bindings: Sequence[SummedBinding]) -> set[str]:
+    """Name those of them that only data can hold still, as no parameter's prior follows them."""
+    parents = {
+        parent.name
+        for binding in bindings
+        for rv in binding.parameters
+        for parent in binding.graph.depends(binding.graph.terms[rv])
+    }
+    return drawn_exactly(bindings) - parents
 
 
 def check_convergence(

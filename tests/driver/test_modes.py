@@ -109,6 +109,14 @@ def test_chains_in_a_mode_of_no_mass_are_run_again():
         assert np.abs(pma.sample(200, **OPTIONS).posterior["centre"] - 6).max() < 0.3
 
 
+def test_labels_that_their_own_latents_hold_still_are_named(caplog):
+    with pm.Model(), caplog.at_level(logging.WARNING, "pymc"):
+        label = pm.Bernoulli("label", 0.5, shape=40)
+        pm.Normal("y", pm.Normal("x", 10 * label - 5, 0.3), 20, observed=np.zeros(40))
+        pma.sample(200, **OPTIONS)
+    assert "'label' never moved" in caplog.text
+
+
 def no_signal():
     pm.StudentT("y", nu=4, mu=pm.Normal("a"), sigma=pm.HalfNormal("s"), observed=np.arange(9) / 9)
 
