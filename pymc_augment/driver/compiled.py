@@ -63,7 +63,8 @@ def sample_compiled(
         rng = np.random.default_rng(seed)
         kept_draws = cut(chains.values, slice(None), slice(-request.draws, None))
         if (modes := missed_modes(shares, searched, kept_draws, rng)) is not None:
-            if have_jumped := plan.may_move_starts and not shares[0].source.graph.given_start:
+            may_move = plan.may_move_starts and not shares[0].source.graph.given_start
+            if have_jumped := may_move and modes.are_few:
                 lineup = modes.jumping(shares, plan.options)
                 chains = job.again(lineup, modes.starts(starts, rng), chains, display)
                 seconds = time.perf_counter() - began - chains.seconds_checking

@@ -35,6 +35,7 @@ _FREE_WORK, _SHARE_OF_RUN, _WORK_IF_APART = 1.5e7, 0.25, 1e9  # The first and la
 _PASSES = 3  # Of a regression's likelihood, in a gradient.
 _ENOUGH_CROSSINGS = 0.1  # Of those that independent draws would make.
 _PLENTY_OF_CROSSINGS, _MOST_IN_A_LIGHT_MODE = 20, 0.2
+_MOST_MODES = 6
 _JUDGED_DRAWS = 1000  # Of each chain.
 
 
@@ -58,6 +59,11 @@ class Modes:
     reading: Reading
     likes: Point
 
+    @property
+    def are_few(self) -> bool:
+        """Whether they are likely to be all that there are."""
+        return len(self.found) <= _MOST_MODES
+
     def jumping(self, shares: Sequence[Share], options: Options) -> Lineup:
         """Return a lineup whose chains jump between them."""
         jumps = modes.mixture_of(self.found)
@@ -79,6 +85,13 @@ class Modes:
         gaps = self._by_variable(np.abs(fits[0].centre - fits[1].centre) / spreads)
         name = max(gaps, key=lambda name: gaps[name].max(initial=0))
         [rv] = (rv for rv, value in self.reading.graph.values.items() if value.name == name)
+        if not self.are_few:
+            _log.warning(
+                f"The posterior has at least {len(self.found)} modes, which differ most in "
+                f"'{rv.name}', and the chains seldom or never cross between them. Do not rely on "
+                "these draws, whatever R-hat says. Narrow the priors, or simplify the model."
+            )
+            return
         found = f"The posterior has {len(self.found)} modes, which differ most in '{rv.name}'"
         which = modes.nearest(self.found, _draws(values, self.likes))
         held = _percentages(np.bincount(which.ravel(), minlength=len(self.found)) / which.size)
@@ -128,10 +141,16 @@ def missed_modes(
         ) < _LEAST_STARTS:
             return None
         usual = np.concatenate([like.ravel() for like in likes.values()])
-        found = modes.modes_of(density, draws, usual, count, rng)
-    if len(found) < 2 or _are_sampled(found, draws):
+        is_symmetric = summed is not None and _may_have_images(summed)
+        found = modes.modes_of(density, draws, usual, count, rng, is_symmetric)
+    if len(found) < 2 or modes.are_images(found) or _are_sampled(found, draws):
         return None
     return Modes(found, reading, likes)
+
+
+def _may_have_images(summed: SummedBinding) -> bool:
+    """Components may be renumbered, and normal effects negated or rotated."""
+    return bool(summed.swaps[0] if summed.readings[0].groups else summed.hidden)
 
 
 def _are_sampled(found: list[Mode], draws: Array) -> bool:

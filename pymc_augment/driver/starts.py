@@ -72,12 +72,39 @@ def chain_starts(
     firsts = {name: rngs[0].random(np.shape(usual[name])) for name in names}
     # An odd multiple keeps the spacing, and gives each entry an order of its own.
     orders = {name: 2 * rngs[0].integers(2**10, size=np.shape(usual[name])) + 1 for name in names}
-    starts = []
+    starts, labels = [], _labels_of_latents(model)
     for chain, of_chain in enumerate(initvals):
         fraction = int(f"{chain:b}"[::-1], 2) / 2 ** max(chain.bit_length(), 1)
         uniforms = {name: (firsts[name] + orders[name] * fraction) % 1 for name in names}
-        starts.append(_start(model, usual, of_chain, uniforms))
+        start = _start(model, usual, of_chain, uniforms)
+        if labels and not of_chain:
+            start = start._replace(centre=_under_other_labels(model, usual, labels, rngs[chain]))
+        starts.append(start)
     return starts
+
+
+def _labels_of_latents(model: Model) -> list[Variable]:
+    """Return the discrete variables with no initval that a continuous one's prior holds."""
+    if not any(map(is_discrete, model.free_RVs)):
+        return []
+    behind = set(ancestors(rv for rv in model.free_RVs if not is_discrete(rv)))
+    free = (rv for rv in model.free_RVs if model.rvs_to_initial_values[rv] is None)
+    return [rv for rv in free if is_discrete(rv) and rv in behind and not claimant(rv)]
+
+
+def _under_other_labels(
+    model: Model, usual: Point, labels: Sequence[Variable], rng: np.random.Generator
+) -> Point:
+    """Return the model's start under labels from their prior, if that moves any other variable.
+
+    A label and a latent that it places can hold each other still. Then the chains must differ.
+    """
+    mover = _Mover(model)
+    drawn = {rv: mover.from_prior(usual, rv, rng) for rv in labels}
+    point = starting_point(model, {rv: value for rv, value in drawn.items() if value is not None})
+    others = (model.rvs_to_values[rv].name for rv in model.free_RVs if not is_discrete(rv))
+    has_moved = any(not np.array_equal(point[name], usual[name]) for name in others)
+    return point if has_moved and mover.is_possible(point) else usual
 
 
 def possible_starts(model: Model, initvals: Any, rngs: Sequence[np.random.Generator]) -> list[Any]:
@@ -101,12 +128,12 @@ class _Mover:
     def moved(self, start: Start, rng: np.random.Generator) -> Point | None:
         """Move the continuous variables, and then each discrete one; None if that fails."""
         tries = (scattered(start.centre, start.uniforms, reach, flags=()) for reach in REACHES)
-        if (point := next(filter(self._is_possible, tries), None)) is None:
+        if (point := next(filter(self.is_possible, tries), None)) is None:
             return None
         for rv in filter(is_discrete, self._model.free_RVs):
             if (name := self._model.rvs_to_values[rv].name) in start.uniforms:
                 redrawn = self._discrete_tries(point, rv, start.uniforms[name], rng)
-                point = next(filter(self._is_possible, redrawn), point)
+                point = next(filter(self.is_possible, redrawn), point)
         return point
 
     def _discrete_tries(
@@ -117,11 +144,12 @@ class _Mover:
         for reach in REACHES[:-1]:
             if distribution(rv) == "BernoulliRV":
                 yield scattered(point, {name: uniform}, reach, flags=[name])
-            elif (drawn := self._from_prior(point, rv, rng)) is not None:
+            elif (drawn := self.from_prior(point, rv, rng)) is not None:
                 is_drawn = uniform < reach if drawn.size > 1 else True
                 yield point | {name: np.where(is_drawn, drawn, point[name])}
 
-    def _from_prior(self, point: Point, rv: Variable, rng: np.random.Generator) -> Array | None:
+    def from_prior(self, point: Point, rv: Variable, rng: np.random.Generator) -> Array | None:
+        """Return a draw of one variable given the others, if it can be made."""
         model, values = self._model, self.constrained(point)
         givens = {other: values[other.name] for other in model.free_RVs if other is not rv}
         behind = ancestors([rv], blockers=list(givens))
@@ -133,7 +161,8 @@ class _Mover:
     def _at(self, graphs: Sequence[Variable], point: Point) -> list[Any]:
         return evaluate(graphs, {value: point[value.name] for value in self._model.value_vars})
 
-    def _is_possible(self, point: Point) -> bool:
+    def is_possible(self, point: Point) -> bool:
+        """Say whether the model gives a point any density."""
         with suppress(Exception):  # An operation of the user's may fail in any way.
             return bool(np.isfinite(self._at([self._log_density], point)[0]))
         return False

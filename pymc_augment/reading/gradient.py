@@ -154,7 +154,10 @@ class Gradient:
                 room = 1 + sum(np.sum(np.abs(term), dtype=float) for term in terms)
             if as_compiled and not np.isfinite(total) and not np.isfinite(log_density):
                 return True
-            if abs(total - log_density) <= (_SINGLE if is_single else _DOUBLE) * room < np.inf:
+            gap = abs(
+                float(total) - float(log_density)
+            )  # Python's floats do not warn of inf - inf.
+            if gap <= (_SINGLE if is_single else _DOUBLE) * room < np.inf:
                 return True
         return False
 

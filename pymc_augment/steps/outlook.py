@@ -82,7 +82,8 @@ def may_hide_a_mode(binding: Binding) -> bool:
         return True
     component = binding.component
     is_concave = is_log_concave(component.description, component.part.likelihoods)
-    return is_nonlinear(binding) or not is_concave
+    has_curves = bool(binding.block.regression.roles.having(Role.COLLAPSED_INNER))
+    return has_curves or is_nonlinear(binding) or not is_concave
 
 
 def outlook(bindings: Sequence[Binding], left: Collection[Variable]) -> str:

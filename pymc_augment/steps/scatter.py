@@ -10,6 +10,7 @@ from pymc_augment.reading.graph import Point
 REACHES = 1.0, 0.5, 0.25, 0.125, 0.03, 0.0
 """To be tried in turn, until a start is possible."""
 _HOPELESS = 30  # Times the size of the log density at the centre.
+_OTHER_WAYS = range(3, 23, 2)  # Multiples of uniform numbers, which are as good as new ones.
 _MOST_FLIPS = 16  # On average. Half of thousands of indicators would take long to switch off.
 
 
@@ -45,8 +46,12 @@ def apart(
     def first_fair(points: Iterable[Point], otherwise: Point) -> Point:
         return next((point for point in points if log_density(point) > least), otherwise)
 
-    reaches = REACHES if least == -np.inf else REACHES[:1]
-    point = first_fair((scattered(centre, uniforms, reach, ()) for reach in reaches), centre)
+    tries = [scattered(centre, uniforms, REACHES[0], ())]
+    if least == -np.inf:  # The centre is on a wall or behind one, and so is half of any way out.
+        ways = [uniforms, {name: 1 - uniform for name, uniform in uniforms.items()}]
+        ways += [{name: u * odd % 1 for name, u in uniforms.items()} for odd in _OTHER_WAYS]
+        tries = [scattered(centre, way, reach, ()) for way in ways for reach in REACHES[:-1]]
+    point = first_fair(tries, centre)
     for name in uniforms if point is centre else ():
         tries = [scattered(point, {name: uniforms[name]}, reach, ()) for reach in REACHES]
         point = first_fair(tries, point)

@@ -18,7 +18,7 @@ from pymc_augment.blocks.summed.moves import SummedMove, SwapMove, Swaps
 from pymc_augment.blocks.summed.proposals import PlaceProposals, SummedProposals
 from pymc_augment.blocks.summed.summation import Summation
 from pymc_augment.blocks.vectors.effects import GroupProposals, NearlyNormal, Quadratic
-from pymc_augment.calls.flow import Call, copying, run
+from pymc_augment.calls.flow import Call, cell, copying, run
 from pymc_augment.chain.chain import Chain
 from pymc_augment.chain.controls import Controls
 from pymc_augment.chain.learnt import Learnt
@@ -143,10 +143,10 @@ class SummedBinding(Binding):
         if not self.hidden:
             return dict.fromkeys(self.parameters, "moved by fitted proposals and NUTS")
         if self._hidden.is_held:
-            found = dict.fromkeys(self.hidden, "renewed group by group")
-            return found | dict.fromkeys(self.parameters, "moved with the latents following")
+            found = dict.fromkeys(self.hidden, "latents, updated a row or a group at a time")
+            return found | dict.fromkeys(self.parameters, "moved together with the latents")
         found = dict.fromkeys(self.hidden, "summed out, and then drawn")
-        return found | dict.fromkeys(self.parameters, "moved on the summed density")
+        return found | dict.fromkeys(self.parameters, "moved with those summed out")
 
     def moves(self) -> dict[Variable, Moves]:
         names = ["SummedNoUTurn"]
@@ -230,7 +230,7 @@ class SummedBinding(Binding):
         if has_density:
             block.summation.at(block.position[None].copy())  # Compiles what the fits need.
             if self._jumps is not None:
-                found.append((PlaceProposals, proposals.Proposal(self._jumps)))
+                found.append((PlaceProposals, proposals.Proposal(self._jumps, is_on=cell(1))))
             elif (places := PlaceProposals.fitted(block.shop)) is not None:
                 found.append((PlaceProposals, places))
         if uneven:

@@ -47,7 +47,24 @@ def labelled():
     return model, np.logaddexp(*parts).sum(axis=0) + stats.norm.logpdf(GRID, 0, 5)
 
 
+def parabola():
+    y = np.array([3.9, 4.1, 4.3])
+    with pm.Model() as model:
+        pm.Normal("y", (pm.Normal("centre", 0, 10) - 5) ** 2, 0.3, observed=y)
+    return model, stats.norm.logpdf(y[:, None], (GRID - 5) ** 2, 0.3).sum(0) - GRID**2 / 200
+
+
+def level_peaks():
+    """A narrow mode and a wide one, of the same height."""
+    weights, means, sds = np.array([[0.2, 0.8], [0, 25], [0.5, 2]])
+    with pm.Model() as model:
+        pm.NormalMixture("centre", weights, means, sds)
+    return model, special.logsumexp(stats.norm.logpdf(GRID[:, None], means, sds), 1, weights)
+
+
 CASES = {
+    "parabola": parabola,
+    "level_peaks": level_peaks,
     "near": lambda: clusters(4),
     "far": lambda: clusters(12),
     "most_parameters": lambda: clusters(4, spare=MOST_PARAMETERS - 1),
@@ -109,12 +126,40 @@ def test_chains_in_a_mode_of_no_mass_are_run_again():
         assert np.abs(pma.sample(200, **OPTIONS).posterior["centre"] - 6).max() < 0.3
 
 
-def test_labels_that_their_own_latents_hold_still_are_named(caplog):
+def latents_under_labels(y):
+    label = pm.Bernoulli("label", 0.5, shape=len(y))
+    pm.Normal("y", pm.Normal("x", 10 * label - 5, 0.3), 5, observed=y)
+
+
+def test_labels_that_their_own_latents_hold_still_start_apart_and_are_named(caplog):
     with pm.Model(), caplog.at_level(logging.WARNING, "pymc"):
-        label = pm.Bernoulli("label", 0.5, shape=40)
-        pm.Normal("y", pm.Normal("x", 10 * label - 5, 0.3), 20, observed=np.zeros(40))
-        pma.sample(200, **OPTIONS)
+        latents_under_labels(np.zeros(40))
+        first, second = pma.sample(200, **OPTIONS).posterior["label"].values[:, -1]
+    assert 0.2 < (first != second).mean() < 0.8
     assert "'label' never moved" in caplog.text
+
+
+def test_two_such_labels_with_tied_outcomes():
+    with pm.Model():
+        latents_under_labels(np.ones(2))
+        draws = np.concatenate(pma.sample(2000, **OPTIONS).posterior["label"].values)
+    share = np.full(2, special.expit(10 / (25 + 0.3**2)))
+    chains.assert_moments(draws, share, np.sqrt(share * (1 - share)), min_ess=400)
+
+
+def test_too_many_modes_are_not_said_to_be_mended(caplog):
+    with pm.Model(), caplog.at_level(logging.WARNING, "pymc"):
+        latents_under_labels(np.linspace(-2, 2.4, 6))
+        pma.sample(200, **OPTIONS)
+    [message] = alarms(caplog)
+    assert "at least" in message
+    assert "Do not rely" in message
+
+
+def test_a_start_on_a_wall_goes_to_its_possible_side():
+    with pm.Model():
+        pm.Potential("wall", pm.math.switch(pm.Normal("x") > 0, 0, -np.inf))
+        assert pma.sample(50, **OPTIONS | {"chains": 4}).posterior["x"].min() > 0
 
 
 def no_signal():

@@ -20,7 +20,8 @@ LEAST_SHARE = 0.01
 """Of the mass, for a mode to count as heavy."""
 _OWN_STARTS = 2  # From each chain's draws.
 _NEAREST, _FURTHEST, _USUAL_RANGE = 4.0, 500.0, 3.0  # The first two are in a chain's sds.
-_SAME_HEIGHT, _FAR_BELOW, _MOST_POLISHED = 0.02, 25.0, 8
+_SAME_HEIGHT, _FAR_BELOW, _MOST_POLISHED = 0.02, 25.0, 12
+_SAME_PLACE = 4.0  # A squared distance, in sds.
 _LEAST_DIP, _EVEN_SHARE = 1.0, 0.1
 _NUMPY_ROW = 1000  # Nanoseconds.
 _WEIGHED = 200  # Draws of an importance sample.
@@ -39,30 +40,40 @@ class Mode(NamedTuple):
 
 
 def modes_of(
-    density: Summation, draws: Array, usual_start: Array, count: int, rng: np.random.Generator
+    density: Summation,
+    draws: Array,
+    usual_start: Array,
+    count: int,
+    rng: np.random.Generator,
+    is_symmetric: bool,
 ) -> list[Mode]:
     """Return the modes that are visited or have a real share of the mass, the heaviest first.
 
-    ``draws`` are chains x draws x parameters, and ``count`` more starts lie far from those. Modes
-    of one height count as one, since they are the images of a symmetry, such as a factor's sign.
+    ``draws`` are chains x draws x parameters, and ``count`` more starts lie far from those. If the
+    density ``is_symmetric``, as under a mixture's numbering, modes of one height count as one.
     """
+
+    def is_known(point: Array, height: float) -> bool:
+        level = (mode.fit for mode in found if abs(mode.height - height) < _SAME_HEIGHT)
+        return any(is_symmetric or _squares(fit, point) < _SAME_PLACE for fit in level)
+
     sds = np.maximum(draws.std(axis=1).min(axis=0), 1e-12)
     own = np.vstack([chain[rng.integers(len(chain), size=_OWN_STARTS)] for chain in draws])
     far = _far_starts(draws[0].mean(axis=0), sds, usual_start, count, rng)
     ends, heights = _climbed(density, np.vstack([own, far]), sds)
     # A chain's own mode stands for its images, so those ends come first.
     order = np.r_[np.arange(len(own)), len(own) + np.argsort(-heights[len(own) :])]
-    found, tried = list[Mode](), list[float]()
+    found, polished = list[Mode](), 0
     for number, end, height in zip(order, ends[order], heights[order], strict=True):
         is_visited = number < len(own)
-        if _is_among(height, tried) or not (is_visited or height > heights.max() - _FAR_BELOW):
+        if is_known(end, height) or not (is_visited or height > heights.max() - _FAR_BELOW):
             continue
         fit, log_mass = fits.climbed(density, fits.Fit(end, np.diag(sds)))
         peak = float(log_mass - np.linalg.slogdet(fit.root)[1])
-        if np.isfinite(peak) and not _is_among(peak, [mode.height for mode in found]):
+        if np.isfinite(peak) and not is_known(fit.centre, peak):
             found.append(Mode(peak, fit, is_visited))
-        tried.append(height)
-        if not is_visited and len(tried) >= _MOST_POLISHED:
+        polished += 1
+        if not is_visited and polished >= _MOST_POLISHED:
             break
     if len(found := _apart(density, found)) < 2:
         return found
@@ -85,10 +96,17 @@ def shares(modes: list[Mode]) -> Array:
 def nearest(modes: list[Mode], draws: Array) -> Array:
     """Return the number of the mode to which each draw belongs, along the last axis but one."""
     log_densities, lightest = [], modes[0].log_mass + np.log(LEAST_SHARE)
-    for _, (centre, root), _, log_mass in modes:
-        squares = (((draws - centre) @ np.linalg.inv(root).T) ** 2).sum(axis=-1)
-        log_densities.append(max(log_mass, lightest) - np.linalg.slogdet(root)[1] - squares / 2)
+    for mode in modes:
+        log_height = max(mode.log_mass, lightest) - np.linalg.slogdet(mode.fit.root)[1]
+        log_densities.append(log_height - _squares(mode.fit, draws) / 2)
     return np.argmax(log_densities, axis=0)
+
+
+def are_images(modes: list[Mode]) -> bool:
+    """Say whether all are one mode with its entries reordered or negated, as by a factor's sign."""
+    sizes, first = np.sort(np.abs([mode.fit.centre for mode in modes])), modes[0]
+    are_level = all(abs(mode.height - first.height) < _SAME_HEIGHT for mode in modes)
+    return are_level and np.ptp(sizes, axis=0).max() < np.linalg.norm(first.fit.root, 2) / 2
 
 
 def mixture_of(modes: list[Mode]) -> MixedT:
@@ -104,8 +122,8 @@ def _freedom(size: int) -> float:
     return size + 3.0
 
 
-def _is_among(height: float, others: list[float]) -> bool:
-    return any(abs(height - other) < _SAME_HEIGHT for other in others)
+def _squares(fit: fits.Fit, points: Array) -> Array:
+    return np.asarray((((points - fit.centre) @ np.linalg.inv(fit.root).T) ** 2).sum(axis=-1))
 
 
 def _far_starts(
