@@ -3,9 +3,11 @@
 from functools import partial
 
 from benchmarks import beside, gallery, inside, models, outcomes, priors, rows
-from benchmarks.unseen import first, second, third, third_edges
+from benchmarks.unseen import first, fourth, fourth_edges, second, third, third_edges
 
 SETS = {
+    "fourth": fourth.MODELS,
+    "fourth_edges": fourth_edges.MODELS,
     "third": third.MODELS,
     "third_edges": third_edges.MODELS,
     "second": second.MODELS,
@@ -21,9 +23,11 @@ SETS = {
 BUILDERS = {build.__name__: build for members in SETS.values() for build in members}
 # On the usual spelling of this one, NUTS needs over an hour.
 FOR_NUTS = {models.insteval_ordinal: partial(models.insteval_ordinal, by_hand=True)}
-FOR_NUTS |= third.FOR_NUTS | third_edges.FOR_NUTS  # These have their labels summed out.
+for _models in (third, third_edges, fourth, fourth_edges):  # With their labels summed out.
+    FOR_NUTS |= _models.FOR_NUTS
 # Where NUTS on the model as written is no reference: another spelling, or exact draws.
-REFERENCE, EXACT = third_edges.REFERENCE, third_edges.EXACT
+REFERENCE = third_edges.REFERENCE | fourth_edges.REFERENCE
+EXACT = third_edges.EXACT | fourth_edges.EXACT
 # Large models, on which nutpie's other adaptation is slower and takes minutes to try.
 ADAPTATION = dict.fromkeys(["insteval_ordinal", "insteval_normal", "sp500_volatility"], "diag")
 ADAPTATION |= {"flights_probit": "low_rank", "verbagg_logit": "diag", "ripley_kernel": "diag"}
