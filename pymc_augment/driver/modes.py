@@ -4,7 +4,7 @@ R-hat can see only the modes that some chain has found, and never their weights.
 """
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,6 +36,7 @@ _PASSES = 3  # Of a regression's likelihood, in a gradient.
 _ENOUGH_CROSSINGS = 0.1  # Of those that independent draws would make.
 _PLENTY_OF_CROSSINGS, _MOST_IN_A_LIGHT_MODE = 20, 0.2
 _MOST_MODES = 6
+_SOME_DRAWS = 40
 _JUDGED_DRAWS = 1000  # Of each chain.
 
 
@@ -45,6 +46,8 @@ def searched_values(shares: Sequence[Share], point: Point) -> Point:
     variables = graph.free if (summed := _summed(bindings)) is None else summed.parameters
     values = {name: np.asarray(point[name]) for name in (graph.values[rv].name for rv in variables)}
     is_small = 0 < sum(value.size for value in values.values()) <= MOST_PARAMETERS
+    if all(isinstance(each, RegressionBinding) and each.has_one_mode for each in bindings):
+        return {}
     # The peak of a centred hierarchy is its funnel's neck, which says nothing of its mass.
     if not is_small or any(map(is_discrete, variables)) or any(map(may_hold_a_funnel, bindings)):
         return {}
@@ -124,7 +127,7 @@ def missed_modes(
     allowed = _FREE_WORK + _SHARE_OF_RUN * draws.shape[1] * sum(b.block.work() for b in bindings)
     if _are_apart(draws):
         allowed += _WORK_IF_APART
-    elif not any(map(may_hide_a_mode, bindings)):
+    elif not any(may_hide_a_mode(each, _some_points(values, likes)) for each in bindings):
         return None
     regressions = (b.block.regression for b in bindings if isinstance(b, RegressionBinding))
     passes = _LEAST_STARTS * modes.STEPS * _PASSES
@@ -190,6 +193,13 @@ def _draws(values: dict[str, Array], likes: Point) -> Array:
     """Return chains x their last draws x parameters."""
     last = (values[name][:, -_JUDGED_DRAWS:] for name in likes)
     return np.concatenate([each.reshape(*each.shape[:2], -1) for each in last], axis=2, dtype=float)
+
+
+def _some_points(values: dict[str, Array], likes: Point) -> Iterator[Point]:
+    """Yield evenly spaced draws of the first chain."""
+    length = values[next(iter(likes))].shape[1]
+    for draw in np.linspace(0, length - 1, _SOME_DRAWS).astype(int):
+        yield {name: values[name][0, draw, ...] for name in likes}
 
 
 def _are_apart(draws: Array) -> bool:

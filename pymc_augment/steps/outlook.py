@@ -1,12 +1,14 @@
 """What a model's structure says of Gibbs moves against gradients, before anything has run."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
+import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_augment.blocks.regression.moves.symmetry import SymmetryMove
 from pymc_augment.blocks.regression.posterior.roles import Role
 from pymc_augment.reading.dependence import is_discrete
+from pymc_augment.reading.graph import Point
 from pymc_augment.reading.modes import is_log_concave
 from pymc_augment.steps.binding import Binding
 from pymc_augment.steps.regression import RegressionBinding
@@ -15,6 +17,7 @@ _FEW_NUMBERS, _TINY, _TINY_PASS = 50, 16, 2000
 _ROWS_EACH = 5  # With fewer, the priors' tails shape the posterior, and NUTS is slow in those.
 _MOST_WITHOUT_GRADIENTS = 16
 _WIDE, _MOST_WIDE_ENTRIES = 3, 200_000
+_FAR_OUT, _LEAST_INFORMATION = 3.0, 0.15
 _LITTLE_GAIN = "Expect little gain over nutpie, beyond the time that it takes to compile."
 
 
@@ -76,14 +79,28 @@ def is_nonlinear(binding: Binding) -> bool:
     return bool(binding.block.regression.roles.having(Role.INNER, Role.BATCHED))
 
 
-def may_hide_a_mode(binding: Binding) -> bool:
-    """Say whether a block may have modes beyond the two that its chains' routes lead to."""
+def may_hide_a_mode(binding: Binding, points: Iterable[Point]) -> bool:
+    """Say whether a block may have a mode that some draws from its posterior do not show."""
     if not isinstance(binding, RegressionBinding):
         return True
     component = binding.component
     is_concave = is_log_concave(component.description, component.part.likelihoods)
     has_curves = bool(binding.block.regression.roles.having(Role.COLLAPSED_INNER))
-    return has_curves or is_nonlinear(binding) or not is_concave
+    return has_curves or is_nonlinear(binding) or not is_concave or _conflicts(binding, points)
+
+
+def _conflicts(binding: RegressionBinding, points: Iterable[Point]) -> bool:
+    """Say whether the data alone would put some coefficient far out in its prior.
+
+    One mode may then fit the data, while in another a scale explains the gap. A coordinate's prior
+    is standard normal, so the data's estimate is its mean over one less its variance.
+    """
+    states = []
+    for point in points:
+        binding.load(point)
+        states.append(binding.block.regression.state[: binding.block.regression.size].copy())
+    shrinkage = np.maximum(1 - np.var(states, axis=0), _LEAST_INFORMATION)
+    return bool((np.abs(np.mean(states, axis=0)) > _FAR_OUT * shrinkage).any())
 
 
 def outlook(bindings: Sequence[Binding], left: Collection[Variable]) -> str:

@@ -1,6 +1,7 @@
 """Modes that the chains miss, against grids."""
 
 import logging
+from unittest import mock
 
 import numpy as np
 import pymc as pm
@@ -28,9 +29,9 @@ def clusters(far, spare=0):
     return model, stats.t.logpdf(y[:, None], 2, GRID, 0.2).sum(0) + stats.norm.logpdf(GRID, 0, 8)
 
 
-def conflict(rows):
+def conflict(rows, mean=12, sd=1):
     """The mean fits the data, or it stays with its prior and the sd explains the gap."""
-    y = 12 + np.random.default_rng(0).normal(size=rows)
+    y = np.random.default_rng(0).normal(mean, sd, size=rows)
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("centre"), tau=pm.Gamma("tau", 1, 1), observed=y)
     squares = ((y[:, None] - GRID) ** 2).sum(axis=0)
@@ -69,6 +70,7 @@ CASES = {
     "far": lambda: clusters(12),
     "most_parameters": lambda: clusters(4, spare=MOST_PARAMETERS - 1),
     "conflict": lambda: conflict(27),
+    "milder_conflict": lambda: conflict(17, mean=10, sd=0.5),
     "labelled": labelled,
 }
 
@@ -160,6 +162,15 @@ def test_a_start_on_a_wall_goes_to_its_possible_side():
     with pm.Model():
         pm.Potential("wall", pm.math.switch(pm.Normal("x") > 0, 0, -np.inf))
         assert pma.sample(50, **OPTIONS | {"chains": 4}).posterior["x"].min() > 0
+
+
+@pytest.mark.parametrize(("prior_sd", "is_searched"), [(1, True), (20, False)])
+def test_a_normal_mean_is_searched_only_if_its_prior_conflicts(prior_sd, is_searched):
+    y = np.random.default_rng(0).normal(30, 1, size=20)
+    with pm.Model(), mock.patch.object(modes, "modes_of", return_value=[]) as search:
+        pm.Normal("y", pm.Normal("mean", 0, prior_sd), pm.HalfCauchy("sd", 5), observed=y)
+        pma.sample(300, **OPTIONS | {"chains": 1})
+    assert search.called == is_searched
 
 
 def no_signal():
