@@ -15,6 +15,8 @@ from pymc_augment.variates.gamma import fill_gamma
 from pymc_augment.variates.normal import fill_normal
 from pymc_augment.variates.stream import next_uniform
 
+_ROUNDING = 5e-16
+
 
 class StudentT(NamedTuple):
     """A multivariate t. ``noise @ spread`` has its scale matrix, and ``whitener`` undoes that."""
@@ -87,10 +89,14 @@ def standardise(values: Array, centre: Array, whitener: Array, out: Array) -> No
 
 @kernel
 def is_unknown(state: Array, last: Array, last_weight: Array) -> float:
-    """Return 1 unless the queue knows the weight of this state."""
+    """Return 1 unless the queue knows the weight of this state.
+
+    Under ``pm.sample`` a state comes back from the model's values, and so may differ in its last
+    bit.
+    """
     differs = not last_weight[0] > -np.inf
     for c in range(state.size):
-        differs |= state[c] != last[c]
+        differs |= not abs(state[c] - last[c]) <= _ROUNDING * abs(last[c])
     return 1.0 if differs else 0.0
 
 
