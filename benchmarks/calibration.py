@@ -272,6 +272,15 @@ def normal_pairs(y):
     return eta, ranked | {"effect": effects[0, 1]}
 
 
+def many_slopes(y):
+    """So many parameters move along paths."""
+    y, eta, root, ranked = _pairs(y)
+    slopes = pm.Normal("wiggles", 0, 0.2, shape=(20, 2))
+    eta = eta + np.cos(np.outer(np.arange(len(y)), np.arange(1, 21))) @ slopes
+    pm.MvNormal("y", eta, chol=root, observed=y)
+    return eta, ranked | {"wiggle": slopes[3, 1]}
+
+
 def probit_pairs(y):
     y, eta, root, ranked = _pairs(y)
     pma.MultivariateProbit("y", eta, chol=root, observed=y)
@@ -370,7 +379,14 @@ CASES |= {
             lambda rng: Driven(pma.auto_step(), rng),
             own,
         )
-        for own in (normal_pairs, probit_pairs, row_effects, probit_choices, mixed_logit)
+        for own in (
+            normal_pairs,
+            many_slopes,
+            probit_pairs,
+            row_effects,
+            probit_choices,
+            mixed_logit,
+        )
     },
     "NUTS alone": (pma.CompiledNUTS, power),
     "NUTS taking turns": (partial(beside_nuts, carries=False), power),

@@ -73,7 +73,7 @@ def model_of(family, frame):
         else:
             if family == "grouped":
                 group = frame["group"].to_numpy()
-                eta += pm.Normal("u", tau=pm.Gamma("tau", 1, 1), shape=group.max() + 1)[group]
+                eta += pm.Normal("u", tau=pm.Gamma("tau", 1, 1), shape=int(group.max()) + 1)[group]
             pm.Bernoulli("y", logit_p=eta, observed=y)
     return model
 

@@ -44,7 +44,7 @@ def draw(ratios):
     axes.bar_label(bars, [f"{r:.0f}x" if r >= 10 else f"{r:.2g}x" for r in ratios], padding=3)
     axes.axvline(1, color="black", linewidth=0.8)
     axes.set(xscale="log", xlim=(min(0.9, ratios[0] / 2), 1.8 * ratios[-1]), ymargin=0.02)
-    axes.set_xlabel("effective draws a second, as a multiple of nutpie's")
+    axes.set_xlabel("effective draws a second of the whole call, as a multiple of nutpie's")
     axes.xaxis.set_major_formatter("{x:g}")
     axes.spines[["top", "right"]].set_visible(False)
     picture.savefig("docs/speed.png", dpi=110)
@@ -61,7 +61,9 @@ def main():
         row(f"**{title}**", *(f"**{figure(mean)}**" for mean in means), "", "", "")
         for name, found in own.items():
             row(*cells(name, found))
-    draw({build.__name__: every[build.__name__]["sampling"] for build in SETS["second"]})
+    unseen = [build.__name__ for build in (*SETS["third"], *SETS["fourth"])]
+    if every.keys() >= set(unseen):
+        draw({name: every[name]["call"] for name in unseen})
 
 
 if __name__ == "__main__":

@@ -9,22 +9,17 @@ import time
 import nutpie
 
 import pymc_augment as pma
-from benchmarks.catalogue import chosen
+from benchmarks.catalogue import FOR_NUTS, chosen
 from benchmarks.measuring import figure, header, in_fresh_process, inner, row, sample
 
-# A model of each family, and of each kind of prior.
-NAMES = [
-    *("cancer_probit", "cancer_t8", "pima_logit", "lung_ordinal", "poverty_ordinal"),
-    *("beps_multinomial", "quine_negative_binomial", "epilepsy_poisson", "exam_normal"),
-    *("wages_student", "wages_quantile", "affairs_tobit", "rotterdam_weibull"),
-    *("articles_inflated", "verbagg_items", "alzheimer_horseshoe", "delays_walk"),
-]
 _IMPORT = "import time, pymc; t = time.time(); import pymc_augment; print(time.time() - t)"
 
 
 def first_draws(build, sampler):
     model, start = inner(build()), time.perf_counter()
-    sample(model, 10, sampler, tune=10 if sampler == "diag" else None)
+    # From 100 draws on, pma.sample may also load what its trial and its search for modes need.
+    draws, tune = (10, 10) if sampler == "diag" else (100, None)
+    sample(model, draws, sampler, tune=tune)
     return time.perf_counter() - start
 
 
@@ -50,9 +45,10 @@ def warm(build, set_up):
 
 if __name__ == "__main__":
     header("model", "cold, s", "nutpie", "ratio", "warm set-up, s", "nutpie", "ratio")
-    for build in chosen(sys.argv[1:] or NAMES):
-        colds = cold(build, "augment"), cold(build, "diag")
-        warms = warm(build, pma.auto_step), warm(build, nutpie.compile_pymc_model)
+    for build in chosen(sys.argv[1:] or ["fourth"]):
+        twin = FOR_NUTS.get(build, build)
+        colds = cold(build, "augment"), cold(twin, "diag")
+        warms = warm(build, pma.auto_step), warm(twin, nutpie.compile_pymc_model)
         row(build.__name__, *(figure(x) for a, b in (colds, warms) for x in (a, b, a / b)))
     added = min(float(subprocess.check_output([sys.executable, "-c", _IMPORT])) for _ in range(3))
     print(f"\nimport pymc_augment adds {added:.2f} s to import pymc.")

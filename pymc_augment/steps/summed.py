@@ -152,7 +152,7 @@ class SummedBinding(Binding):
         names = ["SummedNoUTurn"]
         if self._accelerate:
             names += [SummedProposals.__name__] * (self._size <= proposals.MOST_ENTRIES)
-            if paths.LEAST_ENTRIES <= self._size <= proposals.MOST_ENTRIES:
+            if self._size and paths.SummedPaths.applies(self._size, self._hidden):
                 names.append(paths.SummedPaths.__name__)
             has_labels = bool(self.readings[0].groups)
             names += [f"{kind.__name__}?" for kind in (PlaceProposals, SwapMove) if has_labels]
@@ -225,7 +225,7 @@ class SummedBinding(Binding):
         found: list[tuple[type[SummedMove], Learnt]] = []
         if self._size <= proposals.MOST_ENTRIES:
             found.append((SummedProposals, proposal := SummedProposals.blank(self._size, uneven)))
-            if self._size >= paths.LEAST_ENTRIES:
+            if paths.SummedPaths.applies(self._size, self._hidden):
                 found.append((paths.SummedPaths, paths.Path(proposal)))
         if has_density:
             block.summation.at(block.position[None].copy())  # Compiles what the fits need.

@@ -7,6 +7,7 @@ import pytest
 
 import pymc_augment as pma
 from pymc_augment.analysis.agreement import effective_size
+from pymc_augment.blocks.summed import paths
 from tests import chains
 from tests.steps.test_vectors import QUIET, pooled
 
@@ -64,7 +65,9 @@ def random_model(seed):
 @pytest.mark.parametrize(
     "seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(1, 27))]
 )
-def test_a_random_model(seed):
+def test_a_random_model(seed, monkeypatch):
+    if seed % 2:  # These models are too small to get paths otherwise.
+        monkeypatch.setattr(paths, "LEAST_ENTRIES", 1)
     model = random_model(seed)
     steps = pma.auto_step(model)
     assert sum(len(step.vars) for step in steps) == len(model.free_RVs)

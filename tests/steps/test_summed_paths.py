@@ -37,13 +37,14 @@ def check(outcomes, prior_mean=0.0, prior_rate=2.0):
 
 @pytest.fixture
 def paths_do_the_work(monkeypatch):
+    monkeypatch.setattr(paths, "LEAST_ENTRIES", 1)
     counts = {block.SummedNoUTurn: 1 / 16, proposals.SummedProposals: 0, paths.SummedPaths: 2}
     for move, count in counts.items():
         monkeypatch.setattr(move, "counts", (count,))
         monkeypatch.setattr(move, "first_count", count)
 
 
-@pytest.mark.parametrize("outcomes", slow_but([11, 12, 40], 12))
+@pytest.mark.parametrize("outcomes", slow_but([39, 40], 40))
 def test_on_both_sides_of_the_least_size(outcomes):
     check(outcomes)
 

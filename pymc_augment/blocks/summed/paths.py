@@ -11,8 +11,9 @@ from functools import partial
 
 import numpy as np
 
+from pymc_augment.blocks.hidden import Hidden
 from pymc_augment.blocks.summed.moves import SummedMove, Workshop
-from pymc_augment.blocks.summed.proposals import Proposal
+from pymc_augment.blocks.summed.proposals import MOST_ENTRIES, Proposal
 from pymc_augment.calls.flow import Arrays, Calls, Into, When, While, cell, copying
 from pymc_augment.chain.learnt import Learnt
 from pymc_augment.compiling import Array, summing_kernel
@@ -22,7 +23,7 @@ from pymc_augment.kernels.hamiltonian import LONGEST_STEP
 from pymc_augment.kernels.nuts import Point
 from pymc_augment.sums import dot
 
-LEAST_ENTRIES = 12  # With fewer, whole proposals are accepted often enough.
+LEAST_ENTRIES = 40  # With fewer, whole proposals and NUTS do as well.
 _EARLY = 48  # Draws.
 _ACCEPTANCE = 0.9  # With longer steps, a chain sticks in the tails.
 
@@ -39,6 +40,11 @@ class SummedPaths(SummedMove[Path]):
     """Follow one path of about a quarter turn, and accept its end on the energy."""
 
     counts = (0, 1, 2, 3, 4)
+
+    @staticmethod
+    def applies(size: int, hidden: Hidden) -> bool:
+        """Numbers that are held shift the density in every draw, away from any one fit."""
+        return LEAST_ENTRIES <= size <= MOST_ENTRIES and not hidden.is_held
 
     def __init__(self, shop: Workshop, learnt: Path) -> None:
         super().__init__(shop, learnt)
