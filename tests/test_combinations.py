@@ -34,10 +34,9 @@ def test_a_random_model(seed):
 
 
 STUCK = pytest.mark.xfail(
-    strict=True, reason="Shrunk columns and fields are accepted together, and may stick in a tail."
+    strict=True, reason="A field's entries are accepted together, and may stick in a tail."
 )
-UNREAD = pytest.mark.xfail(strict=True, reason="On PyMC 5, the rows of this model cannot be read.")
-FAULTS = {15: UNREAD, 53: STUCK} if pm.__version__.startswith("5") else {21: STUCK, 53: STUCK}
+FAULTS = {} if pm.__version__.startswith("5") else {21: STUCK}
 WITHOUT_AUGMENTATION = [
     pytest.param(
         seed, marks=[pytest.mark.slow] * (seed > 2) + ([FAULTS[seed]] if seed in FAULTS else [])

@@ -79,12 +79,15 @@ def begin(
     for j in range(count):
         mode[WIDE] += _is_wide(columns, buffers, mode, j)
     mode[FEWEST], mode[MOST], mode[COLLAPSES] = 0.0, count, 0.0
+    active[2][COUNT, 0] = 0
+    # An active set is drawn afresh however few turns are taken, so a short scan mostly has none.
+    if mode[SCANS] < 1.0 and next_uniform(stream) > mode[SCANS]:
+        return
     if mode[ROOM] >= count or next_uniform(stream) > _FREE_SCANS:
         if mode[WIDE] <= mode[ROOM]:
             mode[MOST], mode[COLLAPSES] = mode[ROOM], 1.0
         else:
             mode[FEWEST] = mode[ROOM] + 1
-    active[2][COUNT, 0] = 0
     for joining in range(2):
         for number in range(2):
             matrix, table, _ = columns if number else companions

@@ -7,7 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc import logp
 from pytensor.graph.basic import Variable
-from pytensor.graph.replace import graph_replace
+from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_augment.compiling import Array
@@ -139,7 +139,8 @@ def _written(owner: Variable, graph: ModelGraph) -> Variable:
     # PyMC may copy the graph to derive a density, so the parents wait outside it.
     behind = ancestors(owner.owner.inputs, blockers=graph.definitions)
     stand_ins = {rv: rv.type() for rv in behind if rv in graph.definitions}
-    alone = graph_replace(owner, stand_ins) if stand_ins else owner
+    # Under PyMC 5, graph_replace fails where some parents are behind others.
+    alone = clone_replace(owner, stand_ins) if stand_ins else owner
     term = logp(alone, graph.definitions[owner], warn_rvs=False)
     term = graph_replace(term, {stand_in: rv for rv, stand_in in stand_ins.items()}, strict=False)
     weights = graph.weights.get(owner)
