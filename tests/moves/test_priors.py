@@ -32,6 +32,7 @@ from tests.exactness import (
     sweeps,
     treat_priors_as_large,
 )
+from tests.moves.test_marginal import poor_sites
 from tests.programs import build
 
 EVERY = [*models.SHRUNK, *models.FIELDS]
@@ -87,6 +88,18 @@ ALONE = [
 @pytest.mark.parametrize(("kind", "program", "moved"), ALONE, **by_name)
 def test_a_move_alone_leaves_the_posterior_invariant(kind, program, moved):
     assert_invariant(program, whole(program), alone(kind), moved, starts=600)
+
+
+def short_scans(block):
+    """Half of these have no active set."""
+    for step in move_of(block, SiteMove).learnt.steps.values():
+        step[:, 0] = 0.7, np.sqrt(1 - 0.7**2)
+    return poor_sites(block)
+
+
+@pytest.mark.parametrize(("kind", "program", "moved"), ALONE[:2], **by_name)
+def test_short_scans_leave_the_posterior_invariant(kind, program, moved):
+    assert_invariant(program, whole(program), short_scans, moved, starts=600, times=3)
 
 
 @pytest.mark.parametrize("program", [models.spike_and_slab, models.local_scales], **by_name)
