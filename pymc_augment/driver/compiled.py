@@ -5,7 +5,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from inspect import signature
@@ -21,7 +21,7 @@ from rich.theme import Theme
 from pymc_augment.driver import alarms
 from pymc_augment.driver.chains import MOST_TUNE
 from pymc_augment.driver.convergence import check_convergence, settled_by_data, summed_bindings
-from pymc_augment.driver.job import Job, Plan
+from pymc_augment.driver.job import Display, Drawn, Job, Plan
 from pymc_augment.driver.modes import LEAST_DRAWS, missed_modes, searched_values
 from pymc_augment.driver.outputs import Outputs
 from pymc_augment.driver.remote import run_job
@@ -29,6 +29,8 @@ from pymc_augment.driver.request import Request
 from pymc_augment.driver.result import Trace, cut, fullest, signed
 from pymc_augment.driver.starts import chain_starts
 from pymc_augment.driver.trial import Abandoned
+from pymc_augment.errors import UnsupportedModelError
+from pymc_augment.reading.graph import Point
 from pymc_augment.reading.plain import plain_model
 
 _log = logging.getLogger("pymc")
@@ -60,16 +62,11 @@ def sample_compiled(
         chains = run_job(job, executor, display)
     seconds = time.perf_counter() - began - chains.seconds_checking
     if searched and not chains.interrupted:
-        rng = np.random.default_rng(seed)
-        kept_draws = cut(chains.values, slice(None), slice(-request.draws, None))
-        if (modes := missed_modes(shares, searched, kept_draws, rng)) is not None:
-            may_move = plan.may_move_starts and not shares[0].source.graph.given_start
-            if have_jumped := may_move and modes.are_few:
-                lineup = modes.jumping(shares, plan.options)
-                chains = job.again(lineup, modes.starts(starts, rng), chains, display)
-                seconds = time.perf_counter() - began - chains.seconds_checking
-            if not chains.interrupted:
-                modes.warn(chains.values, have_jumped)
+        first_run = chains
+        with suppress(KeyboardInterrupt, np.linalg.LinAlgError):  # The first run still stands.
+            chains = _across_modes(job, searched, chains, display, np.random.default_rng(seed))
+        if chains is not first_run:
+            seconds = time.perf_counter() - began - chains.seconds_checking
     _log.info(f"pymc_augment ran {', '.join(chains.steps)}.")
 
     (tune, skipped, *_), interrupted = chains.lengths, chains.interrupted
@@ -107,6 +104,26 @@ def sample_compiled(
         kept_draws = cut(raw, slice(None), slice(-draws, None))
         check_convergence(result, model, summed, kept_draws)
     return result
+
+
+def _across_modes(
+    job: Job, searched: Point, chains: Drawn, display: Display, rng: np.random.Generator
+) -> Drawn:
+    """Return a run, or if it has missed a mode, one that jumps between them. Warn of any."""
+    plan, kept = job.plan, slice(-job.request.draws, None)
+    shares = plan.lineups[0].shares
+    modes = missed_modes(shares, searched, cut(chains.values, slice(None), kept), rng)
+    if modes is None:
+        return chains
+    have_jumped = False
+    if plan.may_move_starts and not shares[0].source.graph.given_start and modes.are_few:
+        with suppress(UnsupportedModelError):  # The tape may fail its check against the model.
+            lineup = modes.jumping(shares, plan.options)
+            chains = job.again(lineup, modes.starts(job.starts, rng), chains, display)
+            have_jumped = True
+    if not chains.interrupted:
+        modes.warn(cut(chains.values, slice(None), kept), have_jumped)
+    return chains
 
 
 def _check_conversion(model: pm.Model, options: dict[str, Any], names: list[str] | None) -> None:

@@ -56,11 +56,8 @@ class Plan:
     def __init__(
         self, steps: Sequence[Any], may_replace: bool, options: Options, has_initvals: bool
     ) -> None:
-        self.steps, self.options, self._choosing = (
-            steps,
-            options,
-            (may_replace, options, has_initvals),
-        )
+        self.steps, self.options = steps, options
+        self._choosing = may_replace, options, has_initvals
         self.may_move_starts = may_replace and not has_initvals
 
     @cached_property

@@ -45,9 +45,9 @@ def searched_values(shares: Sequence[Share], point: Point) -> Point:
     graph, bindings = shares[0].source.graph, _bindings(shares)
     variables = graph.free if (summed := _summed(bindings)) is None else summed.parameters
     values = {name: np.asarray(point[name]) for name in (graph.values[rv].name for rv in variables)}
-    is_small = 0 < sum(value.size for value in values.values()) <= MOST_PARAMETERS
     if all(isinstance(each, RegressionBinding) and each.has_one_mode for each in bindings):
         return {}
+    is_small = 0 < sum(value.size for value in values.values()) <= MOST_PARAMETERS
     # The peak of a centred hierarchy is its funnel's neck, which says nothing of its mass.
     if not is_small or any(map(is_discrete, variables)) or any(map(may_hold_a_funnel, bindings)):
         return {}
@@ -139,9 +139,8 @@ def missed_modes(
         if reading is None:
             return None
         density = _density(reading)
-        if (
-            count := int(min(allowed / modes.work_of_a_start(density), _MOST_STARTS))
-        ) < _LEAST_STARTS:
+        count = int(min(allowed / modes.work_of_a_start(density), _MOST_STARTS))
+        if count < _LEAST_STARTS:
             return None
         usual = np.concatenate([like.ravel() for like in likes.values()])
         is_symmetric = summed is not None and _may_have_images(summed)

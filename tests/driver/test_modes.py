@@ -173,6 +173,11 @@ def test_a_normal_mean_is_searched_only_if_its_prior_conflicts(prior_sd, is_sear
     assert search.called == is_searched
 
 
+def test_an_interrupted_search_keeps_the_run():
+    with clusters(4)[0], mock.patch.object(modes, "modes_of", side_effect=KeyboardInterrupt):
+        assert pma.sample(200, **OPTIONS).posterior["centre"].shape == (2, 200)
+
+
 def no_signal():
     pm.StudentT("y", nu=4, mu=pm.Normal("a"), sigma=pm.HalfNormal("s"), observed=np.arange(9) / 9)
 
