@@ -22,6 +22,7 @@ _POWERS = {"Sqr": 2.0, "Sqrt": 0.5, "Reciprocal": -1.0}
 _DIVISIONS, _COPIES = ("TrueDiv", "Reciprocal", "Pow"), ("ViewOp", "Identity")
 _OPENED = {"Exp", "Expm1", "Sigmoid", "Erf", "Add", "Sub", "Neg", *_DIVISIONS}
 _MOST_DEPTH = 6
+_MOST_REWRITES = 4
 
 
 class _Scaled(NamedTuple):
@@ -44,6 +45,9 @@ class Stabiliser:
         self._definitions, self._transformed = definitions, transformed
         self._known: dict[Variable, Variable] = {}
         self._bounded: set[Variable] = set()  # The exponentials made here, which need no more.
+        # A log that a rule has made may meet the same rule again, and so on without end.
+        self._rewrites_behind: dict[Variable, int] = {}
+        self._rewrites = 0
 
     def __call__(self, variable: Variable) -> Variable:
         """Return an equal graph, which is the same variable if no rule applies."""
@@ -55,7 +59,9 @@ class Stabiliser:
         if not isinstance(node.op, Elemwise):
             return self._known.get(variable, variable)
         if variable not in self._known:
-            better = self._rule(variable) if variable.dtype.startswith("float") else None
+            self._rewrites = self._rewrites_behind.get(variable, 0)
+            may_change = variable.dtype.startswith("float") and self._rewrites < _MOST_REWRITES
+            better = self._rule(variable) if may_change else None
             self._known[variable] = variable if better is None else better.astype(variable.dtype)
         return self._known[variable]
 
@@ -131,12 +137,16 @@ class Stabiliser:
         if name == "Exp":
             return pt.softplus(inputs[0])
         if name == "Neg" and (complement := self._complement(inputs[0])) is not None:
-            return pt.log(complement)
+            return self._new_log(complement)
         return self._log_of_scaled(1 + x) if self._has_exponential(x) else None
 
     def _log_of_scaled(self, x: Variable) -> Variable:
         rest, log = self._scaled(x)
-        return pt.log(rest) + log
+        return self._new_log(rest) + log
+
+    def _new_log(self, x: Variable) -> Variable:
+        self._rewrites_behind[log := pt.log(x)] = self._rewrites + 1
+        return log
 
     def _has_exponential(self, x: Variable, depth: int = 0) -> bool:
         """Say whether `_scaled` would find one. A variable's own transform does not count."""
